@@ -1,0 +1,1 @@
+"""What follows from f and g: equilibria, impacts, prediction and simulation."""

@@ -1,0 +1,1 @@
+"""Plots and printed tables. Matplotlib loads on first use."""

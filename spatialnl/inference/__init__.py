@@ -1,0 +1,1 @@
+"""Likelihood pieces, covariances, tests and the bootstrap, as functions of arrays."""

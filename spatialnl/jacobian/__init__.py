@@ -1,0 +1,10 @@
+"""Everything about I - diag(slope) W: log-determinant, traces, diagonals, solves.
+
+Throughout, V is the inverse of that matrix and G = W V.
+"""
+
+from spatialnl.jacobian.base import Jacobian, Operator
+from spatialnl.jacobian.choice import clear_cache, get_jacobian
+from spatialnl.jacobian.curves import Curve
+
+__all__ = ["Curve", "Jacobian", "Operator", "clear_cache", "get_jacobian"]

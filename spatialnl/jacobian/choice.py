@@ -1,0 +1,128 @@
+"""Choose a back end by predicted cost, and keep its work for the next fit."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from spatialnl.exceptions import SizeError
+from spatialnl.jacobian.approx import ApproxJacobian
+from spatialnl.jacobian.base import Jacobian
+from spatialnl.jacobian.eigen import EigenJacobian
+from spatialnl.jacobian.exact import SparseJacobian
+from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.types import Sparse
+
+MAX_EIGEN_ROWS = 6000
+_MAX_FACTOR_BYTES = 16e9
+#: Up to here dense algebra is instant, and spares impacts the compiler.
+_SMALL_ROWS = 600
+#: An exact fit predicted to take longer than this many seconds is approximated.
+_PATIENCE = 2.0
+_BACK_ENDS = {b.name: b for b in (EigenJacobian, SparseJacobian, ApproxJacobian)}
+
+
+@dataclass
+class _Entry:
+    matrix: Sparse
+    jacobians: dict[str, Jacobian]
+
+
+_CACHE_SIZE = 3
+_cache: list[_Entry] = []
+_lock = threading.RLock()
+
+
+def clear_cache() -> None:
+    """Free the factors and traces kept for the last few weights matrices.
+
+    Entries are matched on every value of W, so they are never stale: this only
+    returns memory, or makes a timing fair.
+
+    Examples
+    --------
+    >>> snl.clear_cache()
+    """
+    with _lock:
+        _cache.clear()
+
+
+def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
+    """The back end `method` for a checked matrix, which must not change later."""
+    check_choice("logdet", method, ["auto", *_BACK_ENDS])
+    with _lock:
+        entry = next((e for e in _cache if _same(e.matrix, matrix)), None)
+        entry = entry or _Entry(matrix, {})
+        _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
+        if method not in entry.jacobians:
+            name = _cheapest(matrix) if method == "auto" else method
+            if name not in entry.jacobians:
+                _check_fits(matrix, name)
+                entry.jacobians[name] = _BACK_ENDS[name](entry.matrix)  # type: ignore
+            entry.jacobians[method] = entry.jacobians[name]
+        return entry.jacobians[method]
+
+
+def exact_jacobian(matrix: Sparse, seconds: float) -> Jacobian | None:
+    """The sparse back end, if a fit on it is predicted to end within `seconds`."""
+    return get_jacobian(matrix, "sparse") if _exact_seconds(matrix) < seconds else None
+
+
+def _same(a: Sparse, b: Sparse) -> bool:
+    return a is b or (
+        a.shape == b.shape
+        and all(
+            np.array_equal(getattr(a, part), getattr(b, part))
+            for part in ("indptr", "indices", "data")
+        )
+    )
+
+
+def _front_width(matrix: Sparse) -> float:
+    """The typical width of a breadth-first front: about the largest dense block."""
+    n = matrix.shape[0]
+    place = np.empty(n, np.int32)
+    place[csgraph.reverse_cuthill_mckee(matrix)] = np.arange(n)
+    linked = np.flatnonzero(np.diff(matrix.indptr))
+    first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[linked])
+    return float(np.sqrt(np.mean(np.maximum(place[linked] - first, 0.0) ** 2)))
+
+
+def _exact_seconds(matrix: Sparse) -> float:
+    """A fit's factorisations, at rates measured on a laptop-class core."""
+    n = matrix.shape[0]
+    linear = 1e-7 * (matrix.nnz**2 / n + 10 * n)
+    if linear + 1e-8 * n**3 < _PATIENCE or (n < 30_000 and matrix.nnz < 3.5 * n):
+        return linear
+    return linear + 1e-8 * _front_width(matrix) ** 3
+
+
+def _cheapest(matrix: Sparse) -> str:
+    n = matrix.shape[0]
+    if n <= _SMALL_ROWS:
+        return "eigen"
+    if n >= 400_000:
+        return "approx"
+    seconds = _exact_seconds(matrix)
+    if n <= MAX_EIGEN_ROWS:
+        return "sparse" if seconds < 2e-10 * n**3 else "eigen"
+    return "sparse" if seconds < _PATIENCE else "approx"
+
+
+def _check_fits(matrix: Sparse, name: str) -> None:
+    n = matrix.shape[0]
+    if name == "eigen" and n > MAX_EIGEN_ROWS:
+        raise SizeError(
+            f'logdet="eigen" needs dense {n:,} by {n:,} arrays of '
+            f"{8 * n**2 / 1e9:,.1f} GB each; its limit is {MAX_EIGEN_ROWS:,} rows. "
+            'Use logdet="auto", "sparse" or "approx".'
+        )
+    if name == "sparse" and n > 30_000:
+        size = 16 * max(_front_width(matrix) ** 2, matrix.nnz**2 / n / 8)
+        if size > _MAX_FACTOR_BYTES:
+            raise SizeError(
+                f'logdet="sparse" would need about {size / 1e9:,.0f} GB for the '
+                f"factors of this W ({n:,} units, {matrix.nnz:,} links). Use "
+                'logdet="approx", or weights with fewer distant links.'
+            )

@@ -1,0 +1,73 @@
+"""Compile kernels with numba on first need, and run them on threads."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+#: Loop steps that Python runs in about the time that compiling takes.
+_INTERPRETED_STEPS = 1_500_000
+
+
+class Kernel:
+    """A plain function of arrays, compiled when first called and cached on disk."""
+
+    def __init__(self, function: Callable[..., Any], fastmath: bool) -> None:
+        self.function = function
+        self._fastmath = fastmath
+        self._steps = 0.0
+
+    @cached_property
+    def compiled(self) -> Callable[..., Any]:
+        """The machine-code version, which releases the GIL."""
+        import numba
+
+        options: dict[str, Any] = {
+            "nogil": True,
+            "fastmath": self._fastmath,
+            "error_model": "numpy",
+        }
+        try:
+            return numba.njit(cache=True, **options)(self.function)
+        except RuntimeError:
+            # Neither the package's folder nor the user's cache can be written.
+            return numba.njit(**options)(self.function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.compiled(*args)
+
+    def for_work(self, steps: float) -> Callable[..., Any]:
+        """The Python version until the work so far would have paid for compiling."""
+        self._steps += steps
+        return self.function if self._steps < _INTERPRETED_STEPS else self.compiled
+
+
+def kernel(fastmath: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
+    """Mark a kernel. Without `fastmath`, both versions give the same bits."""
+    return lambda function: Kernel(function, fastmath)
+
+
+def row_spans(n: int, rows: int = 50_000) -> list[tuple[int, int]]:
+    """Cut 0..n into spans that depend on n alone, so that threads change no sum."""
+    edges = np.linspace(0, n, max(1, round(n / rows)) + 1).astype(int).tolist()
+    return list(zip(edges[:-1], edges[1:], strict=True))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits no threads."""
+    import joblib
+
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return ThreadPoolExecutor(int(limit) if limit.isdigit() else joblib.cpu_count())
+
+
+def on_threads(run: Kernel, spans: Iterable[tuple[int, int]], *args: Any) -> list[Any]:
+    """``run(start, stop, *args)`` for each span. Short spans keep Ctrl-C prompt."""
+    function, spans = run.compiled, list(spans)
+    if len(spans) == 1:
+        return [function(*spans[0], *args)]
+    return list(_pool(os.getpid()).map(lambda span: function(*span, *args), spans))

@@ -1,0 +1,56 @@
+"""The dense back end, for small problems. It never needs the compiler."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.jacobian.base import Jacobian, Operator
+from spatialnl.jacobian.curves import Curve, EigenCurve
+from spatialnl.jacobian.spectrum import scale_rows
+from spatialnl.utils.types import Array
+
+
+class EigenJacobian(Jacobian):
+    """Log-determinants from all the eigenvalues; diagonals from a dense inverse."""
+
+    name = "eigen"
+
+    @cached_property
+    def _curve(self) -> Curve:
+        dense = self.spectrum.similar.toarray()
+        if self.spectrum.balance is None:
+            return EigenCurve(self, linalg.eigvals(dense, overwrite_a=True))
+        return EigenCurve(self, np.linalg.eigvalsh(dense))
+
+    def curve_near(self, rho: float, std_err: float) -> Curve:
+        return self._curve
+
+    def at(self, slope: Array | float) -> "DenseOperator":
+        return DenseOperator(self, slope)
+
+    def gram_trace(self, rho: float) -> float:
+        return float(np.square(self.matrix @ self.at(rho).inverse()).sum())
+
+
+class DenseOperator(Operator):
+    """Diagonals read off the whole inverse."""
+
+    def inverse(self) -> Array:
+        """V."""
+        j = scale_rows(self.jacobian.matrix, -self.slope).toarray()
+        np.fill_diagonal(j, 1)
+        return np.linalg.inv(j)
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        w = self.jacobian.matrix.tocoo()
+        products = w.data * self.inverse()[w.col, w.row]
+        n = self.jacobian.n
+        return np.bincount(w.row, products, n), np.bincount(w.col, products, n)
+
+    def feedback(self) -> Array:
+        return self._diagonals[0]
+
+    def durbin_feedback(self) -> Array:
+        return self._diagonals[1]

@@ -1,0 +1,144 @@
+"""What bounds rho: the ends of W's spectrum, and its symmetric twin if any."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from spatialnl.utils.types import Array, Sparse
+
+_DENSE_ROWS = 300
+
+
+def scale_rows(matrix: Sparse, factors: Array | float) -> Sparse:
+    """diag(factors) times the matrix, on the same pattern."""
+    if np.ndim(factors):
+        factors = np.repeat(factors, np.diff(matrix.indptr))
+    return with_values(matrix, matrix.data * factors)
+
+
+def with_values(matrix: Sparse, values: Array) -> Sparse:
+    """The pattern of `matrix`, holding `values`."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool = False) -> float:
+    """The largest ("LR") or least ("SR") real part, or the largest modulus ("LM").
+
+    An iterative answer errs outward, and one that fails gives the row-sum bound.
+    """
+    n = matrix.shape[0]
+    tolerance = 0.0 if n <= _DENSE_ROWS else 1e-7 if n <= 20_000 else 1e-3
+    options = {
+        "k": 1,
+        "tol": tolerance,
+        "maxiter": 500,
+        "v0": np.random.default_rng(0).uniform(0.5, 1.5, n),
+        "return_eigenvectors": False,
+    }
+    limit = float(abs(matrix).sum(axis=1).max())
+    try:
+        if n <= _DENSE_ROWS:
+            values = np.linalg.eigvals(matrix.toarray())
+        elif symmetric:
+            values = linalg.eigsh(matrix, which=which.replace("R", "A"), **options)
+        else:
+            values = linalg.eigs(matrix, which=which, **options)
+    except linalg.ArpackError:
+        values = np.array([-limit, limit])
+    ends = {"LR": values.real.max(), "SR": values.real.min(), "LM": abs(values).max()}
+    return float(np.clip(ends[which] * (1 + tolerance), -limit, limit))
+
+
+class Spectrum:
+    """Facts about a non-negative W with a zero diagonal, each found on first use."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def transpose(self) -> Sparse:
+        """W' in CSR form."""
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def mutual(self) -> bool:
+        """Whether every link is returned."""
+        w, t = self.matrix, self.transpose
+        return np.array_equal(w.indptr, t.indptr) and np.array_equal(
+            w.indices, t.indices
+        )
+
+    @cached_property
+    def balance(self) -> Array | None:
+        """The b for which diag(b) W diag(1/b) is symmetric, if there is one."""
+        if not self.mutual:
+            return None
+        w = self.matrix
+        counts = np.diff(w.indptr)
+
+        def balances(d: Array) -> bool:
+            ratio = np.repeat(d, counts)
+            ratio *= w.data
+            ratio /= d[w.indices]
+            ratio /= self.transpose.data
+            return bool(ratio.min() > 1 - 1e-10 and ratio.max() < 1 + 1e-10)
+
+        # Undoes the row-standardising of binary weights, the usual case.
+        d = 1 / w.data[np.minimum(w.indptr[:-1], w.nnz - 1)]
+        if not balances(d) and not balances(d := self._tree_balance()):
+            return None
+        return np.sqrt(d)
+
+    def _tree_balance(self) -> Array:
+        """Carry d_i w_ij = d_j w_ji down a spanning forest, by pointer doubling."""
+        w = self.matrix
+        labels = csgraph.connected_components(w, directed=False)[1]
+        roots = np.unique(labels, return_index=True)[1]
+        parent = csgraph.dijkstra(
+            w, indices=roots, unweighted=True, min_only=True, return_predecessors=True
+        )[1]
+        child = np.flatnonzero(parent >= 0)
+        parent[roots] = roots
+        log_d = np.zeros(len(parent))
+        ratios = with_values(w, np.log(self.transpose.data / w.data))
+        log_d[child] = ratios[child, parent[child]]
+        while (parent != parent[parent]).any():
+            log_d, parent = log_d + log_d[parent], parent[parent]
+        return np.exp(np.clip(log_d, -300, 300))
+
+    @cached_property
+    def similar(self) -> Sparse:
+        """A matrix with W's eigenvalues: symmetric if `balance` exists, else W."""
+        if self.balance is None:
+            return self.matrix
+        return with_values(self.matrix, np.sqrt(self.matrix.data * self.transpose.data))
+
+    @cached_property
+    def trace_of_square(self) -> float:
+        """tr(WW)."""
+        if self.mutual:
+            return float(np.einsum("i,i", self.matrix.data, self.transpose.data))
+        return float(self.matrix.multiply(self.transpose).data.sum())
+
+    @cached_property
+    def radius(self) -> float:
+        """The largest eigenvalue, which is also the largest in modulus."""
+        sums = self.matrix @ np.ones(self.matrix.shape[0])
+        top = float(sums.max())
+        level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
+        if level and (sums.all() or self.mutual):
+            return top
+        # One-way links with no cycle have only zero eigenvalues, and set no bound.
+        if not self.mutual:
+            parts = csgraph.connected_components(self.matrix, connection="strong")[0]
+            if parts == len(sums):
+                return top
+        return extreme_eigenvalue(self.similar, "LR", self.balance is not None)
+
+    @cached_property
+    def lower_bound(self) -> float:
+        """One over the least real part of an eigenvalue: the least admissible rho."""
+        least = extreme_eigenvalue(self.similar, "SR", self.balance is not None)
+        return 1 / least if least < -1e-3 * self.radius else -1 / self.radius

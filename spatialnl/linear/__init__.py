@@ -1,0 +1,1 @@
+"""The linear family, and geographically weighted regression."""

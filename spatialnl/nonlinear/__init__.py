@@ -1,0 +1,1 @@
+"""Models with a nonlinear lag or a nonlinear trend."""

@@ -1,0 +1,87 @@
+"""Dense algebra on tall, thin matrices that is indifferent to column scale."""
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.utils.types import Array
+
+#: A column is dependent when the earlier ones leave less than this share of it.
+RANK_TOLERANCE = 1e-10
+
+
+def columns(*parts: Array) -> Array:
+    """Vectors and matrices side by side, in column-major order."""
+    return np.vstack([part.T for part in parts]).T
+
+
+def triangle(*parts: Array) -> Array:
+    """The square R of the QR factors of `parts` side by side.
+
+    R has the same inner products as the data, so least squares can run on it.
+    Blocks of rows keep the work in cache and the memory flat.
+    """
+    blocks = [
+        np.linalg.qr(columns(*(p[at : at + 4096] for p in parts)), mode="r")
+        for at in range(0, len(parts[0]), 4096)
+    ]
+    r = blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")
+    return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
+
+
+def independent_columns(r: Array) -> Array:
+    """Which columns add something to those on their left. `r` is a `triangle`."""
+    sizes = np.linalg.norm(r, axis=0)
+    keep = sizes > 0
+    while keep.any():
+        left = np.abs(np.diag(np.linalg.qr(r[:, keep], mode="r")))
+        weak = np.flatnonzero(left <= RANK_TOLERANCE * sizes[keep])
+        if not weak.size:
+            break
+        keep[np.flatnonzero(keep)[weak[0]]] = False
+    return keep
+
+
+def solve_upper(r: Array, b: Array) -> Array:
+    """Solve R x = b, also when there are no columns."""
+    return linalg.solve_triangular(r, b, check_finite=False) if r.size else b
+
+
+def orthonormal(*parts: Array) -> Array:
+    """An orthonormal basis of the independent columns, taken left to right."""
+    x = columns(*parts)
+    if not x.shape[1]:
+        return x
+    return np.linalg.qr(x[:, independent_columns(triangle(x))])[0]
+
+
+def regress(x: Array, y: Array) -> Array:
+    """Least-squares coefficients, of least norm where they are not unique."""
+    sizes = np.linalg.norm(x, axis=0)
+    sizes[sizes == 0] = 1
+    return (np.linalg.lstsq(x / sizes, y, rcond=1e-13)[0].T / sizes).T
+
+
+def constant_combination(x: Array) -> Array | None:
+    """The c for which X c = 1, if the columns span a constant."""
+    r = triangle(x, np.ones(len(x)))
+    if abs(r[-1, -1]) > RANK_TOLERANCE * np.sqrt(len(x)):
+        return None
+    return regress(r[:, :-1], r[:, -1])
+
+
+def invert_information(information: Array) -> tuple[Array, bool]:
+    """The inverse, and whether the matrix is safely positive definite.
+
+    Flat directions get a huge variance, never a zero, negative or NaN one.
+    """
+    scale = np.sqrt(np.abs(np.diag(information)))
+    scale[scale < 1e-100] = 1e-100
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    vectors = vectors / scale[:, None]
+    inverse = (vectors / np.maximum(values, 1e-14)) @ vectors.T
+    return inverse, bool(np.all(values > 1e-13))
+
+
+def row_variances(gradient: Array, cov: Array) -> Array:
+    """The diagonal of G C G', by the delta method."""
+    return np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)

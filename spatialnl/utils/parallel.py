@@ -1,0 +1,53 @@
+"""Seeds, joblib maps and progress bars for long work."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spatialnl.utils.arguments import check_count
+from spatialnl.utils.types import Seed
+
+T = TypeVar("T")
+
+
+def spawn_seeds(seed: Seed, count: int) -> list[np.random.SeedSequence]:
+    """Independent streams, one a task, so that `n_jobs` cannot change an answer.
+
+    None means the default seed, not fresh entropy. The streams differ from
+    ``default_rng(seed)``, which may well have made the user's data.
+    """
+    entropy: Any
+    if isinstance(seed, np.random.Generator):
+        entropy = seed.integers(2**32, size=4).tolist()
+    elif isinstance(seed, np.random.SeedSequence):
+        entropy = seed.generate_state(4).tolist()
+    else:
+        entropy = 0 if seed is None else check_count("seed", seed, 0)
+    return np.random.SeedSequence(entropy).spawn(count)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """The one stream of a task that is not split."""
+    return np.random.default_rng(spawn_seeds(seed, 1)[0])
+
+
+def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    """Show a bar once the work has taken two seconds, if a person is watching."""
+    if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, desc=label, delay=2, leave=False)
+
+
+def parallel_map(
+    task: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, label: str
+) -> list[T]:
+    """Run `task` on each item through joblib's active back end, keeping order."""
+    import joblib
+
+    runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    done = runner(joblib.delayed(task)(item) for item in items)
+    return list(progress(done, len(items), label))

@@ -1,0 +1,11 @@
+"""Type aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A SciPy CSR array. SciPy ships no type information.
+Sparse: TypeAlias = Any
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None

@@ -1,0 +1,1 @@
+"""Any W to one checked sparse matrix, matched to the rows; neighbour builders."""
