@@ -1,3 +1,95 @@
-"""Nonlinear and linear spatial autoregressive models."""
+"""Nonlinear and linear spatial autoregressive models, in the style of statsmodels."""
+
+from spatialnl import datasets
+from spatialnl.base.comparison import Comparison, compare, lr_test
+from spatialnl.base.results import SpatialResults
+from spatialnl.base.storage import load
+from spatialnl.effects.impacts import Impacts
+from spatialnl.effects.simulation import simulate
+from spatialnl.exceptions import (
+    AccuracyWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DroppedWarning,
+    EquilibriumError,
+    ExtrapolationWarning,
+    IdentificationWarning,
+    InputError,
+    SizeError,
+    SpatialWarning,
+    StabilityWarning,
+    WeakInstrumentWarning,
+)
+from spatialnl.inference.differencing import differencing_weights
+from spatialnl.inference.moran import moran_test
+from spatialnl.inference.ols import lm_tests
+from spatialnl.inference.outcome import HypothesisTest
+from spatialnl.jacobian import clear_cache
+from spatialnl.linear.gaussian import LinearResults
+from spatialnl.linear.gwr import GWR
+from spatialnl.linear.gwr_results import GWRResults
+from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
+from spatialnl.nonlinear.bayes import Priors
+from spatialnl.nonlinear.nonlinear_sar import NonlinearResults, NonlinearSAR
+from spatialnl.nonlinear.psarann import PSARANN, PSARANNResults
+from spatialnl.nonlinear.spline import SplineResults, SplineSAR
+from spatialnl.nonlinear.yatchew import YatchewResults, YatchewSAR
+from spatialnl.weights.builders import (
+    bishop,
+    inverse_distance,
+    minimum_distance,
+    sphere_of_influence,
+)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "BoundaryWarning",
+    "Comparison",
+    "ConvergenceWarning",
+    "DroppedWarning",
+    "EquilibriumError",
+    "ExtrapolationWarning",
+    "GWR",
+    "GWRResults",
+    "HypothesisTest",
+    "IdentificationWarning",
+    "Impacts",
+    "InputError",
+    "LinearResults",
+    "NonlinearResults",
+    "NonlinearSAR",
+    "PSARANN",
+    "PSARANNResults",
+    "Priors",
+    "SAC",
+    "SAR",
+    "SARMA",
+    "SDEM",
+    "SDM",
+    "SEM",
+    "SLX",
+    "SizeError",
+    "SpatialResults",
+    "SpatialWarning",
+    "SplineResults",
+    "SplineSAR",
+    "StabilityWarning",
+    "WeakInstrumentWarning",
+    "YatchewResults",
+    "YatchewSAR",
+    "bishop",
+    "clear_cache",
+    "compare",
+    "datasets",
+    "differencing_weights",
+    "inverse_distance",
+    "lm_tests",
+    "load",
+    "lr_test",
+    "minimum_distance",
+    "moran_test",
+    "simulate",
+    "sphere_of_influence",
+]

@@ -44,7 +44,7 @@ def bishop(polygons: Any) -> Any:
         for rook in (False, True)
     )
     rows, cols = (queen - rook).nonzero()
-    return _to_libpysal(rows, cols, np.ones(len(rows)), polygons.index)
+    return to_libpysal(rows, cols, np.ones(len(rows)), polygons.index)
 
 
 def sphere_of_influence(points: Any, *, spherical: bool | None = None) -> Any:
@@ -194,10 +194,11 @@ def _pairs_within(at: Points, rows: Array, distance: float) -> Array:
 
 def _symmetric(pairs: Array, values: Array, index: pd.Index) -> Any:
     rows, cols = np.vstack([pairs, pairs[:, ::-1]]).T
-    return _to_libpysal(rows, cols, np.tile(values, 2), index)
+    return to_libpysal(rows, cols, np.tile(values, 2), index)
 
 
-def _to_libpysal(rows: Array, cols: Array, values: Array, index: pd.Index) -> Any:
+def to_libpysal(rows: Array, cols: Array, values: Array, index: pd.Index) -> Any:
+    """A libpysal W from links between row positions, with `index` as its ids."""
     from libpysal.weights import W
 
     if not index.is_unique:

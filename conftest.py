@@ -1,0 +1,40 @@
+"""Names that the examples in docstrings may use, and a headless Matplotlib."""
+
+import matplotlib
+import numpy as np
+import pytest
+
+import spatialnl as snl
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def boston():
+    return snl.datasets.load_boston()
+
+
+@pytest.fixture(scope="session")
+def columbus():
+    return snl.datasets.load_columbus()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _example_names(doctest_namespace, boston, columbus):
+    formula = "CRIME ~ INC + HOVAL"
+    doctest_namespace.update(
+        np=np,
+        snl=snl,
+        boston=boston,
+        columbus=columbus,
+        sar=snl.SAR.from_formula(formula, *columbus).fit(),
+        gwr=snl.GWR.from_formula(formula, columbus.data).fit(),
+    )
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")

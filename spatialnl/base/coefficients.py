@@ -1,0 +1,266 @@
+"""The statsmodels face of a fit: labelled coefficients, their tests, and saving."""
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+
+from spatialnl.base import storage
+from spatialnl.base.estimate import Estimate
+from spatialnl.exceptions import InputError
+from spatialnl.graphics import maps
+from spatialnl.inference.terms import term_test
+from spatialnl.utils.arguments import check_between
+
+
+class FormulaResults(LikelihoodModelResults):
+    """What all results share, those of GWR included."""
+
+    def __init__(self, model: Any, estimate: Estimate, params: Any) -> None:
+        super().__init__(model, params, scale=float(estimate.scale))
+        self.estimate = estimate
+        self.nobs = len(model.endog)
+        self.converged = estimate.converged
+        self.mle_retvals = {"converged": self.converged}
+        #: The warnings of the fit, as text.
+        self.warnings = [str(problem) for problem in estimate.problems]
+        self.df_model = estimate.size - 1 - model.k_constant
+        self.df_resid = self.nobs - estimate.size + 1
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants."""
+        if self.estimate.llf is None:
+            raise AttributeError(
+                f"A fit by {self.estimate.method} has no likelihood, AIC or BIC. SAR "
+                "by maximum likelihood and NonlinearSAR have them."
+            )
+        return float(self.estimate.llf)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. An estimated error variance counts as a parameter."""
+        return 2 * self.estimate.size - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with parameters counted as for `aic`."""
+        return float(np.log(self.nobs) * self.estimate.size - 2 * self.llf)
+
+    @property
+    def resid(self) -> pd.Series:
+        """y less `fittedvalues`."""
+        raise NotImplementedError
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fit to each unit, given its neighbours' observed values."""
+        return (self.model.endog - self.resid).rename("fitted")
+
+    @property
+    def pseudo_rsquared(self) -> float:
+        """One less the residuals' share of the variance of y."""
+        return float(1 - np.mean(self.resid**2) / self.model.endog.var())
+
+    @property
+    def _reference(self) -> Any:
+        return stats.t(self.df_resid) if self.use_t else stats.norm
+
+    @property
+    def tvalues(self) -> Any:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values for `tvalues`."""
+        return 0 * self.tvalues + 2 * self._reference.sf(np.abs(self.tvalues))
+
+    def _half_width(self, alpha: float) -> Any:
+        return self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * self.bse
+
+    def plot_map(
+        self, values: Any = "resid", ax: Any = None, *, geometry: Any = None
+    ) -> Any:
+        """Map the residuals, or any Series with the data's index.
+
+        Parameters
+        ----------
+        values : "resid" or Series
+            Such as the result of ``counterfactual`` or ``predict``.
+        ax : Axes, optional
+        geometry : GeoDataFrame or GeoSeries, optional
+            Needed if the data had no geometry. It is matched by index.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = sar.plot_map("resid")
+        """
+        if isinstance(values, str) and values == "resid":
+            values = self.resid.rename("residual")
+        if not isinstance(values, pd.Series):
+            raise InputError(f'values must be "resid" or a Series; got {values!r}.')
+        shapes = self.model.sample.shapes() if geometry is None else geometry
+        return maps.plot_map(values, shapes, str(values.name or "value"), ax)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a path or a binary file, for :func:`spatialnl.load`.
+
+        The file holds the columns that the model uses, and W. If writing fails, a
+        file already there is left whole.
+
+        Examples
+        --------
+        >>> import io
+        >>> sar.save(io.BytesIO())
+        """
+        if remove_data:
+            self.remove_data()
+        storage.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """The same as :func:`spatialnl.load`."""
+        return storage.load(fname)
+
+    def remove_data(self) -> None:
+        """Not offered: impacts and predictions need the data and W."""
+        raise InputError(
+            "Impacts and predictions need the data and W, so they cannot be removed. "
+            "Keep params and cov_params() if that is all you need."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduce(self.model, self)
+
+
+class CoefficientResults(FormulaResults):
+    """Results with one vector of coefficients and its covariance."""
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        names = model.param_names
+        params = pd.Series(estimate.params[: len(names)], names, copy=True)
+        super().__init__(model, estimate, params)
+        self._cov = estimate.cov[: len(names), : len(names)]
+        self.normalized_cov_params = self.cov_params() / self.scale
+        self.cov_type = estimate.options.get("cov_type", "nonrobust")
+        self.use_t = estimate.method == "OLS"
+
+    @cached_property
+    def _plain(self) -> LikelihoodModelResults:
+        """statsmodels' own results, whose tests want unlabelled arrays."""
+        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), self._cov)
+        plain.use_t, plain.df_resid = self.use_t, self.df_resid
+        return plain
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._cov)), self.params.index)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of `params`. Any arguments are those of statsmodels.
+
+        Examples
+        --------
+        >>> sar.cov_params().shape
+        (4, 4)
+        """
+        if args or kwargs:
+            return self._plain.cov_params(*args, **kwargs)
+        return pd.DataFrame(self._cov, self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals for `params`, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> sar.conf_int().loc["rho"].round(3).tolist()
+        [0.167, 0.64]
+        """
+        half = self._half_width(alpha)
+        return pd.concat([self.params - half, self.params + half], axis=1)
+
+    def _constraint(self, r_matrix: Any) -> tuple[Any, Any]:
+        try:
+            parsed = patsy.DesignInfo(self.model.param_names).linear_constraint(
+                r_matrix
+            )
+        except patsy.PatsyError as error:
+            raise InputError(
+                f"The hypothesis cannot be read: {error.message}. The parameters are "
+                f"{', '.join(self.model.param_names)}."
+            ) from None
+        return parsed.coefs, parsed.constants
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> Any:
+        """Test linear hypotheses one at a time, as in statsmodels.
+
+        Examples
+        --------
+        >>> round(float(sar.t_test("rho = 0.5").pvalue), 3)
+        0.426
+        """
+        return self._plain.t_test(self._constraint(r_matrix), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, **kwargs: Any) -> Any:
+        """Test linear hypotheses jointly, as in statsmodels.
+
+        Examples
+        --------
+        >>> round(float(sar.wald_test("INC = 0, HOVAL = 0").statistic), 1)
+        37.6
+        """
+        r, q = self._constraint(r_matrix)
+        if kwargs.get("invcov") is None:
+            # statsmodels' rank check would take a column in large units for a zero.
+            sizes = np.sqrt(np.diag(r @ self._cov @ r.T))[:, None]
+            r, q = r / sizes, q / sizes
+        return self._plain.wald_test((r, q), cov_p, **({"scalar": True} | kwargs))
+
+    def term_tests(self) -> pd.DataFrame:
+        """A joint Wald test of each term of the formula.
+
+        Returns
+        -------
+        DataFrame
+            ``edf`` (effective degrees of freedom), ``df``, ``statistic`` and
+            ``pvalue``, for each term but the intercept.
+
+        Examples
+        --------
+        >>> sar.term_tests()["df"].tolist()
+        [1.0, 1.0]
+        """
+        regressors, extra, rows = self.model.regressors, self.estimate.extra, {}
+        ones = np.ones(len(regressors.terms))
+        edf, spent = extra.get("edf", ones), extra.get("test_df", ones)
+        for term, group in itertools.groupby(
+            enumerate(regressors.terms), lambda t: t[1]
+        ):
+            at = [position for position, _ in group]
+            if term not in ("Intercept", "const"):
+                beta, cov = self.estimate.params[at], self._cov[np.ix_(at, at)]
+                test = term_test(regressors.matrix[:, at], beta, cov, spent[at].sum())
+                rows[term] = edf[at].sum(), *test
+        names = ["edf", "df", "statistic", "pvalue"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=names, dtype=float)
+
+    def wald_test_terms(self) -> Any:
+        """`term_tests` in the form that statsmodels gives it."""
+        from statsmodels.stats.contrast import WaldTestResults
+
+        table = self.term_tests().rename(columns={"df": "df_constraint"})
+        table = table[["statistic", "pvalue", "df_constraint"]]
+        return WaldTestResults(None, "chi2", None, table=table)

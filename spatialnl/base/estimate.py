@@ -1,0 +1,54 @@
+"""What an estimator hands to its results: plain values, which are what is saved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from spatialnl.exceptions import (
+    AccuracyWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    SpatialWarning,
+)
+from spatialnl.jacobian import Curve
+from spatialnl.utils.types import Array
+
+
+@dataclass(eq=False)
+class Estimate:
+    """`params` are those that the model names, then any that only f uses."""
+
+    params: Array
+    cov: Array
+    scale: float
+    method: str
+    #: The arguments of ``fit``, for refits in a bootstrap.
+    options: dict[str, Any]
+    llf: float | None = None
+    #: The effective number of parameters, the variance included if estimated.
+    size: float = 0.0
+    #: The back end of each weights matrix: the lag's, then the errors'.
+    backends: dict[str, str] = field(default_factory=dict)
+    problems: list[SpatialWarning] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    extra: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        """Whether no optimiser stopped early."""
+        return not any(isinstance(p, ConvergenceWarning) for p in self.problems)
+
+    def record(self, name: str, position: int, curve: Curve) -> None:
+        """Note how a spatial parameter's log-determinant was found, and any fault."""
+        value, std_err = self.params[position], self.cov[position, position] ** 0.5
+        self.backends["w" if name == "rho" else "w_error"] = curve.jacobian.name
+        if note := curve.describe(value, std_err):
+            self.notes.append(note)
+        if curve.shortfall:
+            self.problems.append(AccuracyWarning(curve.shortfall))
+        if curve.at_bound(value):
+            message = (
+                f"{name} = {value:.6g} is at a bound of its range, so standard errors "
+                "and impacts are not valid. The process may not be stationary: check "
+                "W, and look for a missing intercept or spatial trend."
+            )
+            self.problems.append(BoundaryWarning(message))

@@ -1,0 +1,195 @@
+"""What every model does before it is fitted: read the formula, the data and W."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from spatialnl.base import storage
+from spatialnl.base.estimate import Estimate
+from spatialnl.design.frames import as_frame
+from spatialnl.design.regressors import Regressors, distinct_names
+from spatialnl.design.sample import Sample, Source, array_source, draw_sample
+from spatialnl.effects.lags import FittedLag, LinearLag
+from spatialnl.effects.process import Process, SpatialErrors
+from spatialnl.effects.structure import Structure
+from spatialnl.effects.trends import LinearTrend
+from spatialnl.exceptions import InputError, warn
+from spatialnl.utils.types import Array, Sparse
+
+
+def as_source(endog: Any, exog: Any) -> Source:
+    """What ``from_formula`` passed as `endog`, or the user's arrays."""
+    return endog if isinstance(endog, Source) else array_source(endog, exog)
+
+
+def as_sample(
+    endog: Any,
+    exog: Any,
+    weights: Mapping[str, Any],
+    sides: Sequence[Any],
+    align: Any,
+    missing: str,
+    transform: str | None,
+) -> Sample:
+    """The sample for a model's arguments. A loaded model passes its own as `endog`."""
+    if isinstance(endog, Sample):
+        return endog
+    given = {k: w for k, w in weights.items() if k == "w" or w is not None}
+    texts = [side for side in sides if isinstance(side, str)]
+    return draw_sample(as_source(endog, exog), texts, given, align, missing, transform)
+
+
+class FormulaModel(LikelihoodModel):
+    """A statsmodels model over a checked sample.
+
+    `options` are the arguments that rebuild the model from its sample, and
+    `own_names` name the parameters that follow the design's columns.
+    """
+
+    results_class: ClassVar[Any]
+    #: Whether ``s()`` terms may be used.
+    smooths: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        sample: Sample,
+        regressors: Regressors,
+        own_names: list[str],
+        options: dict[str, Any],
+    ) -> None:
+        self.sample, self.regressors, self.options = sample, regressors, options
+        self.formula = sample.formula
+        response = sample.response()
+        x, n = regressors.matrix, len(sample.frame)
+        # "rho" is reserved in every model, so that it always means the lag's.
+        self.param_names = distinct_names(regressors.names, ["rho", *own_names])
+        self.param_names += own_names
+        if len(self.param_names) + 1 >= n:
+            raise InputError(
+                f"The model has {len(self.param_names)} parameters for {n} rows. Use "
+                "fewer terms."
+            )
+        if regressors.penalties() and not self.smooths:
+            raise InputError(
+                f"{type(self).__name__} cannot penalise s() terms. Use SplineSAR or "
+                "NonlinearSAR, or an unpenalised basis such as bs()."
+            )
+        y = response.fitted.ravel().astype(float)
+        super().__init__(y, hasconst=False)
+        self.exog = self.data.exog = x
+        self.k_constant = int(
+            "Intercept" in regressors.names or "const" in regressors.names
+        )
+        bare = sample.from_arrays and response.is_column
+        self.data.ynames = str(response.variables[0]) if bare else response.name
+        self.data.xnames = self.data.param_names = self.param_names
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        w: Any = None,
+        *,
+        subset: Any = None,
+        eval_env: Any = 0,
+        **kwargs: Any,
+    ) -> Self:
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + np.log(x2) + C(region)"``.
+        data : DataFrame, GeoDataFrame, Polars frame or dict
+        w : W, Graph, sparse matrix or array
+            The spatial weights. They are used as given, and never changed.
+        subset : array_like, optional
+            A mask or index labels. The other rows leave W too.
+        eval_env : int or mapping
+            Where the formula finds names that are not columns: a number of frames
+            above the caller, or a mapping.
+        **kwargs
+            The arguments of the class, such as `align`, `missing` and `transform`.
+
+        Examples
+        --------
+        >>> model = snl.SAR.from_formula("CRIME ~ INC", columbus.data, w=columbus.w)
+        """
+        scope: Any = getattr(eval_env, "namespace", eval_env)
+        if isinstance(eval_env, int):
+            caller = sys._getframe(max(eval_env, 0) + 1)
+            scope = (
+                ChainMap(dict(caller.f_locals), caller.f_globals)
+                if eval_env >= 0
+                else {}
+            )
+        if w is not None:
+            kwargs["w"] = w
+        return cls(Source(formula, as_frame(data), scope, subset), **kwargs)  # type: ignore
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows used."""
+        return self.sample.frame.index
+
+    def _finish(self, estimate: Estimate) -> Any:
+        """Raise the estimate's warnings, and wrap it in results."""
+        for problem in estimate.problems:
+            warn(problem)
+        return self.results_class(self, estimate)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduce(self)
+
+
+class SpatialModel(FormulaModel):
+    """A model with weights: y = f(Wy) + g(X) + error."""
+
+    @property
+    def w(self) -> Sparse:
+        """The weights as used: a SciPy CSR array in the order of the rows."""
+        assert self.sample.weights is not None
+        return self.sample.weights.matrix
+
+    def reestimate(self, y: Array, first: Estimate) -> Estimate:
+        """Estimates for another response, near `first`. The covariance may be void."""
+        return self._estimate(y, **first.options)
+
+    def _estimate(self, y: Array, *args: Any, **kwargs: Any) -> Estimate:
+        raise NotImplementedError
+
+    def _lag(self, estimate: Estimate) -> FittedLag:
+        """f at `estimate`: by default rho times Wy, or nothing."""
+        if "rho" not in self.param_names:
+            return LinearLag()
+        position = self.param_names.index("rho")
+        return LinearLag(float(estimate.params[position]), np.array([position]))
+
+    def _trend(self, estimate: Estimate) -> LinearTrend:
+        """g at `estimate`."""
+        return LinearTrend(self.regressors, estimate.params)
+
+    def _errors(self, estimate: Estimate) -> SpatialErrors | None:
+        """The errors' own spatial dependence, if they have any."""
+        return None
+
+    def structure(self, y: Array, estimate: Estimate) -> Structure:
+        """f, g and the errors at `estimate`."""
+        lag, trend = self._lag(estimate), self._trend(estimate)
+        backend = estimate.backends.get("w", "auto")
+        process = Process(self.w, backend, lag, trend.value(), self._errors(estimate))
+        draws = estimate.extra.get("draws")
+        return Structure(
+            self.sample, y, self.w @ y, lag, trend, process, estimate.cov, draws
+        )
+
+    def residuals_for(self, first: Estimate, responses: Array) -> Array:
+        """The residuals of a refit to each column of `responses`."""
+        fits = (self.structure(y, self.reestimate(y, first)) for y in responses.T)
+        return np.column_stack([fit.innovations for fit in fits])

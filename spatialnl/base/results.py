@@ -1,0 +1,347 @@
+"""The results of any model with weights: everything that follows from f and g."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.base import summary
+from spatialnl.base.coefficients import CoefficientResults
+from spatialnl.effects import prediction, shapes
+from spatialnl.effects.impacts import Impacts
+from spatialnl.effects.structure import Structure
+from spatialnl.exceptions import InputError
+from spatialnl.graphics import curves
+from spatialnl.graphics.tables import Summary, Table
+from spatialnl.inference import linearity, moran
+from spatialnl.inference.outcome import HypothesisTest
+from spatialnl.utils.types import Seed
+
+
+class SpatialResults(CoefficientResults):
+    """What every fit of y = f(Wy) + g(X) + error offers.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    resid, fittedvalues : Series
+        The innovations, and y less them, with the data's index.
+    scale : float
+        The variance of the innovations.
+    llf, aic, bic : float
+        For likelihood fits.
+    nobs : int
+    converged : bool
+    warnings : list of str
+        What the fit warned of. The summary repeats it.
+
+    Examples
+    --------
+    >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> round(res.llf, 3)
+    -183.168
+    """
+
+    #: The density of the innovations, and its degrees of freedom.
+    dist: str = "normal"
+    df: float | None = None
+
+    @cached_property
+    def structure(self) -> Structure:
+        """f, g and the errors, as the shared routines take them."""
+        return self.model.structure(self.model.endog, self.estimate)
+
+    @cached_property
+    def resid(self) -> pd.Series:  # type: ignore[override]
+        """The estimated innovations."""
+        return pd.Series(self.structure.innovations, self.model.index, name="resid")
+
+    @property
+    def logdet(self) -> str | None:
+        """The back end that gave the log-determinant, if the fit needed one."""
+        return ", ".join(dict.fromkeys(self.estimate.backends.values())) or None
+
+    @property
+    def rho_bounds(self) -> tuple[float, float]:
+        """The range of rho that W's spectrum allows."""
+        spectrum = self.structure.process.jacobian.spectrum
+        return spectrum.lower_bound, 1 / spectrum.radius
+
+    def _require_lag(self, what: str) -> Structure:
+        if not self.structure.lag.index.size:
+            raise InputError(
+                f"{type(self.model).__name__} has no lag of y, so {what} does not "
+                "apply. Fit SAR, SDM or another model with a lag."
+            )
+        return self.structure
+
+    def summary(self, alpha: float = 0.05, *, basis: bool = False) -> Summary:
+        """The fit as tables for the screen, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover 1 - alpha.
+        basis : bool
+            Whether to list the coefficients of penalised and long spline bases,
+            which otherwise appear only as a test of their term.
+
+        Examples
+        --------
+        >>> print(sar.summary())  # doctest: +SKIP
+        """
+        return summary.summarize(self, alpha, basis)
+
+    def _leading_tables(self, alpha: float) -> list[Table]:
+        """Tables that come before the coefficients."""
+        return []
+
+    def _coefficient_table(self, table: pd.DataFrame, alpha: float) -> Table:
+        return Table.of_estimates(table, alpha, ratio="t" if self.use_t else "z")
+
+    def _facts(self) -> dict[str, object]:
+        """The model's own lines for the head of the summary."""
+        return {}
+
+    def impacts(self, by: str = "variable", alpha: float = 0.05) -> Impacts:
+        """Direct, indirect and total impacts, on average and unit by unit.
+
+        Parameters
+        ----------
+        by : {"variable", "column"}
+            By variable, all the terms that use a variable give one effect, and a
+            category its contrast. By column is spatialreg's table.
+        alpha : float
+            Intervals cover 1 - alpha.
+
+        Examples
+        --------
+        >>> sar.impacts().summary_frame().shape
+        (6, 5)
+        """
+        return Impacts(self.structure, by, alpha)
+
+    def v_test(
+        self,
+        method: str = "bootstrap",
+        order: int | None = None,
+        reps: int = 199,
+        seed: Seed = None,
+        *,
+        errors: str = "wild",
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Test that the lag is linear, given the other terms (Debarsy and Verardi).
+
+        Parameters
+        ----------
+        method : {"bootstrap", "published"}
+            The published normal reference rejects true linear models far too
+            often; it is here for replication.
+        order : int, optional
+            The order of differencing. By default it suits the number of rows.
+        reps : int
+            Bootstrap draws. The least p-value is 1 / (reps + 1).
+        seed : int or Generator, optional
+        errors : {"wild", "resample"}
+            Flip the signs of the residuals, which allows unequal variances; or
+            resample them, which allows skewness.
+        n_jobs : int, optional
+            Workers, as in joblib. The answer does not depend on it.
+
+        Examples
+        --------
+        >>> sar.v_test().pvalue > 0.05
+        True
+        """
+        order = self.model.options.get("order") if order is None else order
+        s = self._require_lag("v_test()")
+        return linearity.v_test(s, method, order, reps, seed, errors, n_jobs)
+
+    def moran_test(
+        self,
+        *,
+        alternative: str = "greater",
+        reps: int = 199,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Moran's test of the residuals, by refitting the model to bootstrap draws.
+
+        Parameters
+        ----------
+        alternative : {"greater", "less", "two-sided"}
+        reps, seed, n_jobs
+            As for :meth:`v_test`. A least-squares fit needs no bootstrap.
+
+        Examples
+        --------
+        >>> round(sar.moran_test().estimate, 4)
+        0.038
+        """
+        e, w = self.resid.to_numpy(), self.model.w
+        if self.estimate.method == "OLS":
+            return moran.regression_moran(e, self.model.exog, w, alternative)
+        refit = partial(self.model.residuals_for, self.estimate)
+        outcome = self.structure.process.outcome
+        return moran.bootstrap_moran(
+            e, w, outcome, refit, alternative, reps, seed, n_jobs
+        )
+
+    def predict(
+        self,
+        exog: Any = None,
+        w: Any = None,
+        kind: str = "reduced",
+        *,
+        w_error: Any = None,
+        align: Any = None,
+    ) -> pd.Series:
+        """Predict y, for the units of the fit or for others.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New values. Without `w` they must be for the units of the fit, unless
+            the prediction does not involve W.
+        w : W, Graph, sparse matrix or array, optional
+            Weights for the rows of `exog`. For "blup", weights for the observed
+            and the new units together.
+        kind : {"reduced", "trend", "signal", "blup"}
+            The equilibrium at zero error; g(X) alone; the fit given the
+            neighbours' observed y; or the best prediction of new units among the
+            observed ones. For "blup", `exog` holds either the new units alone
+            (last in `w`, if it has no ids) or all of them.
+        w_error : optional
+            New weights for the errors, if the fit had its own.
+        align : str, optional
+            How to match `w` to `exog`, as for the models.
+
+        Returns
+        -------
+        Series
+            With the index of `exog`.
+
+        Examples
+        --------
+        >>> sar.predict(kind="signal").round(6).equals(sar.fittedvalues.round(6))
+        True
+        """
+        return prediction.predict(self.structure, exog, w, kind, w_error, align)
+
+    def counterfactual(self, new_data: Any, *, errors: str = "observed") -> pd.Series:
+        """The equilibrium change in y if the data were `new_data`.
+
+        Parameters
+        ----------
+        new_data : DataFrame
+            The units of the fit, with some values changed.
+        errors : {"observed", "zero"}
+            Whether each unit keeps its estimated error. It matters only for a
+            nonlinear lag; "zero" gives the difference of two ``predict`` calls.
+
+        Examples
+        --------
+        >>> richer = columbus.data.copy()
+        >>> richer.loc[10, "INC"] *= 2
+        >>> int(sar.counterfactual(richer).idxmin())
+        10
+        """
+        return prediction.counterfactual(self.structure, new_data, errors)
+
+    def lag_function(
+        self,
+        grid: Any = None,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """The fitted f over Wy.
+
+        Parameters
+        ----------
+        grid : array_like, optional
+            Values of Wy. By default 200 across its range.
+        alpha : float
+        simultaneous : bool
+            Whether the bands cover the whole curve at once, not point by point.
+        seed : int or Generator, optional
+            For the simulation behind simultaneous bands.
+
+        Returns
+        -------
+        DataFrame
+            ``fit`` with ``lower`` and ``upper``; ``slope`` with ``slope_lower`` and
+            ``slope_upper``. The index is the grid.
+
+        Examples
+        --------
+        >>> sar.lag_function([10, 20])["fit"].round(3).tolist()
+        [4.039, 8.078]
+        """
+        s, level = self._require_lag("lag_function()"), "level" in self.estimate.extra
+        return shapes.lag_curve(s, grid, alpha, simultaneous, level, seed)
+
+    def plot_lag(
+        self, ax: Any = None, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Any:
+        """Plot f with its band, over the partial residuals, and return the figure.
+
+        Examples
+        --------
+        >>> figure = sar.plot_lag()
+        """
+        curve = self.lag_function(None, alpha, simultaneous=simultaneous)
+        s, name = self.structure, self.model.endog_names
+        band = f"{1 - alpha:.0%} {'simultaneous' if simultaneous else 'pointwise'} band"
+        curve.index.name = f"Wy, the spatial lag of {name}"
+        partial_residuals = s.lag.value(s.wy) + self._lag_noise()
+        return curves.plot_curve(curve, "f(Wy)", band, s.wy, partial_residuals, ax)
+
+    def _lag_noise(self) -> Any:
+        """The scatter around f that `plot_lag` shows."""
+        return self.structure.disturbances
+
+    def partial_effect(
+        self, name: str, grid: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """How g, before any feedback, varies with one numeric variable.
+
+        The other variables are held at their medians or modes, and the curve
+        averages zero over the data. Durbin terms are left out.
+
+        Returns
+        -------
+        DataFrame
+            ``fit``, ``lower`` and ``upper``. The index is the grid.
+
+        Examples
+        --------
+        >>> sar.partial_effect("INC", [10, 11])["fit"].diff().round(4).tolist()
+        [nan, -1.0735]
+        """
+        return shapes.partial_curve(self.structure, name, grid, alpha)
+
+    def term_effect(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """One term's centred contribution to each unit, as for mapping ``s(x, y)``.
+
+        Examples
+        --------
+        >>> list(sar.term_effect("INC"))
+        ['fit', 'lower', 'upper']
+        """
+        return shapes.term_values(self.structure, term, alpha)
+
+    def plot_partial(self, name: str, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot :meth:`partial_effect` with its band, and return the figure.
+
+        Examples
+        --------
+        >>> figure = sar.plot_partial("INC")
+        """
+        curve = self.partial_effect(name, None, alpha)
+        x = np.asarray(self.model.sample.frame[name])
+        label = f"partial effect on {self.model.endog_names}"
+        return curves.plot_curve(curve, label, f"{1 - alpha:.0%} band", x, None, ax)

@@ -1,0 +1,101 @@
+"""Assemble the summary of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.graphics.tables import Facts, Summary, Table, number
+
+#: A spline term with more columns than this is shown by its test alone.
+_LONG_BASIS = 6
+
+
+def head(results: Any, facts: dict[str, object]) -> Facts:
+    """The two columns of facts that open every summary."""
+    model, estimate = results.model, results.estimate
+    left = {
+        "Dep. Variable": model.endog_names,
+        "Model": type(model).__name__,
+        "Method": estimate.method,
+        "No. Observations": results.nobs,
+        "Converged": "yes" if results.converged else "NO",
+    }
+    right: dict[str, object] = {}
+    if estimate.llf is not None:
+        right["Log-Likelihood"] = f"{results.llf:.3f}"
+        right |= {"AIC": f"{results.aic:.3f}", "BIC": f"{results.bic:.3f}"}
+    right["Error variance"] = f"{results.scale:.5g}"
+    right["Pseudo R-squared"] = f"{results.pseudo_rsquared:.3f}"
+    for label, value in facts.items():
+        (left if len(left) <= len(right) else right)[label] = value
+    return Facts.of(left, right)
+
+
+def notes(results: Any) -> list[str]:
+    """What the reader should know of the data, W and the method."""
+    sample = results.model.sample
+    weights = {"W": sample.weights, "W for the errors": sample.error_weights}
+    found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
+    found += [sample.dropped] * bool(sample.dropped)
+    return found + results.model.regressors.notes + results.estimate.notes
+
+
+def summarize(results: Any, alpha: float, basis: bool) -> Summary:
+    """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
+    facts = {"Covariance Type": results.cov_type} | results._facts()
+    if results.logdet:
+        facts["Log-determinant"] = results.logdet
+    ends = results.conf_int(alpha)
+    table = pd.DataFrame(
+        {"estimate": results.params, "std_err": results.bse, "pvalue": results.pvalues}
+    ).assign(lower=ends[0], upper=ends[1])
+    tables = [head(results, facts), *results._leading_tables(alpha)]
+    regressors, remarks = results.model.regressors, notes(results)
+    terms = pd.Series(regressors.terms, dtype=object)
+    widths = terms.map(terms.value_counts()).to_numpy(int)
+    if (widths > 1).any():
+        tables.append(_term_table(results.term_tests()))
+    blocks = [b for design in regressors.designs for b in design.blocks]
+    splines = [
+        p + b.term
+        for b in blocks
+        for p in ("", "W_")
+        if any(f.is_spline for f in b.factors)
+    ]
+    smooths = terms[np.concatenate([[], *regressors.penalties()]).astype(int)]
+    long = terms.isin(smooths) | (terms.isin(splines) & (widths > _LONG_BASIS))
+    hidden = [*np.flatnonzero(long), *results.estimate.extra.get("basis", [])]
+    if hidden and not basis:
+        table = table.drop(table.index[hidden])
+        remarks.append(
+            f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
+        )
+    tables.append(results._coefficient_table(table, alpha))
+    title = f"{type(results.model).__name__} Regression Results"
+    return Summary(title, tables, remarks, results.warnings)
+
+
+def _term_table(tests: pd.DataFrame) -> Table:
+    rows = [
+        [
+            str(term),
+            f"{r.edf:.2f}",
+            f"{r.df:.0f}",
+            number(r.statistic, 2),
+            f"{r.pvalue:.3f}",
+        ]
+        for term, r in tests.iterrows()
+    ]
+    return Table(["Term", "edf", "df", "chi2", "P>chi2"], rows)
+
+
+def lag_table(results: Any, alpha: float) -> Table:
+    """The shape of a nonlinear f: its value and slope at percentiles of Wy."""
+    percents = [5, 25, 50, 75, 95]
+    grid = np.percentile(results.structure.wy, percents)
+    curve = results.lag_function(grid, alpha).reset_index()
+    curve = curve[["Wy", "fit", "slope", "slope_lower", "slope_upper"]]
+    curve.columns = ["Wy", "f(Wy)", "slope", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    curve.index = [f"{p}th percentile" for p in percents]
+    return Table.of_frame(curve, "Shape of f")

@@ -1,0 +1,124 @@
+"""Read a formula: its terms, the columns it uses, and what it takes from the caller."""
+
+import ast
+import builtins
+import keyword
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from spatialnl.design.smooths import s
+from spatialnl.design.splines import bs, tp
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """Values that ``C()`` marked as categorical."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+#: What every formula can use. A caller's own function of the same name comes first.
+PROVIDED: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{"C": Category, "bs": bs, "tp": tp, "s": s, "np": np},
+}
+
+
+def quote(name: Any) -> str:
+    """A column's name as a formula must spell it."""
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"Q({name!r})"
+
+
+def parse(formula: Any) -> patsy.ModelDesc:
+    """patsy's reading of the formula."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f'A formula must be text, such as "y ~ x1 + x2"; got {type(formula).__name__}.'
+        )
+    try:
+        return patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise InputError(f"The formula cannot be read: {error}") from None
+
+
+def factors_of(terms: Iterable[Any]) -> list[Any]:
+    """The distinct factors of patsy terms, in order."""
+    return list(dict.fromkeys(f for term in terms for f in term.factors))
+
+
+def names_in(code: str) -> tuple[list[Any], list[str]]:
+    """The names that an expression reads as values, and those that it calls."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        raise InputError(
+            f"The term {code} is not valid Python. Write a column whose name has "
+            'spaces or symbols as Q("its name").'
+        ) from None
+    calls = [
+        n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+    ]
+    heads = {id(call.func): call.func.id for call in calls}  # type: ignore
+    bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
+    names = [n for n in nodes if isinstance(n, ast.Name)]
+    bound |= {n.id for n in names if isinstance(n.ctx, ast.Store)}
+    values: list[Any] = [
+        n.id for n in names if id(n) not in heads and n.id not in bound
+    ]
+    for call in calls:
+        first = call.args[0] if call.args else None
+        if heads[id(call.func)] == "Q" and isinstance(first, ast.Constant):
+            values.append(first.value)
+    called = [name for name in heads.values() if name not in bound]
+    return list(dict.fromkeys(values)), called
+
+
+def resolve(
+    formulas: Iterable[str], columns: Any, scope: Mapping[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
+    """The data's columns that the formulas use, and the objects they take from `scope`."""
+    used, captured = [], {}
+    for formula in formulas:
+        parsed = parse(formula)
+        for factor in factors_of(parsed.lhs_termlist + parsed.rhs_termlist):
+            values, called = names_in(factor.code)
+            used += [name for name in values if name in columns]
+            for name in [v for v in values if v not in columns] + called:
+                own = scope.get(name, PROVIDED.get(name, _MISSING))
+                if name in PROVIDED and _shadows(own, name in called):
+                    continue
+                if own is _MISSING and not hasattr(builtins, str(name)):
+                    raise InputError(_unknown(name, columns, name in called))
+                if own is not _MISSING and own is not PROVIDED.get(name, _MISSING):
+                    captured[name] = own
+    return list(dict.fromkeys(used)), captured
+
+
+_MISSING = object()
+
+
+def _shadows(own: Any, called: bool) -> bool:
+    """Whether the caller's object merely hides ours: patsy's bs, or a loop's `s`."""
+    from_patsy = str(getattr(own, "__module__", "")).startswith("patsy")
+    return from_patsy or (called and not callable(own))
+
+
+def _unknown(name: Any, columns: Any, called: bool) -> str:
+    if called:
+        hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+        return f"The formula calls {name}(), which is not defined.{hint}"
+    return (
+        f"The formula uses {name!r}, which is not a column of the data."
+        f"{suggestion(name, columns)} The columns are {examples(columns, 12)}."
+    )

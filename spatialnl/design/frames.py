@@ -1,0 +1,134 @@
+"""Bring any table to pandas, and its columns to float64, bool or plain categories."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples
+from spatialnl.utils.types import Array
+
+_NUMBER_LIKE = re.compile(r"[\s$€£(<>+−-]*\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£)]*|\.\d+")
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """`data` as a pandas frame, not copied if it is one."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif type(data).__module__.startswith("polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        frame = pd.DataFrame({c: _from_polars(data[c]) for c in data.columns})
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", 0):
+        frame = pd.DataFrame(data)
+    else:
+        raise InputError(
+            f"{name} is a {type(data).__name__}; it must be a pandas or Polars "
+            "frame, or a dict of columns."
+        )
+    if not len(frame):
+        raise InputError(f"{name} has no rows. Check the filter that made it.")
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own conversion needs pyarrow, which the user may not have."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    return column.to_numpy()
+
+
+def select_rows(data: pd.DataFrame, subset: Any) -> Array:
+    """A mask from `subset`: booleans for each row, or index labels."""
+    if subset is None:
+        return np.ones(len(data), bool)
+    values = pd.Index(subset)
+    if values.inferred_type == "boolean":
+        mask = subset if isinstance(subset, pd.Series) else pd.Series(values)
+        if isinstance(subset, pd.Series) and not mask.index.equals(data.index):
+            mask = mask.reindex(data.index) if mask.index.is_unique else mask[:0]
+        if len(mask) != len(data) or mask.isna().any():
+            raise InputError(
+                f"subset must hold True or False for each of the {len(data)} rows of "
+                "the data. Fill its gaps with .fillna(False)."
+            )
+        return mask.to_numpy(bool, copy=True)
+    unknown = values[~values.isin(data.index)]
+    if len(unknown):
+        raise InputError(
+            f"subset names {examples(unknown)}, which the index lacks. Give index "
+            "labels, or True or False for each row."
+        )
+    return data.index.isin(values)
+
+
+def get_column(data: pd.DataFrame, name: Any) -> pd.Series:
+    """One column, refusing a name that stands twice."""
+    column = data[name]
+    if column.ndim != 1:
+        raise InputError(f"The data has two columns named {name!r}. Rename one.")
+    return column
+
+
+def missing_cells(data: pd.DataFrame, names: Iterable[Any]) -> dict[Any, Array]:
+    """For each of the columns that has gaps, where they are."""
+    gaps = {}
+    for name in names:
+        column = get_column(data, name)
+        mask = column.isna().to_numpy()
+        if not isinstance(column.dtype, np.dtype) and types.is_float_dtype(column):
+            # Nullable and Arrow floats can hold a NaN that is not their NA.
+            mask = np.isnan(column.to_numpy(float, na_value=np.nan))
+        if mask.any():
+            gaps[name] = mask
+    return gaps
+
+
+def plain_frame(data: pd.DataFrame, names: Iterable[Any], rows: Array) -> pd.DataFrame:
+    """A private copy of these columns at these row positions, which have no gaps."""
+    whole = len(rows) == len(data) and bool((np.diff(rows) > 0).all())
+    columns = {
+        name: _plain(get_column(data, name).iloc[slice(None) if whole else rows])
+        for name in names
+    }
+    return pd.DataFrame(columns, data.index if whole else data.index[rows], copy=False)
+
+
+def _plain(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.array.remove_unused_categories()
+        levels = pd.Index(used.categories.tolist(), tupleize_cols=False)
+        return pd.Categorical.from_codes(used.codes.copy(), levels, used.ordered)
+    kind = column.dtype.kind
+    if kind not in "biufmM":
+        kind = types.infer_dtype(column.to_numpy(object))
+    if kind in ("b", "boolean"):
+        return column.to_numpy(bool, copy=True)
+    if kind in (*"iuf", "integer", "floating", "mixed-integer-float", "decimal"):
+        return column.to_numpy(np.float64, copy=True)
+    if kind in ("m", "M"):
+        return np.array(column.to_numpy())
+    if kind == "complex":
+        raise InputError(f"Column {column.name!r} is complex; take its real part.")
+    return column.to_numpy(object, copy=True)
+
+
+def refuse_numbers_as_text(name: str, levels: list[Any]) -> None:
+    """Stop a column of numbers that was read as text from becoming dummies."""
+    texts = [v for v in levels if isinstance(v, str)]
+    numbers = (
+        len(levels) - len(texts) + sum(bool(_NUMBER_LIKE.fullmatch(t)) for t in texts)
+    )
+    if not texts or numbers < 0.6 * len(levels):
+        return
+    odd = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna()
+    raise InputError(
+        f"Column {name!r} holds numbers as text, such as {texts[odd.argmax()]!r}. "
+        "Convert it with pandas.to_numeric, or read the file with decimal=, "
+        f"thousands= or na_values=. If the values are labels, write C({name})."
+    )

@@ -1,0 +1,85 @@
+"""Read the rows that a fitted model is asked to predict for."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design import frames
+from spatialnl.design.matrices import Design
+from spatialnl.design.sample import Sample, row_labels, table_of
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples
+from spatialnl.utils.types import Array
+from spatialnl.weights.align import comparable
+
+
+def columns_used(designs: Iterable[Design]) -> list[Any]:
+    """The data's columns that these designs read."""
+    names = (v for design in designs for f in design.factors for v in f.variables)
+    return list(dict.fromkeys(names))
+
+
+def read_new(sample: Sample, data: Any, names: list[Any]) -> tuple[pd.DataFrame, bool]:
+    """`data` as a frame, and whether it has labels of its own."""
+    if not sample.from_arrays or hasattr(data, "columns") or isinstance(data, dict):
+        frame = frames.as_frame(data, "The new data")
+        frame = frame.rename(columns=str) if sample.from_arrays else frame
+        return frame, isinstance(data, pd.DataFrame) or sample.align in frame
+    table = table_of(data)
+    if table.shape[1] != len(names):
+        raise InputError(
+            f"The new data needs {len(names)} columns, {examples(names, 12)}; it has "
+            f"{table.shape[1]}."
+        )
+    return table.set_axis(names, axis=1), isinstance(data, pd.Series)
+
+
+def clean_new(
+    sample: Sample, data: pd.DataFrame, names: list[Any], rows: Array | None = None
+) -> pd.DataFrame:
+    """The columns `names` at the positions `rows`, typed like those of the fit."""
+    if absent := [name for name in names if name not in data.columns]:
+        raise InputError(f"The new data lacks the columns {examples(absent)}.")
+    rows = np.arange(len(data)) if rows is None else rows
+    for name, gaps in frames.missing_cells(data, names).items():
+        if gaps[rows].any():
+            raise InputError(
+                f"The new data has no {name} at index "
+                f"{examples(data.index[rows[gaps[rows]]])}. Fill or drop those rows."
+            )
+    frame = frames.plain_frame(data, names, rows)
+    for name in names:
+        if sample.frame[name].dtype.kind == "f" and frame[name].dtype.kind != "f":
+            if frame[name].dtype.kind != "b":
+                raise InputError(
+                    f"Column {name!r} was numeric in the fit, but now holds "
+                    f"{examples(frame[name], 3)}. Convert it with pandas.to_numeric."
+                )
+            frame[name] = frame[name].astype(float)
+    return frame
+
+
+def fitted_rows(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
+    """Where each row of the fit is in `data`, which must hold the same units."""
+    given, labels = sample.labels_given, row_labels(data, sample.align)
+    used = given[sample.kept]
+    if not labelled:
+        given, used = pd.RangeIndex(len(given)), pd.RangeIndex(len(used))
+    elif sample.keyed and sample.align not in (*data.columns, *labels.names):
+        raise InputError(f"The new data lacks {sample.align!r}, which names its rows.")
+    if labels.equals(given):
+        return sample.kept
+    if labels.equals(used):
+        return np.arange(len(used))
+    known, labels = comparable(given, labels)
+    if known.is_unique and labels.is_unique and labels.isin(known).all():
+        rows = labels.get_indexer(known[sample.kept])
+        if rows.min() >= 0:
+            return rows
+    raise InputError(
+        f"The new data has {len(data)} rows that are not the {len(used)} units of the "
+        "fit, by their labels. Keep the index of the original frame; or, to predict "
+        'for other units, pass their weights as w= or use kind="trend".'
+    )

@@ -1,0 +1,192 @@
+"""The linear part: a formula's columns and their Durbin lags, of full rank."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from spatialnl.design.formulas import parse, quote
+from spatialnl.design.matrices import Design
+from spatialnl.design.sample import Sample
+from spatialnl.design.variables import Change, Variable
+from spatialnl.exceptions import DroppedWarning, InputError, warn
+from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
+from spatialnl.utils.types import Array, Sparse
+
+
+def right_hand_side(name: str, value: Any) -> str:
+    """An argument that lists terms, as text or as column names."""
+    if isinstance(value, list | tuple) and value:
+        return " + ".join(quote(item) for item in value)
+    if not isinstance(value, str) or parse(value).lhs_termlist or not value.strip():
+        raise InputError(
+            f'{name} must be a right-hand side such as "x1 + x2", or a list of column '
+            f"names; got {value!r}."
+        )
+    return value
+
+
+def read_durbin(durbin: Any) -> bool | str:
+    """True, False or a right-hand side."""
+    if durbin is None or isinstance(durbin, bool | np.bool_):
+        return bool(durbin)
+    return right_hand_side("durbin", durbin)
+
+
+def refuse_collinear(r: Array, names: list[str], column: int) -> None:
+    """Name a dependent column, and the earlier ones that make it up."""
+    size = np.linalg.norm(r[:, column])
+    if size == 0:
+        raise InputError(f"The column {names[column]} is all zeros. Remove its term.")
+    shares = regress(r[:, :column], r[:, column]) * np.linalg.norm(
+        r[:, :column], axis=0
+    )
+    makers = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6 * size)]
+    raise InputError(
+        f"The column {names[column]} is collinear with {', '.join(makers)}, so their "
+        "coefficients cannot be told apart. Remove one of those terms, or centre a "
+        "variable whose powers are used."
+    )
+
+
+def distinct_names(names: list[str], reserved: Iterable[str]) -> list[str]:
+    """Quote a column whose name a model's own parameter has."""
+    taken = set(reserved)
+    return [f"Q({name!r})" if name in taken else name for name in names]
+
+
+class Regressors:
+    """X, then W X for the Durbin terms.
+
+    With `absorbed`, the constant is left out, since another part of the model
+    holds the level. `terms` replace those of the sample's formula.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        durbin: bool | str = False,
+        absorbed: bool = False,
+        terms: list[Any] | None = None,
+    ) -> None:
+        terms = parse(sample.formula).rhs_termlist if terms is None else terms
+        self.own = self.lagged = sample.design(terms)
+        self.notes: list[str] = []
+        self._weights = sample.weights
+        x = self.own.matrix()
+        self.own_kept = self._choose_own(x, absorbed)
+        self.lagged_kept = np.empty(0, int)
+        self.matrix = x if len(self.own_kept) == x.shape[1] else x[:, self.own_kept]
+        if isinstance(durbin, str):
+            listed = parse(durbin).rhs_termlist
+            # The intercept follows the main formula's, so categories keep their coding.
+            coded = [t for t in terms if not t.factors] + [
+                t for t in listed if t.factors
+            ]
+            self.lagged = sample.design(coded)
+            self._add_lags(self.lagged.matrix(), absorbed, patsy.INTERCEPT in listed)
+        elif durbin:
+            self._add_lags(x, absorbed, True)
+        lags = [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]
+        own = [self.own.names[c] for c in self.own_kept]
+        self.names = distinct_names(own, lags) + lags
+        own_terms, lagged_terms = self.own.terms, self.lagged.terms
+        self.terms = [own_terms[c] for c in self.own_kept]
+        self.terms += [f"W_{lagged_terms[c]}" for c in self.lagged_kept]
+
+    def _choose_own(self, x: Array, absorbed: bool) -> Array:
+        names, kept = self.own.names, np.arange(x.shape[1])
+        if not names:
+            return kept
+        if absorbed:
+            flat = np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))
+            kept = np.delete(kept, flat[:1])
+        r = triangle(np.ones((len(x), int(absorbed))), x)
+        while True:
+            part = r[:, np.append(np.arange(int(absorbed)), kept + absorbed)]
+            bad = np.flatnonzero(~independent_columns(part))
+            if not bad.size:
+                return kept
+            column = kept[bad[0] - absorbed]
+            if not self._completes_constant(x, column):
+                labels = ["the level of f"] * absorbed + [names[c] for c in kept]
+                refuse_collinear(part, labels, bad[0])
+            kept = kept[kept != column]
+            self.notes.append(
+                f"{names[column]} is left out, since its basis includes a constant."
+            )
+
+    def _completes_constant(self, x: Array, column: int) -> bool:
+        """Whether this is the last column of a spline basis whose rows sum to one."""
+        block = next(b for b in self.own.blocks if column in b.columns)
+        return (
+            column == block.columns[-1]
+            and any(f.is_spline for f in block.factors)
+            and np.allclose(x[:, block.columns].sum(axis=1), 1)
+        )
+
+    def _add_lags(self, source: Array, absorbed: bool, constant: bool) -> None:
+        assert self._weights is not None
+        lags = self._weights.matrix @ source
+        flat = np.ptp(source, axis=0) == 0
+        # Under row-standardising the lagged constant could only mark the islands.
+        skip = flat & (self._weights.row_standardized or not constant)
+        lags[:, skip] = 0
+        r = triangle(np.ones((len(lags), int(absorbed))), self.matrix, lags)
+        keep = independent_columns(r)[-lags.shape[1] :] if lags.size else flat
+        self.lagged_kept = np.flatnonzero(keep)
+        self.matrix = columns(self.matrix, lags[:, keep])
+        lost = np.flatnonzero(~keep & (~flat | constant))
+        if lost.size:
+            names = ", ".join(f"W_{self.lagged.names[c]}" for c in lost)
+            self.notes.append(f"Dropped as collinear with the other columns: {names}.")
+            if not flat[lost].all():
+                warn(DroppedWarning(self.notes[-1]))
+
+    @property
+    def designs(self) -> list[Design]:
+        """The designs whose variables have impacts."""
+        return [self.own, self.lagged]
+
+    def evaluate(self, frame: pd.DataFrame, w: Sparse | None) -> Array:
+        """The columns for other rows; `w` is needed only with Durbin terms."""
+        own = self.own.matrix(frame)
+        if not self.lagged_kept.size:
+            return own[:, self.own_kept]
+        assert w is not None
+        source = own if self.lagged is self.own else self.lagged.matrix(frame)
+        return columns(own[:, self.own_kept], w @ source[:, self.lagged_kept])
+
+    def changes(self, variable: Variable) -> tuple[Change, Change]:
+        """How `variable` moves X and the columns that get lagged, by position here."""
+        own = lagged = variable.change(self.own)
+        if self.lagged is not self.own:
+            lagged = variable.change(self.lagged)
+        return (
+            restrict(own, self.own_kept),
+            restrict(lagged, self.lagged_kept, len(self.own_kept)),
+        )
+
+    def penalties(self) -> list[Array]:
+        """For each smoothing parameter, the columns here that it penalises."""
+        found = []
+        for design, kept, first in (
+            (self.own, self.own_kept, 0),
+            (self.lagged, self.lagged_kept, len(self.own_kept)),
+        ):
+            found += [
+                first + np.flatnonzero(np.isin(kept, c)) for c in design.penalties()
+            ]
+        return [group for group in found if group.size]
+
+
+def restrict(change: Change, kept: Array, first: int = 0) -> Change:
+    """A change in the `kept` columns alone, renumbered from `first`."""
+    inside = np.isin(change.columns, kept)
+    return Change(
+        first + np.searchsorted(kept, change.columns[inside]),
+        change.delta[:, inside],
+        None if change.base is None else change.base[:, inside],
+    )

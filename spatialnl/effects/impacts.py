@@ -1,0 +1,237 @@
+"""Direct, indirect and total impacts, on average and unit by unit."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialnl.design import variables
+from spatialnl.effects import posterior
+from spatialnl.effects.multiplier import Multiplier
+from spatialnl.effects.structure import Structure
+from spatialnl.effects.trends import Response
+from spatialnl.exceptions import StabilityWarning, warn
+from spatialnl.graphics import curves, maps
+from spatialnl.graphics.tables import Summary, Table
+from spatialnl.utils.arguments import check_between, check_choice
+from spatialnl.utils.linalg import row_variances
+from spatialnl.utils.types import Array
+
+KINDS = ("direct", "indirect", "total")
+_COLUMNS = ["estimate", "std_err", "pvalue", "lower", "upper"]
+
+
+class Impacts:
+    """The effects of each variable on y, feedback included.
+
+    Made by ``results.impacts()``. Intervals come from the delta method, or from
+    the posterior draws of a Bayesian fit.
+
+    Attributes
+    ----------
+    names : list of str
+        The variables, category contrasts or columns that have impacts.
+
+    Examples
+    --------
+    >>> impacts = sar.impacts()
+    >>> impacts.names
+    ['INC', 'HOVAL']
+    """
+
+    def __init__(self, structure: Structure, by: str, alpha: float) -> None:
+        check_choice("by", by, ["variable", "column"])
+        self.alpha = check_between("alpha", alpha, 0, 1)
+        self._structure = structure
+        designs = structure.trend.designs
+        if by == "column":
+            found = variables.by_column(designs)
+        else:
+            found = variables.by_variable(designs, structure.sample.frame)
+        self._variables = {variable.name: variable for variable in found}
+        self.names = list(self._variables)
+        self._notes = []
+        if cause := structure.process.instability(structure.wy):
+            self._notes.append(
+                f"The fitted lag has no stable equilibrium: {cause}. These impacts "
+                "describe a point that the system would not return to."
+            )
+            warn(StabilityWarning(self._notes[-1]))
+
+    @cached_property
+    def _multiplier(self) -> Multiplier:
+        s = self._structure
+        return Multiplier(s.process, s.lag, s.wy, s.curve())
+
+    @cached_property
+    def _posterior(self) -> posterior.PosteriorImpacts:
+        return posterior.PosteriorImpacts(self._structure)
+
+    def _response(self, name: str) -> Response:
+        check_choice("name", name, self.names)
+        return self._structure.trend.response(self._variables[name])
+
+    def _statistics(self, response: Response, averaged: bool) -> Iterator[list[Array]]:
+        """For each of `KINDS`, an array for each of `_COLUMNS`."""
+        s, multiplier = self._structure, self._multiplier
+        e = (
+            multiplier.average(response)
+            if averaged
+            else multiplier.individual(response)
+        )
+        indirect, gradient = e.total - e.direct, e.total_gradient - e.direct_gradient
+        # Rounding must not pass for a spillover, with a p-value of its own.
+        void = np.abs(indirect) <= 1e-12 * np.abs(e.total)
+        indirect[void], gradient[void] = 0, 0
+        estimates = e.direct, indirect, e.total
+        if s.draws is not None and (averaged or len(s.y) <= posterior.MAX_UNITS):
+            blocks = [
+                [self._from_draws(x) for x in (direct, total - direct, total)]
+                for direct, total in self._posterior(response, averaged)
+            ]
+            for estimate, spread in zip(
+                estimates, np.concatenate(blocks, 2), strict=True
+            ):
+                yield [estimate, *spread]
+            return
+        index = np.append(response.index, s.lag.index)
+        z = stats.norm.isf(self.alpha / 2)
+        gradients = e.direct_gradient, gradient, e.total_gradient
+        for value, slopes in zip(estimates, gradients, strict=True):
+            error = np.sqrt(row_variances(slopes, s.cov[np.ix_(index, index)]))
+            pvalue = 2 * stats.norm.sf(
+                np.abs(value) / np.where(error > 0, error, np.inf)
+            )
+            yield [value, error, pvalue, value - z * error, value + z * error]
+
+    def _from_draws(self, draws: Array) -> list[Array]:
+        tail = np.minimum((draws <= 0).mean(axis=1), (draws >= 0).mean(axis=1))
+        ends = np.quantile(draws, [self.alpha / 2, 1 - self.alpha / 2], axis=1)
+        return [draws.std(axis=1, ddof=1), np.minimum(2 * tail, 1), *ends]
+
+    @cached_property
+    def _averages(self) -> pd.DataFrame:
+        rows = [
+            np.concatenate(row)
+            for name in self.names
+            for row in self._statistics(self._response(name), averaged=True)
+        ]
+        index = pd.MultiIndex.from_product(
+            [self.names, KINDS], names=["name", "impact"]
+        )
+        return pd.DataFrame(np.reshape(rows, (-1, 5)), index, _COLUMNS)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The average impacts, with standard errors, p-values and intervals.
+
+        Examples
+        --------
+        >>> sar.impacts().summary_frame().loc["INC", "estimate"].round(4).tolist()
+        [-1.1225, -0.6784, -1.8009]
+        """
+        return self._averages.copy()
+
+    def summary(self) -> Summary:
+        """The average impacts as a table for the screen, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> "indirect" in sar.impacts().summary().as_text()
+        True
+        """
+        bayesian = self._structure.draws is not None
+        tables = [
+            Table.of_estimates(
+                self._averages.xs(kind, level="impact"), self.alpha, kind, ratio=None
+            )
+            for kind in KINDS
+            if self.names
+        ]
+        source = "posterior draws" if bayesian else "the delta method"
+        notes = [f"Means over {len(self._structure.y):,} units; intervals by {source}."]
+        return Summary("Average Impacts", tables, notes, self._notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def individual(self, name: str) -> pd.DataFrame:
+        """Each unit's impacts of `name`.
+
+        Returns
+        -------
+        DataFrame
+            ``direct``, ``indirect`` and ``total``, each with ``_lower`` and
+            ``_upper``; ``aspatial``, the bare slope; and ``direct_gap`` and
+            ``total_gap``, those impacts less the bare slope.
+
+        Examples
+        --------
+        >>> sar.impacts().individual("INC").shape
+        (49, 12)
+        """
+        response, columns = self._response(name), {}
+        rows = self._statistics(response, averaged=False)
+        for kind, (estimate, _, _, lower, upper) in zip(KINDS, rows, strict=True):
+            columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}
+        columns["aspatial"] = np.broadcast_to(response.own, len(self._structure.y))
+        for kind in ("direct", "total"):
+            columns[f"{kind}_gap"] = columns[kind] - columns["aspatial"]
+        return pd.DataFrame(columns, self._structure.index)
+
+    def plot(
+        self, name: str, ax: Any = None, *, kind: Any = KINDS, against: Any = None
+    ) -> Any:
+        """Plot each unit's impacts, with bands, against the variable.
+
+        Parameters
+        ----------
+        name : str
+        ax : Axes, optional
+        kind : str or sequence of str
+            Any of "direct", "indirect" and "total".
+        against : str, optional
+            A numeric column of the model for the horizontal axis. By default the
+            variable itself, or Wy where it is not a number.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = sar.impacts().plot("INC", kind="total")
+        """
+        kinds = [kind] if isinstance(kind, str) else list(kind)
+        for one in kinds:
+            check_choice("kind", one, KINDS)
+        table, s = self.individual(name), self._structure
+        numeric = s.sample.frame.select_dtypes("number")
+        if against is not None:
+            check_choice("against", against, numeric.columns)
+        label = name if against is None else against
+        x, label = (numeric[label], label) if label in numeric else (s.wy, "Wy")
+        return curves.plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
+
+    def plot_map(
+        self, name: str, ax: Any = None, *, kind: str = "total", geometry: Any = None
+    ) -> Any:
+        """Map one column of :meth:`individual`.
+
+        `geometry` is a GeoDataFrame or GeoSeries with the data's index. It is
+        needed only if the data had none.
+
+        Examples
+        --------
+        >>> figure = sar.impacts().plot_map("INC", kind="indirect")
+        """
+        table = self.individual(name)
+        check_choice("kind", kind, table.columns)
+        shapes = self._structure.sample.shapes() if geometry is None else geometry
+        label = f"{kind.replace('_', ' ')} impact of {name}"
+        return maps.plot_map(table[kind], shapes, label, ax)

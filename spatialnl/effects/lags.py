@@ -1,0 +1,119 @@
+"""The forms that f takes in y = f(Wy) + g(X) + error."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spatialnl.exceptions import InputError
+from spatialnl.utils.types import Array
+
+
+class Lag(ABC):
+    """A function of Wy, and its slope."""
+
+    @abstractmethod
+    def value(self, u: Array) -> Array:
+        """f(u)."""
+
+    @abstractmethod
+    def slope(self, u: Array) -> Array | float:
+        """f'(u); a scalar if it is the same everywhere."""
+
+
+class FittedLag(Lag):
+    """An estimated f. `index` places its coefficients among all the parameters."""
+
+    index: Array
+
+    @abstractmethod
+    def value_gradient(self, u: Array) -> Array:
+        """The derivative of f(u) in its coefficients, a row for each u."""
+
+    @abstractmethod
+    def slope_gradient(self, u: Array) -> Array:
+        """The derivative of f'(u) in its coefficients; one row if it is constant."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLag(FittedLag):
+    """f(u) = rho u. With rho = 0 and no `index`, a model without a lag."""
+
+    rho: float = 0.0
+    index: Array = field(default_factory=lambda: np.empty(0, int))
+
+    def value(self, u: Array) -> Array:
+        return self.rho * u
+
+    def slope(self, u: Array) -> float:
+        return self.rho
+
+    def value_gradient(self, u: Array) -> Array:
+        return u[:, None] * self.slope_gradient(u)
+
+    def slope_gradient(self, u: Array) -> Array:
+        return np.ones((1, len(self.index)))
+
+
+@dataclass(frozen=True, eq=False)
+class SplineLag(FittedLag):
+    """A cubic spline, continued by its tangents. `basis` maps to B-spline weights."""
+
+    knots: Array
+    basis: Array
+    coefficients: Array
+    index: Array
+
+    def _spline(self, weights: Array) -> Callable[[Array, int], Array]:
+        from scipy.interpolate import BSpline
+
+        spline = BSpline(self.knots, weights, 3)
+
+        def evaluate(u: Array, derivative: int) -> Array:
+            inside = np.clip(u, self.knots[0], self.knots[-1])
+            values = spline(inside, derivative)
+            if not derivative and (beyond := u != inside).any():
+                values[beyond] += (spline(inside[beyond], 1).T * (u - inside)[beyond]).T
+            return values
+
+        return evaluate
+
+    def value(self, u: Array) -> Array:
+        return self._spline(self.basis @ self.coefficients)(u, 0)
+
+    def slope(self, u: Array) -> Array:
+        return self._spline(self.basis @ self.coefficients)(u, 1)
+
+    def value_gradient(self, u: Array) -> Array:
+        return self._spline(self.basis)(u, 0)
+
+    def slope_gradient(self, u: Array) -> Array:
+        return self._spline(self.basis)(u, 1)
+
+
+def cubic_knots(u: Array, pieces: int) -> Array:
+    """Knots for a cubic spline at quantiles of `u`, none of them crowded."""
+    low, high = u.min(), u.max()
+    inner = np.quantile(u, np.linspace(0, 1, pieces + 1)[1:-1])
+    gap = 1e-3 * (np.ptp(np.quantile(u, [0.05, 0.95])) or high - low)
+    inner = inner[(np.diff(inner, prepend=low) > gap) & (inner < high - gap)]
+    return np.concatenate([[low] * 4, inner, [high] * 4])
+
+
+@dataclass(frozen=True)
+class CallableLag(Lag):
+    """A user's f, with slopes by central differences."""
+
+    function: Callable[[Array], Any]
+
+    def value(self, u: Array) -> Array:
+        values = np.asarray(self.function(u.ravel()), dtype=float)
+        if values.shape != (u.size,):
+            raise InputError("f must take a vector and return one of the same length.")
+        return values.reshape(u.shape)
+
+    def slope(self, u: Array) -> Array:
+        step = 1e-6 * (np.abs(u) + (u.std() or 1))
+        return (self.value(u + step) - self.value(u - step)) / (2 * step)

@@ -1,0 +1,131 @@
+"""Pass a variable's response through V = (I - diag(f'(Wy)) W)^-1.
+
+With own slope a and Durbin slope b, the matrix of impacts is V (diag(a) + W diag(b)).
+Its diagonal is direct and its row sums are total (Ay et al., equations 3 to 5).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialnl.effects.lags import FittedLag
+from spatialnl.effects.process import Process
+from spatialnl.effects.trends import Response
+from spatialnl.jacobian import Curve, Operator
+from spatialnl.utils.parallel import progress
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Direct and total impacts, by unit or as one row of averages.
+
+    The gradients are in the response's parameters, followed by the lag's.
+    """
+
+    direct: Array
+    total: Array
+    direct_gradient: Array
+    total_gradient: Array
+
+
+class Multiplier:
+    """V at the observed Wy. `curve` gives a linear lag's averages from traces alone."""
+
+    def __init__(
+        self, process: Process, lag: FittedLag, wy: Array, curve: Curve | None
+    ) -> None:
+        self.w, self.n = process.w, len(wy)
+        self._process, self._curve = process, curve
+        self.slope = lag.slope(wy)
+        self._directions = lag.slope_gradient(wy)
+        self._inert = not lag.index.size and not np.any(self.slope)
+        self._diagonals: dict[bool, tuple[Array, Array]] = {}
+
+    @cached_property
+    def _operator(self) -> Operator:
+        return self._process.jacobian.at(self.slope)
+
+    def _solve(self, b: Array, transpose: bool = False) -> Array:
+        return b if self._inert else self._operator.solve(b, transpose)
+
+    def _diagonal(self, durbin: bool) -> tuple[Array, Array]:
+        """diag(V), or diag(VW), and its derivative in the lag's coefficients."""
+        if self._inert:
+            return np.full(self.n, float(not durbin)), np.empty((self.n, 0))
+
+        def diagonal(operator: Operator) -> Array:
+            return operator.durbin_feedback() if durbin else operator.inverse_diagonal()
+
+        if durbin not in self._diagonals:
+            centre, count = diagonal(self._operator), self._directions.shape[1]
+            gradient = np.empty((self.n, count), order="F")
+            for k in progress(range(count), count, "impacts"):
+                direction = self._directions[:, k]
+                moved, step = self._operator.nearby(
+                    direction if np.ndim(self.slope) else direction[0]
+                )
+                gradient[:, k] = (diagonal(moved) - centre) / step
+            self._diagonals[durbin] = centre, gradient
+        return self._diagonals[durbin]
+
+    def _mean_diagonal(self, durbin: bool) -> tuple[Array, Array]:
+        assert self._curve is not None
+        trace, square = -self._curve(self.slope)[1:] / self.n
+        if not durbin:
+            trace, square = 1 + self.slope * trace, trace + self.slope * square
+        return np.array([trace]), np.full((1, self._directions.shape[1]), square)
+
+    def _direct(self, response: Response, averaged: bool) -> tuple[Array, Array]:
+        parts = [(False, response.own, response.own_gradient)]
+        if response.lagged_gradient.any():
+            parts.append((True, response.lagged, response.lagged_gradient))
+        value, gradient = np.zeros(1), np.zeros((1, 1))
+        for durbin, slope, slope_gradient in parts:
+            shortcut = averaged and len(slope) == 1 and self._curve is not None
+            diagonal = self._mean_diagonal if shortcut else self._diagonal
+            centre, moves = diagonal(durbin)
+            pieces = [centre[:, None] * slope_gradient, moves * slope[:, None]]
+            value, gradient = value + centre * slope, gradient + np.hstack(pieces)
+        if averaged:
+            return value.mean(keepdims=True), gradient.mean(axis=0, keepdims=True)
+        return value, gradient
+
+    def _shock(self, own: Array, lagged: Array) -> Array:
+        """The move in g when the variable moves everywhere."""
+        shape = (self.n, *own.shape[1:])
+        shock = np.broadcast_to(own, shape)
+        return (
+            shock + self.w @ np.broadcast_to(lagged, shape) if lagged.any() else shock
+        )
+
+    def individual(self, response: Response) -> Effects:
+        """A row for each unit."""
+        direct, direct_gradient = self._direct(response, averaged=False)
+        total = self._solve(self._shock(response.own, response.lagged))
+        moves = [
+            self._shock(response.own_gradient, response.lagged_gradient),
+            (self.w @ total)[:, None] * self._directions,
+        ]
+        return Effects(direct, total, direct_gradient, self._solve(np.hstack(moves)))
+
+    @cached_property
+    def _influence(self) -> Array:
+        """The effect of a shock at each unit on the mean of y."""
+        return self._solve(np.full(self.n, 1 / self.n), transpose=True)
+
+    @cached_property
+    def _lag_influence(self) -> Array:
+        """The derivative of `_influence` in the lag's coefficients."""
+        weighted = self._influence[:, None] * self._directions
+        return self._solve(self.w.T @ weighted, transpose=True)
+
+    def average(self, response: Response) -> Effects:
+        """One row: the means over the units."""
+        direct, direct_gradient = self._direct(response, averaged=True)
+        shock = self._shock(response.own, response.lagged)
+        moves = self._shock(response.own_gradient, response.lagged_gradient)
+        gradient = np.append(self._influence @ moves, shock @ self._lag_influence)
+        total = np.array([self._influence @ shock])
+        return Effects(direct, total, direct_gradient, gradient[None])

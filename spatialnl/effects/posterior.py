@@ -1,0 +1,55 @@
+"""Impacts at every posterior draw, without a solve for each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from spatialnl.effects.lags import LinearLag
+from spatialnl.effects.multiplier import Multiplier
+from spatialnl.effects.structure import Structure
+from spatialnl.effects.trends import Response
+from spatialnl.utils.types import Array
+
+#: Above this many units the posterior is as good as normal, and sorting is slow.
+MAX_UNITS = 30_000
+_MAX_UNIT_DRAWS = 2000
+
+
+class PosteriorImpacts:
+    """Impacts are linear in the coefficients and smooth in rho, so they are found
+    at a few values of rho and interpolated, on the scale -log(1 - rho).
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        assert structure.draws is not None
+        self.draws = structure.draws
+        radius = structure.process.jacobian.spectrum.radius
+        t = -np.log1p(-radius * self.draws[:, structure.lag.index[0]])
+        middle, half = (t.max() + t.min()) / 2, np.ptp(t) / 2
+        nodes = chebyshev.chebpts1(4 if half < 0.05 else 8 if half < 0.5 else 16)
+        at_draws = chebyshev.chebvander((t - middle) / half, len(nodes) - 1)
+        self._weights = at_draws @ np.linalg.inv(
+            chebyshev.chebvander(nodes, len(nodes) - 1)
+        )
+        curve = structure.curve()
+        self._multipliers = [
+            Multiplier(structure.process, LinearLag(rho), structure.wy, curve)
+            for rho in -np.expm1(-middle - half * nodes) / radius
+        ]
+
+    def __call__(
+        self, response: Response, averaged: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Blocks of units: their direct and total impacts, a column for each draw."""
+        effects = [
+            m.average(response) if averaged else m.individual(response)
+            for m in self._multipliers
+        ]
+        direct = np.hstack([e.direct_gradient for e in effects])
+        total = np.hstack([e.total_gradient for e in effects])
+        used = slice(None if averaged else _MAX_UNIT_DRAWS)
+        products = self._weights[used, :, None] * self.draws[used, None, response.index]
+        products = products.reshape(len(products), -1).T
+        for at in range(0, len(direct), 500):
+            yield direct[at : at + 500] @ products, total[at : at + 500] @ products

@@ -1,0 +1,231 @@
+"""Predictions and counterfactuals, for the units of the fit or for others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
+from spatialnl.design.sample import row_labels
+from spatialnl.effects.process import Process
+from spatialnl.effects.structure import Structure
+from spatialnl.exceptions import (
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    InputError,
+    warn,
+)
+from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.types import Array
+from spatialnl.weights.align import comparable
+from spatialnl.weights.matched import match_weights
+
+
+def predict(
+    s: Structure, exog: Any, w: Any, kind: str, w_error: Any, align: Any
+) -> pd.Series:
+    """One of the four kinds of prediction; see ``results.predict``."""
+    check_choice("kind", kind, ["reduced", "trend", "signal", "blup"])
+    names = columns_used(s.trend.designs)
+    if kind == "blup" and (exog is None or w is None):
+        raise InputError(
+            'kind="blup" needs the new units as exog, and a w that links them with '
+            "the observed ones."
+        )
+    data, labelled = (
+        (s.sample.frame, True) if exog is None else read_new(s.sample, exog, names)
+    )
+    align = _alignment(s, data, labelled, align)
+    if kind == "blup":
+        return _blup(s, data, labelled, w, w_error, align)
+    uses_lag = kind != "trend" and (s.lag.index.size or kind == "signal")
+    local = not uses_lag and not s.trend.regressors.lagged_kept.size
+    observed = s.y if exog is None else None
+    if w is not None:
+        process = _elsewhere(s, data, w, w_error, align, kind == "signal")
+    elif exog is None:
+        process = s.process
+    elif local:
+        values = s.trend.value(clean_new(s.sample, data, names))
+        return pd.Series(values, data.index, name=kind)
+    else:
+        rows = fitted_rows(s.sample, data, labelled)
+        process, observed = _same_units(s, data, rows), s.y
+        values = _values(s, process, kind, observed)
+        order = np.argsort(rows)
+        return pd.Series(values[order], data.index[rows[order]], name=kind)
+    if kind == "signal" and observed is None:
+        observed = _response(s, data, np.arange(len(data)))
+    return pd.Series(_values(s, process, kind, observed), data.index, name=kind)
+
+
+def counterfactual(s: Structure, new_data: Any, errors: str) -> pd.Series:
+    """The change in the equilibrium; see ``results.counterfactual``."""
+    check_choice("errors", errors, ["observed", "zero"])
+    data, labelled = read_new(s.sample, new_data, columns_used(s.trend.designs))
+    rows = fitted_rows(s.sample, data, labelled)
+    after = _same_units(s, data, rows)
+    if errors == "zero":
+        before = s.process.equilibrium(s.process.trend, s.y)
+        y = after.equilibrium(after.trend, before)
+    else:
+        before, y = s.y, after.equilibrium(after.trend + s.disturbances, s.y)
+    _warn_beyond_range(s, after, y)
+    order = np.argsort(rows)
+    return pd.Series((y - before)[order], data.index[rows[order]], name="change")
+
+
+def _values(s: Structure, process: Process, kind: str, y: Array | None) -> Array:
+    if kind == "trend":
+        return process.trend.copy()
+    if kind == "reduced":
+        same = process.w is s.process.w
+        y = process.equilibrium(process.trend, s.y if same else None)
+        _warn_beyond_range(s, process, y)
+        return y.copy()
+    assert y is not None
+    _warn_beyond_range(s, process, y)
+    return y - _innovations(process, y)
+
+
+def _innovations(process: Process, y: Array) -> Array:
+    u = y - process.lag.value(process.w @ y) - process.trend
+    return process.errors.whiten(u) if process.errors else u
+
+
+def _warn_beyond_range(s: Structure, process: Process, y: Array) -> None:
+    if not np.ndim(s.lag.slope(s.wy[:1])):
+        return
+    wy, slack = process.w @ y, 0.05 * np.ptp(s.wy)
+    if count := int(((wy < s.wy.min() - slack) | (wy > s.wy.max() + slack)).sum()):
+        message = (
+            f"{count} units have Wy well outside the fitted range {s.wy.min():g} to "
+            f"{s.wy.max():g}, where f is continued by its tangents."
+        )
+        warn(ExtrapolationWarning(message))
+
+
+def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Any) -> Any:
+    if align is not None:
+        return align
+    if s.sample.keyed and s.sample.align in (*data.columns, *data.index.names):
+        return s.sample.align
+    return "auto" if labelled or not s.sample.from_arrays else "position"
+
+
+def _same_units(s: Structure, data: pd.DataFrame, rows: Array) -> Process:
+    frame = clean_new(s.sample, data, columns_used(s.trend.designs), rows)
+    return replace(s.process, trend=s.trend.value(frame, s.process.w))
+
+
+def _elsewhere(
+    s: Structure, data: pd.DataFrame, w: Any, w_error: Any, align: Any, noisy: bool
+) -> Process:
+    """The fitted process on other units. `noisy` keeps its spatial errors."""
+
+    def matched(new: Any, old: Any, name: str) -> Any:
+        weights = match_weights(new, data, align, s.sample.transform, name=name)
+        if weights.matrix.shape[0] < weights.units_given:
+            raise InputError(
+                f"{name} has {weights.units_given} units but the data covers only "
+                f"{len(data)} of them. Give a row for each, or weights for these alone."
+            )
+        if old.row_standardized and not weights.row_standardized:
+            raise InputError(
+                f"The model was fitted with row-standardised weights, but this {name} "
+                'is not. Set its transform to "r".'
+            )
+        return weights.matrix
+
+    matrix, errors = matched(w, s.sample.weights, "w"), None
+    if noisy and s.process.errors:
+        own = s.sample.error_weights
+        second = matrix if own is None else matched(w_error, own, "w_error")
+        errors = replace(s.process.errors, w=second, backend="auto")
+    frame = clean_new(s.sample, data, columns_used(s.trend.designs))
+    return Process(matrix, "auto", s.lag, s.trend.value(frame, matrix), errors)
+
+
+def _response(s: Structure, data: pd.DataFrame, rows: Array) -> Array:
+    y = s.sample.response()
+    return y.values(clean_new(s.sample, data, y.variables, rows)).ravel().astype(float)
+
+
+def _blup(
+    s: Structure, data: pd.DataFrame, labelled: bool, w: Any, w_error: Any, align: Any
+) -> pd.Series:
+    """Fill the unknown y so that the innovations are least: the Gaussian BLUP."""
+    n, size = len(s.y), w.n if hasattr(w, "n") else np.shape(w)[0]
+    names = columns_used(s.trend.designs)
+    y = np.full(size, np.nan)
+    if size == n + len(data):
+        old = s.sample.frame[names]
+        new = clean_new(s.sample, data, names)
+        everything = pd.concat([old, new], ignore_index=not labelled)
+        if align == s.sample.align and s.sample.keyed:
+            labels = s.sample.labels_given[s.sample.kept]
+            everything.index, align = labels.append(row_labels(data, align)), "index"
+        y[:n] = s.y
+    elif size == len(data):
+        everything = data
+        _fill_observed(s, data, y)
+    else:
+        raise InputError(
+            f"w has {size} units, but the fit has {n} and exog has {len(data)}. It must "
+            "cover both, with exog holding either the new units or all of them."
+        )
+    process = _elsewhere(s, everything, w, w_error, align, noisy=True)
+    return pd.Series(_complete(process, y)[-len(data) :], data.index, name="blup")
+
+
+def _fill_observed(s: Structure, data: pd.DataFrame, y: Array) -> None:
+    """Take y from the frame where it has gaps there, and otherwise from the fit."""
+    sources = s.sample.response().variables
+    if set(sources) <= set(data.columns) and data[sources].isna().to_numpy().any():
+        rows = np.flatnonzero(data[sources].notna().all(axis=1))
+        if rows.size:
+            y[rows] = _response(s, data, rows)
+            return
+    known, labels = comparable(
+        s.sample.labels_given[s.sample.kept], row_labels(data, s.sample.align)
+    )
+    rows = labels.get_indexer(known) if labels.is_unique else np.array([-1])
+    if rows.min() < 0 or len(rows) == len(y):
+        raise InputError(
+            "The new units cannot be told from the observed ones. Leave the response "
+            "missing for the new units, or keep the labels of the fit for the others."
+        )
+    y[rows] = s.y
+
+
+def _complete(process: Process, y: Array) -> Array:
+    """Gauss-Newton on the unknown entries; one step when the lag is linear."""
+    new = np.isnan(y)
+    y = np.where(new, np.nanmean(y), y)
+    w, errors = process.w, process.errors
+    for _ in range(100):
+        slope = process.lag.slope(w @ y)
+
+        def forward(step: Array, slope: Any = slope) -> Array:
+            full = np.zeros(len(y))
+            full[new] = step
+            u = full - slope * (w @ full)
+            return errors.whiten(u) if errors else u
+
+        def backward(e: Array, slope: Any = slope) -> Array:
+            u = errors.whiten(e, transpose=True) if errors else e
+            return (u - w.T @ (slope * u))[new]
+
+        operator = LinearOperator((len(y), new.sum()), forward, backward, dtype=float)
+        gap = _innovations(process, y)
+        size = np.abs(gap).max() or 1
+        step = (
+            size * lsqr(operator, -gap / size, atol=1e-14, btol=1e-14, iter_lim=9999)[0]
+        )
+        y[new] += step
+        if np.abs(step).max() <= 1e-9 * np.abs(y).max():
+            return y
+    warn(ConvergenceWarning("The prediction for the new units did not converge."))
+    return y

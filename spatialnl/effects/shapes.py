@@ -1,0 +1,118 @@
+"""The fitted f and the partial effects in g, as curves with bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from spatialnl.design.newdata import columns_used
+from spatialnl.effects.structure import Structure
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import check_between, check_choice
+from spatialnl.utils.linalg import row_variances
+from spatialnl.utils.parallel import generator
+from spatialnl.utils.types import Array, Seed
+
+
+def _grid(grid: Any, values: Array) -> Array:
+    if grid is None:
+        return np.linspace(values.min(), values.max(), 200)
+    grid = np.atleast_1d(np.array(grid, dtype=float))
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
+        raise InputError("grid must be a vector of finite numbers.")
+    return grid
+
+
+def _band(fit: Array, gradient: Array, cov: Array, z: float) -> dict[str, Array]:
+    half = z * np.sqrt(row_variances(gradient, cov))
+    return {"lower": fit - half, "upper": fit + half}
+
+
+def _quantile(alpha: float) -> float:
+    return stats.norm.isf(check_between("alpha", alpha, 0, 1) / 2)
+
+
+def lag_curve(
+    s: Structure, grid: Any, alpha: float, simultaneous: bool, level: bool, seed: Seed
+) -> pd.DataFrame:
+    """f and f' with bands. With `level`, f's band is that of f + mean(g)."""
+    grid = _grid(grid, s.wy)
+    tangent, positions = s.trend.tangent()
+    index = np.append(s.lag.index, positions)
+    cov = s.cov[np.ix_(index, index)]
+    mean = tangent.mean(axis=0) * level
+
+    def value_gradient(u: Array) -> Array:
+        return np.hstack([s.lag.value_gradient(u), np.tile(mean, (len(u), 1))])
+
+    def slope_gradient(u: Array) -> Array:
+        return np.pad(s.lag.slope_gradient(u), ((0, 0), (0, len(mean))))
+
+    def width(gradient: Any) -> float:
+        if not simultaneous:
+            return _quantile(alpha)
+        # Over the whole range of Wy, so that the band does not depend on the grid.
+        dense = np.quantile(s.wy, np.linspace(0, 1, 100))
+        rows = gradient(np.append(dense, _grid(None, s.wy)[::2]))
+        return max(_sup_quantile(rows @ cov @ rows.T, alpha, seed), _quantile(alpha))
+
+    fit, slope = s.lag.value(grid), s.lag.slope(grid) + np.zeros(len(grid))
+    columns = {"fit": fit, "slope": slope}
+    columns |= _band(fit, value_gradient(grid), cov, width(value_gradient))
+    ends = _band(slope, slope_gradient(grid), cov, width(slope_gradient))
+    columns |= {f"slope_{end}": values for end, values in ends.items()}
+    return pd.DataFrame(columns, pd.Index(grid, name="Wy"))
+
+
+def _sup_quantile(cov: Array, alpha: float, seed: Seed) -> float:
+    """The upper quantile of the largest |z| of a normal vector."""
+    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    draws = generator(seed).standard_normal((5000, len(cov))) @ root
+    return float(
+        np.quantile(np.abs(draws).max(axis=1), 1 - check_between("alpha", alpha, 0, 1))
+    )
+
+
+def partial_curve(s: Structure, name: str, grid: Any, alpha: float) -> pd.DataFrame:
+    """g along one variable with the others at typical values, centred on the data."""
+    frame = s.sample.frame[columns_used(s.trend.designs)]
+    factors = [f for d in s.trend.designs for f in d.factors]
+    labels = {
+        v for f in factors if f.levels and len(f.variables) == 1 for v in f.variables
+    }
+    smooth = {v for f in factors if f.levels is None for v in f.variables}
+    numeric = [c for c in frame if frame[c].dtype.kind == "f" and c in smooth]
+    check_choice("name", name, numeric)
+    values = frame[name].to_numpy()
+    grid = _grid(grid, values)
+    # Up to 2,000 quantiles stand for the data when the curve is centred.
+    step = max(1, len(values) // 1000)
+    at = np.append(grid, np.sort(values)[step // 2 :: step])
+    typical = {
+        c: frame[c].median() if c in numeric and c not in labels else frame[c].mode()[0]
+        for c in frame
+    }
+    rows = pd.DataFrame(typical | {name: at})
+    alone = sparse.csr_array((len(at), len(at)))
+    fit = s.trend.value(rows, alone)
+    tangent, index = s.trend.tangent(rows, alone)
+    fit, tangent = (
+        v[: len(grid)] - v[len(grid) :].mean(axis=0) for v in (fit, tangent)
+    )
+    band = _band(fit, tangent, s.cov[np.ix_(index, index)], _quantile(alpha))
+    return pd.DataFrame({"fit": fit} | band, pd.Index(grid, name=name))
+
+
+def term_values(s: Structure, term: str, alpha: float) -> pd.DataFrame:
+    """One term's centred contribution to each unit."""
+    regressors = s.trend.regressors
+    check_choice("term", term, dict.fromkeys(regressors.terms))
+    index = np.flatnonzero([t == term for t in regressors.terms])
+    columns = regressors.matrix[:, index]
+    columns = columns - columns.mean(axis=0)
+    fit = columns @ s.trend.beta[index]
+    band = _band(fit, columns, s.cov[np.ix_(index, index)], _quantile(alpha))
+    return pd.DataFrame({"fit": fit} | band, s.index)

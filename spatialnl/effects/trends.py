@@ -1,0 +1,64 @@
+"""The forms that g takes in y = f(Wy) + g(X) + error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design.matrices import Design
+from spatialnl.design.regressors import Regressors
+from spatialnl.design.variables import Variable
+from spatialnl.utils.types import Array, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """How g moves with one variable, before any feedback.
+
+    Unit i's own g moves by ``own[i]``, and unit j's by ``W[j, i] * lagged[i]``.
+    The gradients are in the parameters at `index`. One row stands for all units.
+    """
+
+    index: Array
+    own: Array
+    own_gradient: Array
+    lagged: Array
+    lagged_gradient: Array
+
+
+class LinearTrend:
+    """g = X b, with b first among the parameters."""
+
+    def __init__(self, regressors: Regressors, params: Array) -> None:
+        self.regressors = regressors
+        self.params = params
+        self.beta = params[: len(regressors.names)]
+
+    @property
+    def designs(self) -> list[Design]:
+        """The designs that g is built from."""
+        return self.regressors.designs
+
+    def _columns(self, frame: pd.DataFrame | None, w: Sparse | None) -> Array:
+        if frame is None:
+            return self.regressors.matrix
+        return self.regressors.evaluate(frame, w)
+
+    def value(self, frame: pd.DataFrame | None = None, w: Sparse = None) -> Array:
+        """g for the rows of the fit, or for those of `frame`."""
+        return self._columns(frame, w) @ self.beta
+
+    def tangent(
+        self, frame: pd.DataFrame | None = None, w: Sparse = None
+    ) -> tuple[Array, Array]:
+        """The derivative of g in its parameters, and their positions."""
+        return self._columns(frame, w), np.arange(len(self.beta))
+
+    def response(self, variable: Variable) -> Response:
+        """The slope of g in a variable, or its contrast."""
+        own, lagged = self.regressors.changes(variable)
+        index = np.append(own.columns, lagged.columns)
+        near = np.pad(own.delta, ((0, 0), (0, len(lagged.columns))))
+        far = np.pad(lagged.delta, ((0, 0), (len(own.columns), 0)))
+        beta = self.beta[index]
+        return Response(index, near @ beta, near, far @ beta, far)

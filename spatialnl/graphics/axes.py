@@ -1,0 +1,29 @@
+"""What every plot shares: the axes, the palette and literal labels."""
+
+from typing import Any
+
+#: Okabe and Ito's colours, which stay distinct with colour blindness.
+BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+
+
+def get_axes(ax: Any) -> Any:
+    """The user's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """Text that Matplotlib will not read as maths."""
+    return str(text).replace("$", r"\$")
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = True) -> Any:
+    """Label the axes, and return their figure."""
+    ax.set_xlabel(literal(xlabel))
+    ax.set_ylabel(literal(ylabel))
+    if legend:
+        ax.legend(frameon=False)
+    return ax.figure

@@ -1,0 +1,92 @@
+"""Plots of fitted curves, impacts and residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.graphics.axes import BLUE, GREEN, GREY, VERMILION, finish, get_axes
+from spatialnl.utils.types import Array
+
+_MOST_POINTS = 3000
+_COLOURS = {"direct": BLUE, "indirect": GREEN, "total": VERMILION}
+
+
+def _thin(x: Array) -> Array:
+    """Positions of at most `_MOST_POINTS` values, evenly spread in rank."""
+    ranks = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).round().astype(int)
+    return np.argsort(x, kind="stable")[ranks]
+
+
+def _dots(ax: Any, x: Array, y: Array, colour: str, label: str | None) -> None:
+    size, alpha = (12, 0.7) if len(x) < 200 else (6, 0.5) if len(x) < 1000 else (3, 0.3)
+    ax.scatter(x, y, size, colour, alpha=alpha, linewidths=0, label=label)
+
+
+def plot_curve(
+    curve: pd.DataFrame,
+    ylabel: str,
+    band: str,
+    x: Array,
+    y: Array | None,
+    ax: Any,
+) -> Any:
+    """A fit with its band, over partial residuals `y`, or over a rug of `x`."""
+    ax, shown = get_axes(ax), _thin(x)
+    if y is None:
+        along = ax.get_xaxis_transform()
+        ax.plot(x[shown], 0 * x[shown] + 0.02, "|", c=GREY, alpha=0.3, transform=along)
+    else:
+        _dots(ax, x[shown], y[shown], GREY, "partial residuals")
+    grid = curve.index.to_numpy()
+    ends = curve["lower"], curve["upper"]
+    ax.fill_between(grid, *ends, color=BLUE, alpha=0.25, linewidth=0, label=band)
+    ax.plot(grid, curve["fit"], color=BLUE, label="fit")
+    return finish(ax, str(curve.index.name), ylabel)
+
+
+def plot_impacts(
+    x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Any
+) -> Any:
+    """Each unit's impacts as a dot, over its interval as a faint bar."""
+    ax, shown = get_axes(ax), _thin(x)
+    x, table = x[shown], table.iloc[shown]
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    faint = float(np.clip(25 / len(x), 0.03, 0.3))
+    for kind in kinds:
+        ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
+        ax.vlines(x, *ends, color=_COLOURS[kind], alpha=faint, linewidth=2.5)
+    for kind in kinds:
+        _dots(ax, x, table[kind].to_numpy(), _COLOURS[kind], kind)
+    _dots(ax, x, table["aspatial"].to_numpy(), "black", "aspatial slope")
+    figure = finish(ax, xlabel, f"impact of {name}, with intervals", legend=False)
+    for handle in ax.legend(frameon=False).legend_handles:
+        handle.set(alpha=1)
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes([30])
+    return figure
+
+
+def plot_histogram(residuals: Array, density: Any, name: str, ax: Any) -> Any:
+    """Standardised residuals against a SciPy distribution."""
+    ax = get_axes(ax)
+    bins = int(np.clip(2 * len(residuals) ** 0.5, 10, 80))
+    ax.hist(residuals, bins, density=True, color=GREY, alpha=0.5, label="residuals")
+    grid = np.linspace(residuals.min(), residuals.max(), 400)
+    ax.plot(grid, density.pdf(grid), color=BLUE, label=f"fitted {name} density")
+    return finish(ax, "standardised residual", "density")
+
+
+def plot_quantiles(residuals: Array, density: Any, name: str, ax: Any) -> Any:
+    """A Q-Q plot with a pointwise 95% band. The tails are never thinned."""
+    from scipy import stats
+
+    ax, n = get_axes(ax), len(residuals)
+    tail = np.unique(np.geomspace(1, n // 2 + 1, 1000).astype(int))
+    ranks = np.unique([*tail, *(n + 1 - tail)])
+    expected = density.ppf((ranks - 0.5) / n)
+    ends = density.ppf(stats.beta.ppf([[0.025], [0.975]], ranks, n + 1 - ranks))
+    ax.fill_between(expected, *ends, color=BLUE, alpha=0.2, lw=0, label="95% band")
+    ax.plot(expected, expected, color=BLUE, linewidth=1)
+    ax.scatter(expected, np.sort(residuals)[ranks - 1], 7, "black", label="residuals")
+    return finish(ax, f"quantile of the fitted {name} density", "standardised residual")

@@ -1,0 +1,117 @@
+"""The Gaussian likelihood of a linear lag, concentrated down to rho."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialnl.exceptions import InputError
+from spatialnl.jacobian import Curve
+from spatialnl.utils.linalg import RANK_TOLERANCE
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True)
+class Parabola:
+    """The sum of squared errors in rho: floor + width (rho - centre)^2.
+
+    The fields may be vectors, one entry for each of several responses.
+    """
+
+    floor: Any
+    width: Any
+    centre: Any
+
+    @classmethod
+    def from_triangle(cls, r: Array) -> "Parabola":
+        """From an R whose last two columns belong to Wy and y."""
+        return cls(r[-1, -1] ** 2, r[-2, -2] ** 2, r[-2, -1] / r[-2, -2])
+
+    @classmethod
+    def from_residuals(cls, wy: Array, y: Array) -> "Parabola":
+        """From columns of Wy and y with the regressors partialled out."""
+        width = (wy * wy).sum(axis=0)
+        centre = (wy * y).sum(axis=0) / width
+        return cls(((y - centre * wy) ** 2).sum(axis=0), width, centre)
+
+    def __call__(self, rho: Any) -> Any:
+        return self.floor + self.width * (rho - self.centre) ** 2
+
+    def profile(self, rho: Any, n: float, curve: Curve) -> Array:
+        """L(rho) - n/2 log(sse), with its two derivatives."""
+        sse = self(rho)
+        pull = self.width * (rho - self.centre) / sse
+        own = [np.log(sse) / 2, pull, self.width / sse - 2 * pull**2]
+        return curve(rho) - n * np.array(own)
+
+    def best(self, n: float, curve: Curve, start: Any = 0.0) -> Any:
+        """The rho that maximises the profile."""
+        start = start + np.zeros_like(self.centre)
+        return climb(lambda rho: self.profile(rho, n, curve)[1:], start, curve)
+
+    def std_err(self, rho: float, n: float, curve: Curve) -> float:
+        """From the curvature of the profile."""
+        return float(np.abs(self.profile(rho, n, curve)[2]) ** -0.5)
+
+
+def check_identified(r: Array, response: str, lag: bool) -> None:
+    """Refuse a perfect fit, or a lag that adds nothing. `r` ends with (Wy,) y."""
+    left = np.abs(np.diag(r)) <= RANK_TOLERANCE * np.linalg.norm(r, axis=0)
+    if lag and left[-2]:
+        raise InputError(
+            f"The spatial lag of {response} is collinear with the regressors. Remove "
+            "the term that holds it: the model adds the lag itself."
+        )
+    if left[-1]:
+        raise InputError(
+            f"The model fits {response} exactly, so there is no error to model. Remove "
+            "the term that repeats the response."
+        )
+
+
+def climb(derivatives: Callable[[Any], Any], start: Any, curve: Curve) -> Any:
+    """Newton's method to a local maximum in the curve's range, elementwise.
+
+    `derivatives` gives the first and second. A step goes at most half way to a
+    bound, and stays inside the bracket that earlier slopes have set.
+    """
+    x = np.clip(start, curve.lower(start), curve.upper)
+    low, high = np.full_like(x, -np.inf), np.full_like(x, np.inf)
+    for _ in range(200):
+        slope, bend = derivatives(x)
+        low, high = np.where(slope > 0, x, low), np.where(slope > 0, high, x)
+        floor = curve.lower(x)
+        step = slope / np.maximum(-bend, 1e-300 + 1e-3 * np.abs(slope) / curve.upper)
+        trial = np.clip(x + step, (x + floor) / 2, (x + curve.upper) / 2)
+        stray = (trial < low) | (trial > high)
+        middle = (np.maximum(low, floor) + np.minimum(high, curve.upper)) / 2
+        trial = np.where(stray, middle, trial)
+        if np.abs(trial - x).max() < 1e-11 * curve.upper:
+            break
+        x = trial
+    return trial[()]
+
+
+def settle(
+    curve: Curve, search: Callable[[Curve, float], tuple[float, float]]
+) -> tuple[float, Curve]:
+    """Repeat ``search(curve, start)``, which gives rho and its standard error, on
+    ever better curves until one is good enough.
+    """
+    rho = 0.0
+    while True:
+        rho, std_err = search(curve, rho)
+        if (better := curve.refined(rho, std_err)) is None:
+            return rho, curve
+        curve = better
+
+
+def fit_rho(parabola: Parabola, n: float, curve: Curve) -> tuple[float, Curve]:
+    """The maximum likelihood rho, and the curve it was found on."""
+
+    def search(curve: Curve, start: float) -> tuple[float, float]:
+        rho = float(parabola.best(n, curve, start))
+        return rho, parabola.std_err(rho, n, curve)
+
+    return settle(curve, search)

@@ -1,0 +1,115 @@
+"""Yatchew's optimal differencing along Wy (Debarsy and Verardi, equation 4)."""
+
+from functools import cache
+
+import numpy as np
+
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import check_count
+from spatialnl.utils.types import Array
+
+
+@cache
+def _weights(order: int) -> Array:
+    # The spectrum is |1 - z|^2 times a positive one, whose minimum-phase root comes
+    # from its cepstrum. Polynomial roots would lose all accuracy past order 40.
+    gap = order - np.arange(order)
+    positive = np.zeros(1 << int(np.log2(order) + 9))
+    positive[:order] = gap * (gap + 1)
+    positive[len(positive) - order + 1 :] = positive[1:order][::-1]
+    cepstrum = np.fft.irfft(np.log(np.fft.rfft(positive).real))
+    cepstrum[0] /= 2
+    cepstrum[len(cepstrum) // 2 :] = 0
+    root = np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))[:order]
+    weights = np.convolve(root, [1, -1])
+    return weights / np.linalg.norm(weights)
+
+
+def differencing_weights(order: int) -> Array:
+    """The optimal weights d_0..d_m of a given order m.
+
+    They sum to 0, their squares sum to 1, and their autocorrelation is -1/(2m) at
+    lags 1 to m.
+
+    Examples
+    --------
+    >>> snl.differencing_weights(2).round(4).tolist()
+    [0.809, -0.5, -0.309]
+    """
+    return _weights(check_count("order", order)).copy()
+
+
+def check_order(order: int | None, n: int, columns: int, default: float) -> int:
+    """The user's order if the rows allow it, or else as much of `default` as they do."""
+    most = (n - columns - 1) // 2
+    if order is None:
+        order = max(1, min(round(default), most, n // 8))
+    if check_count("order", order) > most:
+        raise InputError(
+            f"order={order} is too high for {n} rows and {columns} columns; "
+            f"the most is {most}. Lower it, or use fewer terms."
+        )
+    return order
+
+
+class Differencing:
+    """The quadratic form Q = D'D, where D differences the rows sorted by `lag`.
+
+    Tied rows have no order, so Q is averaged over all their orders, in closed form:
+    D acts on the means of tied groups, and each group's spread gets one weight.
+    """
+
+    def __init__(self, lag: Array, order: int) -> None:
+        self.weights = _weights(order)
+        self.rows = len(lag) - order
+        self._sort = np.argsort(lag)
+        ordered = lag[self._sort]
+        # Sums of the same terms in another order differ in their last bits.
+        fresh = np.diff(ordered) > 1e-13 * np.abs(ordered[[0, -1]]).max()
+        self._tied = not fresh.all()
+        if self._tied:
+            self._group = np.append(0, np.cumsum(fresh))
+            self._sizes = np.bincount(self._group)
+            self._spread = self._spread_weights()[self._group]
+
+    def _spread_weights(self) -> Array:
+        """For each group, the mean diagonal less the mean off-diagonal of D'D."""
+        d, group, groups = self.weights, self._group, len(self._sizes)
+        trace = np.bincount(group, np.convolve(np.ones(self.rows), d[::-1] ** 2))
+        off = np.zeros(groups)
+        for lag in range(1, min(len(d), self._sizes.max())):
+            band = np.convolve(np.ones(self.rows), (d[lag:] * d[:-lag])[::-1])
+            same = group[lag:] == group[:-lag]
+            off += 2 * np.bincount(group[lag:][same], band[same], groups)
+        return (trace - (trace + off) / self._sizes) / np.maximum(self._sizes - 1, 1)
+
+    def _average(self, z: Array) -> Array:
+        if not self._tied:
+            return z
+        return (np.bincount(self._group, z) / self._sizes)[self._group]
+
+    def root(self, z: Array) -> Array:
+        """Rows whose inner products are Z'QZ. Without ties, just DZ."""
+        out = []
+        for column in z.T:
+            ordered = column[self._sort]
+            means = self._average(ordered)
+            rows = np.convolve(means, self.weights, "valid")
+            if self._tied:
+                rest = np.sqrt(np.maximum(self._spread, 0)) * (ordered - means)
+                rows = np.append(rows, rest[self._sizes[self._group] > 1])
+            out.append(rows)
+        return np.array(out).T
+
+    def apply(self, z: Array) -> Array:
+        """QZ, in the rows' own order."""
+        out = np.empty(z.shape, order="F")
+        for k, column in enumerate(z.T):
+            ordered = column[self._sort]
+            means = self._average(ordered)
+            rows = np.convolve(means, self.weights, "valid")
+            back = self._average(np.convolve(rows, self.weights[::-1]))
+            if self._tied:
+                back += self._spread * (ordered - means)
+            out[self._sort, k] = back
+        return out

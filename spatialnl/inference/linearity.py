@@ -1,0 +1,163 @@
+"""Tests that the lag is linear: Yatchew's V, and a likelihood score test."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from spatialnl.effects.lags import LinearLag
+from spatialnl.effects.process import Process
+from spatialnl.effects.structure import Structure
+from spatialnl.inference.bootstrap import Bootstrap, upper_tail
+from spatialnl.inference.concentrated import Parabola, fit_rho
+from spatialnl.inference.differencing import Differencing, check_order
+from spatialnl.inference.outcome import HypothesisTest
+from spatialnl.jacobian import Jacobian
+from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.linalg import columns, orthonormal, regress
+from spatialnl.utils.types import Array, Seed
+
+_NULL = "a linear lag"
+
+
+@dataclass(frozen=True, eq=False)
+class LinearNull:
+    """The linear SAR on a model's other terms, refitted to many responses at once.
+
+    `basis` is orthonormal and starts with the constant. A nonlinear g enters
+    through its tangents.
+    """
+
+    jacobian: Jacobian
+    basis: Array
+    rho: float
+    std_err: float
+
+    @classmethod
+    def fit(cls, s: Structure) -> "LinearNull":
+        """By maximum likelihood, on the observed y."""
+        n, jacobian = len(s.y), s.process.jacobian
+        null = cls(jacobian, orthonormal(np.ones(n), s.trend.tangent()[0]), 0, 0)
+        parabola = Parabola.from_residuals(null.partial(s.wy), null.partial(s.y))
+        rho, curve = fit_rho(parabola, n, jacobian.rough_curve())
+        return replace(null, rho=rho, std_err=parabola.std_err(rho, n, curve))
+
+    def partial(self, z: Array) -> Array:
+        """What the other terms leave of `z`."""
+        return z - self.basis @ (self.basis.T @ z)
+
+    def refit(self, y: Array) -> tuple[Array, Array]:
+        """Wy and the residuals, for each column of `y`."""
+        wy = self.jacobian.matrix @ y
+        left, right = self.partial(y), self.partial(wy)
+        curve = self.jacobian.accurate_curve(self.rho, self.std_err)
+        rho = Parabola.from_residuals(right, left).best(len(y), curve, self.rho)
+        return wy, left - rho * right
+
+    def pvalue(
+        self,
+        s: Structure,
+        statistic: "_V | _Score",
+        reps: int,
+        seed: Seed,
+        errors: str,
+        n_jobs: int | None,
+    ) -> tuple[float, float]:
+        """The observed statistic, and its upper tail among draws from this null."""
+        check_choice("errors", errors, ["wild", "resample"])
+        if s.process.errors:
+            process, e = s.process, s.innovations
+        else:
+            e, w = self.partial(s.y - self.rho * s.wy), self.jacobian
+            trend = s.y - self.rho * s.wy - e
+            process = Process(w.matrix, w.name, LinearLag(self.rho), trend)
+        # Residuals are smaller than errors, and V is sensitive to their scale.
+        e = e * np.sqrt(len(e) / (len(e) - self.basis.shape[1] - 1))
+        bootstrap = Bootstrap(process.outcome, e, statistic, errors == "wild")
+        observed = float(statistic(s.y[:, None])[0])
+        return observed, upper_tail(
+            observed, bootstrap.run(reps, seed, n_jobs, "bootstrap")
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _V:
+    """V = sqrt(m n) (s_lin^2 - s_diff^2) / s_diff^2: Debarsy and Verardi's (6)."""
+
+    null: LinearNull
+    order: int
+
+    def __call__(self, responses: Array) -> Array:
+        wy, e = self.null.refit(responses)
+        x, differenced = self.null.basis[:, 1:], []
+        for y, lag in zip(responses.T, wy.T, strict=True):
+            differencing = Differencing(lag, self.order)
+            # The columns are near orthonormal, so normal equations lose nothing.
+            rows = differencing.root(columns(x, y))
+            gram = rows.T @ rows[:, :-1]
+            left = rows[:, -1] - rows[:, :-1] @ regress(gram[:-1], gram[-1])
+            differenced.append(left @ left / differencing.rows)
+        return np.sqrt(self.order * len(e)) * (np.mean(e**2, axis=0) / differenced - 1)
+
+
+def v_test(
+    s: Structure,
+    method: str,
+    order: int | None,
+    reps: int,
+    seed: Seed,
+    errors: str,
+    n_jobs: int | None,
+) -> HypothesisTest:
+    """The V test; see ``results.v_test``."""
+    check_choice("method", method, ["bootstrap", "published"])
+    null, n = LinearNull.fit(s), len(s.y)
+    # Power grows with the order, and the bootstrap absorbs the trend that it leaves.
+    order = check_order(order, n, null.basis.shape[1], min(2 * np.sqrt(n), 50))
+    statistic = _V(null, order)
+    if method == "published":
+        v = float(statistic(s.y[:, None])[0])
+        pvalue = float(2 * stats.norm.sf(abs(v)))
+        how = "published two-sided normal reference, which rejects too often"
+    else:
+        v, pvalue = null.pvalue(s, statistic, reps, seed, errors, n_jobs)
+        how = f"bootstrap, {reps} draws"
+    return HypothesisTest("The V test", _NULL, "V", v, pvalue, f"order {order}, {how}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Score:
+    """The exact likelihood's score for four bends in f, at the linear fit.
+
+    For a bend b it is sum(b(Wy) e) / s^2 - sum(b'(Wy) diag(G)); `feedback` is diag(G).
+    """
+
+    null: LinearNull
+    feedback: Array
+
+    def __call__(self, responses: Array) -> Array:
+        wy, e = self.null.refit(responses)
+        return np.array([self._one(*pair) for pair in zip(wy.T, e.T, strict=True)])
+
+    def _one(self, wy: Array, e: Array) -> float:
+        knots = np.unique(np.quantile(wy, [0.05, 0.275, 0.5, 0.725, 0.95]))
+        knots = np.array([wy.min(), wy.max()]) if len(knots) < 2 else knots
+        widths = np.diff(knots)
+        slopes = np.clip((wy[:, None] - knots[:-1]) / widths, 0, 1)
+        bends = widths * slopes**2 / 2 + np.maximum(wy[:, None] - knots[1:], 0)
+        bends, line = self.null.partial(bends), self.null.partial(wy)
+        tilt = line @ bends / (line @ line)
+        bends, scale = bends - np.outer(line, tilt), e @ e / len(e)
+        score = e @ bends - scale * self.feedback @ (slopes - tilt)
+        return float(score @ regress(bends.T @ bends, score) / scale)
+
+
+def score_test(
+    s: Structure, reps: int, seed: Seed, errors: str, n_jobs: int | None
+) -> HypothesisTest:
+    """The score test; see ``NonlinearResults.linearity_test``."""
+    null = LinearNull.fit(s)
+    statistic = _Score(null, null.jacobian.at(null.rho).feedback())
+    value, pvalue = null.pvalue(s, statistic, reps, seed, errors, n_jobs)
+    how = f"bootstrap, {reps} draws"
+    return HypothesisTest("The likelihood score test", _NULL, "LM", value, pvalue, how)

@@ -1,0 +1,96 @@
+"""Ridge penalties on groups of columns, with their strength chosen by REML.
+
+Everything runs on the triangle R of [X, rest], so its cost does not depend on n.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from spatialnl.utils.linalg import solve_upper
+from spatialnl.utils.types import Array
+
+#: From the block of R that X leaves unexplained: minus twice the log-likelihood,
+#: the combination of `rest` that X is fitted to, and the error variance.
+Deviance = Callable[[Array], tuple[float, Array, float]]
+_SPAN = 20.0
+
+
+def penalize(r: Array, penalty: Array) -> Array:
+    """The triangle with rows added for the penalty sum(penalty * b^2)."""
+    if not penalty.any():
+        return r
+    return np.linalg.qr(
+        np.vstack([r, np.eye(len(penalty), len(r)) * np.sqrt(penalty)[:, None]]), "r"
+    )
+
+
+def unknown_scale(df: float) -> Deviance:
+    """For a single response whose variance is estimated on `df` degrees of freedom."""
+
+    def deviance(tail: Array) -> tuple[float, Array, float]:
+        sse = tail[0, 0] ** 2
+        return df * np.log(sse), np.ones(1), sse / df
+
+    return deviance
+
+
+def known_scale(scale: float) -> Deviance:
+    """For a single response whose variance is given."""
+    return lambda tail: (tail[0, 0] ** 2 / scale, np.ones(1), scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothness:
+    """The penalty on each column, and whether the search for it ended well."""
+
+    penalty: Array
+    converged: bool
+
+
+def choose_smoothness(
+    r: Array, k: int, groups: list[Array], deviance: Deviance
+) -> Smoothness:
+    """Minimise the REML criterion over one log penalty for each group of columns."""
+    if not groups:
+        return Smoothness(np.zeros(k), True)
+    member = np.array([np.isin(np.arange(k), group) for group in groups], float)
+    ranks = member.sum(axis=1)
+    unit = member @ np.sum(r[:, :k] ** 2, axis=0) / ranks
+
+    def criterion(logs: Array) -> tuple[float, Array]:
+        penalty = (unit * np.exp(logs)) @ member
+        t = penalize(r, penalty)
+        value, combination, scale = deviance(t[k:, k:])
+        inverse = solve_upper(t[:k, :k], np.eye(k))
+        beta = inverse @ (t[:k, k:] @ combination)
+        value += 2 * np.log(np.abs(np.diag(t)[:k])).sum() - ranks @ logs
+        pull = penalty * (beta**2 / scale + np.sum(inverse**2, axis=1))
+        return value, member @ pull - ranks
+
+    # The criterion can have two dips, so each penalty is scanned before the descent.
+    logs, ladder = np.full(len(groups), -4.0), np.arange(-16.0, 9.0, 2.0)
+    for axis in np.eye(len(groups), dtype=bool):
+        trials = [np.where(axis, rung, logs) for rung in ladder]
+        logs = min(trials, key=lambda trial: criterion(trial)[0])
+    found = optimize.minimize(
+        criterion,
+        logs,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-_SPAN - 10, _SPAN)] * len(groups),
+        options={"ftol": 1e-15, "gtol": 1e-8},
+    )
+    slopes = np.where(found.x < -_SPAN - 9.9, 0, found.jac)
+    return Smoothness((unit * np.exp(found.x)) @ member, np.abs(slopes).max() < 1e-2)
+
+
+def effective_df(cov: Array, precision: Array) -> tuple[Array, Array]:
+    """Each parameter's share of tr(F) and of tr(2F - FF), F being I - cov precision.
+
+    `precision` is the diagonal that the penalty adds to the information.
+    """
+    shrink = cov * precision
+    return 1 - np.diag(shrink), 1 - np.einsum("ij,ji->i", shrink, shrink)

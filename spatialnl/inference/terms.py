@@ -1,0 +1,24 @@
+"""The Wald test that a term is zero, for penalised terms too."""
+
+import numpy as np
+from scipy import stats
+
+from spatialnl.utils.linalg import triangle
+from spatialnl.utils.types import Array
+
+
+def term_test(
+    columns: Array, beta: Array, cov: Array, spent: float
+) -> tuple[float, float, float]:
+    """Degrees of freedom, statistic and p-value.
+
+    A penalised term is tested in as many of its leading directions as it has
+    `spent` degrees of freedom (Wood, "On p-values for smooth components of an
+    extended generalized additive model", with the rank rounded).
+    """
+    rank = int(np.clip(np.ceil(spent - 0.05), 1, len(beta)))
+    r = triangle(columns)
+    values, vectors = np.linalg.eigh(r @ cov @ r.T)
+    scores = (vectors.T @ (r @ beta))[-rank:]
+    statistic = float(np.sum(scores**2 / np.maximum(values[-rank:], 1e-300)))
+    return float(rank), statistic, float(stats.chi2.sf(statistic, rank))

@@ -1,0 +1,79 @@
+"""Linear smoothers of a response on Wy, each giving a cubic spline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+
+from spatialnl.effects.lags import cubic_knots
+from spatialnl.inference.smoothness import choose_smoothness, penalize, unknown_scale
+from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """The B-spline coefficients are ``weights.T @ response``.
+
+    `bias` times the error variance allows for what smoothing flattens.
+    """
+
+    knots: Array
+    weights: Array
+    bias: Array
+    edf: float
+    bandwidth: float | None = None
+
+
+def smoothing_spline(u: Array, response: Array) -> Smoother:
+    """Least squares with the penalty integral of f''^2, its weight chosen by REML."""
+    knots = cubic_knots(u, int(np.clip(len(u) // 8, 2, 13)))
+    size, breaks = len(knots) - 4, knots[3:-3]
+    spline, widths = BSpline(knots, np.eye(size), 3), np.diff(breaks)
+    # Two Gauss points a piece integrate the squared second derivative exactly.
+    points = breaks[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
+    root = spline(points.ravel(), 2) * np.sqrt(np.tile(widths, 2))[:, None]
+    _, values, vectors = np.linalg.svd(root)
+    rotation = vectors.T / np.append(values[: size - 2] / values[size - 3], [1, 1])
+    basis = spline(u) @ rotation
+    r = triangle(basis, response)
+    rough = [np.arange(size - 2)]
+    penalty = choose_smoothness(r, size, rough, unknown_scale(len(u) - 2)).penalty
+    inverse = solve_upper(penalize(r, penalty)[:-1, :-1], np.eye(size))
+    inverse = inverse @ inverse.T
+    outward = inverse @ rotation.T
+    edf = size - penalty @ np.diag(inverse)
+    return Smoother(knots, basis @ outward, (outward.T * penalty) @ outward, edf)
+
+
+def nadaraya_watson(u: Array, response: Array) -> Smoother:
+    """Gaussian local means on a grid finer than the bandwidth, joined by a spline."""
+    most = 100 if len(u) <= 100_000 else 30
+    bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
+    size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
+    grid = np.linspace(u.min(), u.max(), size)
+    weights = np.square((u[:, None] - grid) / bandwidth)
+    weights = np.exp((weights.min(axis=0) - weights) / 2)
+    through = make_interp_spline(grid, np.diag(1 / weights.sum(axis=0)))
+    return Smoother(
+        through.t, weights @ through.c, np.zeros((size, size)), edf, bandwidth
+    )
+
+
+def _cross_validate(u: Array, response: Array, least: float) -> tuple[float, float]:
+    """The bandwidth of least generalised cross-validation error, on binned data."""
+    step = np.ptp(u) / 499
+    where = np.rint((u - u.min()) / step).astype(int)
+    centred = response - response.mean()
+    counts, sums = np.bincount(where), np.bincount(where, centred)
+    bins = np.flatnonzero(counts)
+    counts, sums = counts[bins], sums[bins]
+    distances, trials = np.square(step * (bins[:, None] - bins)), []
+    for bandwidth in np.geomspace(least, np.ptp(u), 40):
+        kernel = np.exp(-distances / (2 * bandwidth**2))
+        mass = kernel @ counts
+        fit, edf = kernel @ sums / mass, np.sum(counts / mass)
+        sse = centred @ centred - 2 * fit @ sums + counts @ fit**2
+        # Counting each degree of freedom 1.4 times curbs GCV's undersmoothing.
+        trials.append((sse / max(len(u) - 1.4 * edf, 1e-9) ** 2, bandwidth, edf))
+    return min(trials)[1:]
