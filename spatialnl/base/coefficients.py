@@ -220,7 +220,7 @@ class CoefficientResults(FormulaResults):
         Examples
         --------
         >>> round(float(sar.wald_test("INC = 0, HOVAL = 0").statistic), 1)
-        37.6
+        37.2
         """
         r, q = self._constraint(r_matrix)
         if kwargs.get("invcov") is None:

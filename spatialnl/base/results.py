@@ -137,8 +137,9 @@ class SpatialResults(CoefficientResults):
         Parameters
         ----------
         method : {"bootstrap", "published"}
-            The published normal reference rejects true linear models far too
-            often; it is here for replication.
+            The default differences the residuals of a linear lag, and bootstraps
+            from it. The published statistic and its normal reference reject true
+            linear models far too often; they are here for replication.
         order : int, optional
             The order of differencing. By default it suits the number of rows.
         reps : int
@@ -146,7 +147,7 @@ class SpatialResults(CoefficientResults):
         seed : int or Generator, optional
         errors : {"wild", "resample"}
             Flip the signs of the residuals, which allows unequal variances; or
-            resample them, which allows skewness.
+            resample them, which assumes equal ones.
         n_jobs : int, optional
             Workers, as in joblib. The answer does not depend on it.
 
@@ -178,7 +179,7 @@ class SpatialResults(CoefficientResults):
         Examples
         --------
         >>> round(sar.moran_test().estimate, 4)
-        0.038
+        0.0294
         """
         e, w = self.resid.to_numpy(), self.model.w
         if self.estimate.method == "OLS":
@@ -289,12 +290,15 @@ class SpatialResults(CoefficientResults):
     ) -> Any:
         """Plot f with its band, over the partial residuals, and return the figure.
 
+        The band is that of f plus the mean of g, so that doubt about the level of
+        f alone does not hide its shape.
+
         Examples
         --------
         >>> figure = sar.plot_lag()
         """
-        curve = self.lag_function(None, alpha, simultaneous=simultaneous)
-        s, name = self.structure, self.model.endog_names
+        s, name = self._require_lag("plot_lag()"), self.model.endog_names
+        curve = shapes.lag_curve(s, None, alpha, simultaneous, True, None)
         band = f"{1 - alpha:.0%} {'simultaneous' if simultaneous else 'pointwise'} band"
         curve.index.name = f"Wy, the spatial lag of {name}"
         partial_residuals = s.lag.value(s.wy) + self._lag_noise()

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
@@ -86,7 +85,7 @@ class Regressors:
                 t for t in listed if t.factors
             ]
             self.lagged = sample.design(coded)
-            self._add_lags(self.lagged.matrix(), absorbed, patsy.INTERCEPT in listed)
+            self._add_lags(self.lagged.matrix(), absorbed, False)
         elif durbin:
             self._add_lags(x, absorbed, True)
         lags = [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]

@@ -143,13 +143,14 @@ class Impacts:
         True
         """
         bayesian = self._structure.draws is not None
-        tables = [
-            Table.of_estimates(
-                self._averages.xs(kind, level="impact"), self.alpha, kind, ratio=None
-            )
-            for kind in KINDS
-            if self.names
-        ]
+        table = Table.of_estimates(self._averages, self.alpha, ratio=None)
+        rows = []
+        for (name, kind), (_, *cells) in zip(
+            self._averages.index, table.rows, strict=True
+        ):
+            rows += [[name, *[""] * len(cells)]] * (kind == KINDS[0])
+            rows.append([f"  {kind}", *cells])
+        tables = [Table(table.header, rows)]
         source = "posterior draws" if bayesian else "the delta method"
         notes = [f"Means over {len(self._structure.y):,} units; intervals by {source}."]
         return Summary("Average Impacts", tables, notes, self._notes)

@@ -121,10 +121,7 @@ class Process(_OnWeights):
                 break
             if size <= _TOLERANCE * max(np.abs(y).max(), np.abs(shift).max()):
                 return y + step
-            if count % 100 == 0:
-                y = self._newton(y, step, gap)
-            else:
-                y = y + step
+            y = y + step if count % 100 else self._newton(y, step, gap)
             step = gap(y)
         raise EquilibriumError(
             "No stable equilibrium was found: iterating y = f(Wy) + g(X) + error "

@@ -89,7 +89,8 @@ class Table:
             if len(label) > stub:
                 lines += textwrap.wrap(label, WIDTH)
                 label = ""
-            lines.append(label.ljust(stub) + "".join(map(str.rjust, cells, widths)))
+            line = label.ljust(stub) + "".join(map(str.rjust, cells, widths))
+            lines += [line.rstrip()] * bool(line.strip())
             if cells == self.header[1:]:
                 lines.append("-" * WIDTH)
         return lines

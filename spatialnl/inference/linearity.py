@@ -14,7 +14,7 @@ from spatialnl.inference.differencing import Differencing, check_order
 from spatialnl.inference.outcome import HypothesisTest
 from spatialnl.jacobian import Jacobian
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, orthonormal, regress
+from spatialnl.utils.linalg import columns, orthonormal, regress, triangle
 from spatialnl.utils.types import Array, Seed
 
 _NULL = "a linear lag"
@@ -71,7 +71,7 @@ class LinearNull:
             e, w = self.partial(s.y - self.rho * s.wy), self.jacobian
             trend = s.y - self.rho * s.wy - e
             process = Process(w.matrix, w.name, LinearLag(self.rho), trend)
-        # Residuals are smaller than errors, and V is sensitive to their scale.
+        # Residuals are smaller than errors.
         e = e * np.sqrt(len(e) / (len(e) - self.basis.shape[1] - 1))
         bootstrap = Bootstrap(process.outcome, e, statistic, errors == "wild")
         observed = float(statistic(s.y[:, None])[0])
@@ -80,24 +80,41 @@ class LinearNull:
         )
 
 
+def _v(linear: float, differenced: float, order: int, n: int) -> float:
+    """sqrt(m n) (s_lin^2 - s_diff^2) / s_diff^2: Debarsy and Verardi's equation 6."""
+    return float(np.sqrt(order * n) * (linear / differenced - 1))
+
+
+def _published_v(s: Structure, null: LinearNull, order: int) -> float:
+    """With s_lin from maximum likelihood, and s_diff from the differenced regression."""
+    differencing = Differencing(s.wy, order)
+    r = triangle(differencing.root(columns(null.basis[:, 1:], s.y)))
+    linear = np.mean(null.partial(s.y - null.rho * s.wy) ** 2)
+    return _v(linear, r[-1, -1] ** 2 / differencing.rows, order, len(s.y))
+
+
 @dataclass(frozen=True, eq=False)
 class _V:
-    """V = sqrt(m n) (s_lin^2 - s_diff^2) / s_diff^2: Debarsy and Verardi's (6)."""
+    """V for the least-squares residuals of y on Wy and the other terms.
+
+    Differencing y itself leaves part of the linear trend, which lowers V just when
+    f is steep in the tails. The published V has no power against such an f.
+    """
 
     null: LinearNull
     order: int
 
     def __call__(self, responses: Array) -> Array:
-        wy, e = self.null.refit(responses)
-        x, differenced = self.null.basis[:, 1:], []
-        for y, lag in zip(responses.T, wy.T, strict=True):
-            differencing = Differencing(lag, self.order)
-            # The columns are near orthonormal, so normal equations lose nothing.
-            rows = differencing.root(columns(x, y))
-            gram = rows.T @ rows[:, :-1]
-            left = rows[:, -1] - rows[:, :-1] @ regress(gram[:-1], gram[-1])
-            differenced.append(left @ left / differencing.rows)
-        return np.sqrt(self.order * len(e)) * (np.mean(e**2, axis=0) / differenced - 1)
+        wy = self.null.jacobian.matrix @ responses
+        left, right = self.null.partial(responses), self.null.partial(wy)
+        residuals = left - Parabola.from_residuals(right, left).centre * right
+        return np.array(
+            [self._one(*pair) for pair in zip(wy.T, residuals.T, strict=True)]
+        )
+
+    def _one(self, wy: Array, e: Array) -> float:
+        rows = Differencing(wy, self.order, padded=True).root(e[:, None])
+        return _v(np.sum(e**2), np.sum(rows**2), self.order, len(e))
 
 
 def v_test(
@@ -112,15 +129,15 @@ def v_test(
     """The V test; see ``results.v_test``."""
     check_choice("method", method, ["bootstrap", "published"])
     null, n = LinearNull.fit(s), len(s.y)
-    # Power grows with the order, and the bootstrap absorbs the trend that it leaves.
-    order = check_order(order, n, null.basis.shape[1], min(2 * np.sqrt(n), 50))
-    statistic = _V(null, order)
+    k = null.basis.shape[1]
     if method == "published":
-        v = float(statistic(s.y[:, None])[0])
+        order = check_order(order, n, k, 10)
+        v = _published_v(s, null, order)
         pvalue = float(2 * stats.norm.sf(abs(v)))
         how = "published two-sided normal reference, which rejects too often"
     else:
-        v, pvalue = null.pvalue(s, statistic, reps, seed, errors, n_jobs)
+        order = check_order(order, n, k, min(2 * np.sqrt(n), 100))
+        v, pvalue = null.pvalue(s, _V(null, order), reps, seed, errors, n_jobs)
         how = f"bootstrap, {reps} draws"
     return HypothesisTest("The V test", _NULL, "V", v, pvalue, f"order {order}, {how}")
 

@@ -51,13 +51,26 @@ def nadaraya_watson(u: Array, response: Array) -> Smoother:
     most = 100 if len(u) <= 100_000 else 30
     bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
-    grid = np.linspace(u.min(), u.max(), size)
+    grid = _thin(np.linspace(u.min(), u.max(), size), u)
+    size = len(grid)
     weights = np.square((u[:, None] - grid) / bandwidth)
     weights = np.exp((weights.min(axis=0) - weights) / 2)
     through = make_interp_spline(grid, np.diag(1 / weights.sum(axis=0)))
     return Smoother(
         through.t, weights @ through.c, np.zeros((size, size)), edf, bandwidth
     )
+
+
+def _thin(grid: Array, u: Array) -> Array:
+    """Drop grid points with under 8 units between them, if 4 points remain.
+
+    Across a gap in the data a local mean jumps, and its slope is an artefact.
+    """
+    below, kept = np.searchsorted(np.sort(u), grid), [0]
+    for at in range(1, len(grid) - 1):
+        if min(below[at] - below[kept[-1]], len(u) - below[at]) >= 8:
+            kept.append(at)
+    return grid[[*kept, -1]] if len(kept) > 2 else np.linspace(grid[0], grid[-1], 4)
 
 
 def _cross_validate(u: Array, response: Array, least: float) -> tuple[float, float]:
