@@ -1,7 +1,6 @@
 """Yatchew's optimal differencing along Wy (Debarsy and Verardi, equation 4)."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -58,15 +57,11 @@ class Differencing:
 
     Tied rows have no order, so Q is averaged over all their orders, in closed form:
     D acts on the means of tied groups, and each group's spread gets one weight.
-
-    With `padded`, zeros extend both ends, so that every row counts equally. That
-    suits residuals only.
     """
 
-    def __init__(self, lag: Array, order: int, padded: bool = False) -> None:
-        self.weights, self._padded = _weights(order), padded
-        #: The trace of Q.
-        self.rows = len(lag) - order * (not padded)
+    def __init__(self, lag: Array, order: int) -> None:
+        self.weights = _weights(order)
+        self.rows = len(lag) - order
         self._sort = np.argsort(lag)
         ordered = lag[self._sort]
         # Sums of the same terms in another order differ in their last bits.
@@ -80,23 +75,13 @@ class Differencing:
     def _spread_weights(self) -> Array:
         """For each group, the mean diagonal less the mean off-diagonal of D'D."""
         d, group, groups = self.weights, self._group, len(self._sizes)
-        trace = np.bincount(group, self._band(0))
+        trace = np.bincount(group, np.convolve(np.ones(self.rows), d[::-1] ** 2))
         off = np.zeros(groups)
         for lag in range(1, min(len(d), self._sizes.max())):
+            band = np.convolve(np.ones(self.rows), (d[lag:] * d[:-lag])[::-1])
             same = group[lag:] == group[:-lag]
-            off += 2 * np.bincount(group[lag:][same], self._band(lag)[same], groups)
+            off += 2 * np.bincount(group[lag:][same], band[same], groups)
         return (trace - (trace + off) / self._sizes) / np.maximum(self._sizes - 1, 1)
-
-    def _band(self, lag: int) -> Array:
-        """The diagonal of D'D that is `lag` above the main one."""
-        d = self.weights
-        products = d[lag:] * d[: len(d) - lag]
-        if self._padded:
-            return np.full(self.rows - lag, products.sum())
-        return np.convolve(np.ones(self.rows), products[::-1])
-
-    def _forward(self, z: Array) -> Array:
-        return np.convolve(z, self.weights, "full" if self._padded else "valid")
 
     def _average(self, z: Array) -> Array:
         if not self._tied:
@@ -109,12 +94,26 @@ class Differencing:
         for column in z.T:
             ordered = column[self._sort]
             means = self._average(ordered)
-            rows = self._forward(means)
+            rows = np.convolve(means, self.weights, "valid")
             if self._tied:
                 rest = np.sqrt(np.maximum(self._spread, 0)) * (ordered - means)
                 rows = np.append(rows, rest[self._sizes[self._group] > 1])
             out.append(rows)
         return np.array(out).T
+
+    def smooth_part(self, e: Array) -> float:
+        """e'e - e'Qe for residuals, taking ties at their means.
+
+        The sorted series is mirrored at both ends. Plain differencing would drop
+        the rows there, which are those that show a bend best.
+        """
+        ordered, m = self._average(e[self._sort]), len(self.weights) - 1
+        totals = np.cumsum(
+            np.concatenate([[0], ordered[:m][::-1], ordered, ordered[::-1][:m]])
+        )
+        # With optimal weights, Q has 1 on its diagonal and -1/(2m) on m bands each side.
+        windows = totals[2 * m + 1 :] - totals[: -2 * m - 1]
+        return float(ordered @ (windows - ordered) / (2 * m))
 
     def apply(self, z: Array) -> Array:
         """QZ, in the rows' own order."""
@@ -122,10 +121,8 @@ class Differencing:
         for k, column in enumerate(z.T):
             ordered = column[self._sort]
             means = self._average(ordered)
-            mode: Any = "valid" if self._padded else "full"
-            back = self._average(
-                np.convolve(self._forward(means), self.weights[::-1], mode)
-            )
+            rows = np.convolve(means, self.weights, "valid")
+            back = self._average(np.convolve(rows, self.weights[::-1]))
             if self._tied:
                 back += self._spread * (ordered - means)
             out[self._sort, k] = back

@@ -18,6 +18,8 @@ from spatialnl.utils.linalg import columns, orthonormal, regress, triangle
 from spatialnl.utils.types import Array, Seed
 
 _NULL = "a linear lag"
+#: The quantiles of Wy between which the score test lets the slope change.
+_BENDS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +115,8 @@ class _V:
         )
 
     def _one(self, wy: Array, e: Array) -> float:
-        rows = Differencing(wy, self.order, padded=True).root(e[:, None])
-        return _v(np.sum(e**2), np.sum(rows**2), self.order, len(e))
+        linear, smooth = e @ e, Differencing(wy, self.order).smooth_part(e)
+        return _v(linear, linear - smooth, self.order, len(e))
 
 
 def v_test(
@@ -136,7 +138,7 @@ def v_test(
         pvalue = float(2 * stats.norm.sf(abs(v)))
         how = "published two-sided normal reference, which rejects too often"
     else:
-        order = check_order(order, n, k, min(2 * np.sqrt(n), 100))
+        order = check_order(order, n, k, min(1.5 * np.sqrt(n), 100))
         v, pvalue = null.pvalue(s, _V(null, order), reps, seed, errors, n_jobs)
         how = f"bootstrap, {reps} draws"
     return HypothesisTest("The V test", _NULL, "V", v, pvalue, f"order {order}, {how}")
@@ -157,15 +159,15 @@ class _Score:
         return np.array([self._one(*pair) for pair in zip(wy.T, e.T, strict=True)])
 
     def _one(self, wy: Array, e: Array) -> float:
-        knots = np.unique(np.quantile(wy, [0.05, 0.275, 0.5, 0.725, 0.95]))
+        knots = np.unique(np.sort(wy)[(_BENDS * len(wy)).astype(int)])
         knots = np.array([wy.min(), wy.max()]) if len(knots) < 2 else knots
         widths = np.diff(knots)
-        slopes = np.clip((wy[:, None] - knots[:-1]) / widths, 0, 1)
-        bends = widths * slopes**2 / 2 + np.maximum(wy[:, None] - knots[1:], 0)
-        bends, line = self.null.partial(bends), self.null.partial(wy)
+        slopes = np.clip((wy - knots[:-1, None]) / widths[:, None], 0, 1)
+        bends = widths[:, None] * slopes**2 / 2 + np.maximum(wy - knots[1:, None], 0)
+        line, bends = self.null.partial(wy), self.null.partial(bends.T)
         tilt = line @ bends / (line @ line)
         bends, scale = bends - np.outer(line, tilt), e @ e / len(e)
-        score = e @ bends - scale * self.feedback @ (slopes - tilt)
+        score = e @ bends - scale * (slopes - tilt[:, None]) @ self.feedback
         return float(score @ regress(bends.T @ bends, score) / scale)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from spatialnl.exceptions import SizeError
-from spatialnl.jacobian.approx import ApproxJacobian
 from spatialnl.jacobian.base import Jacobian
 from spatialnl.jacobian.eigen import EigenJacobian
 from spatialnl.jacobian.exact import SparseJacobian
@@ -19,8 +18,8 @@ _MAX_FACTOR_BYTES = 16e9
 #: Up to here dense algebra is instant, and spares impacts the compiler.
 _SMALL_ROWS = 600
 #: An exact fit predicted to take longer than this many seconds is approximated.
-_PATIENCE = 2.0
-_BACK_ENDS = {b.name: b for b in (EigenJacobian, SparseJacobian, ApproxJacobian)}
+_PATIENCE = 1.0
+METHODS = ("auto", "eigen", "sparse", "approx")
 
 
 @dataclass
@@ -50,7 +49,7 @@ def clear_cache() -> None:
 
 def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
     """The back end `method` for a checked matrix, which must not change later."""
-    check_choice("logdet", method, ["auto", *_BACK_ENDS])
+    check_choice("logdet", method, METHODS)
     with _lock:
         entry = next((e for e in _cache if _same(e.matrix, matrix)), None)
         entry = entry or _Entry(matrix, {})
@@ -59,7 +58,7 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
             name = _cheapest(matrix) if method == "auto" else method
             if name not in entry.jacobians:
                 _check_fits(matrix, name)
-                entry.jacobians[name] = _BACK_ENDS[name](entry.matrix)  # type: ignore
+                entry.jacobians[name] = _build(entry.matrix, name)
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
 
@@ -67,6 +66,15 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
 def exact_jacobian(matrix: Sparse, seconds: float) -> Jacobian | None:
     """The sparse back end, if a fit on it is predicted to end within `seconds`."""
     return get_jacobian(matrix, "sparse") if _exact_seconds(matrix) < seconds else None
+
+
+def _build(matrix: Sparse, name: str) -> Jacobian:
+    if name == "approx":
+        # It imports numba, which smaller problems never need.
+        from spatialnl.jacobian.approx import ApproxJacobian
+
+        return ApproxJacobian(matrix)
+    return EigenJacobian(matrix) if name == "eigen" else SparseJacobian(matrix)
 
 
 def _same(a: Sparse, b: Sparse) -> bool:
@@ -92,10 +100,11 @@ def _front_width(matrix: Sparse) -> float:
 def _exact_seconds(matrix: Sparse) -> float:
     """A fit's factorisations, at rates measured on a laptop-class core."""
     n = matrix.shape[0]
-    linear = 1e-7 * (matrix.nnz**2 / n + 10 * n)
-    if linear + 1e-8 * n**3 < _PATIENCE or (n < 30_000 and matrix.nnz < 3.5 * n):
+    linear = 2.5e-7 * matrix.nnz**2 / n
+    # With this few links a unit, the factors barely fill in.
+    if n < 30_000 and matrix.nnz < 3.5 * n:
         return linear
-    return linear + 1e-8 * _front_width(matrix) ** 3
+    return linear + 3e-9 * _front_width(matrix) ** 3
 
 
 def _cheapest(matrix: Sparse) -> str:

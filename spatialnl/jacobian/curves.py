@@ -96,13 +96,13 @@ class PanelCurve(Curve):
     and their fixed places make the answer independent of earlier calls.
     """
 
-    _WIDTH = 0.75
+    _WIDTH = 1.2
 
     def __init__(self, jacobian: "Jacobian", exact: Callable[[float], float]) -> None:
         super().__init__(jacobian)
         self._exact = exact
         # Complex eigenvalues halve the strip.
-        self._nodes = 16 if jacobian.spectrum.balance is None else 12
+        self._nodes = 19 if jacobian.spectrum.balance is None else 13
         self._panels: dict[tuple[float, int], Array] = {}
 
     def __call__(self, rho: Any) -> Array:

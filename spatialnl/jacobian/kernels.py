@@ -7,10 +7,8 @@ unsigned indices so that no wrap-around check is compiled.
 import numpy as np
 
 from spatialnl.jacobian.compiled import kernel
+from spatialnl.jacobian.simd import LANES, add_product, load, store
 from spatialnl.utils.types import Array
-
-#: Vectors that move together: in float32, one cache line a row.
-LANES = 16
 
 
 @kernel()
@@ -101,26 +99,24 @@ def recur(
 ) -> Array:
     """out = gain W x + keep out. Returns <out, other> and <out, out>, by lane."""
     sums = np.zeros((2, LANES))
-    partial = np.zeros((2, LANES), np.float32)
-    total = np.zeros(LANES, np.float32)
+    spill = np.zeros((2, LANES), x.dtype)
+    zero = load(spill, 0)
     for block in range(first, stop, 256):
-        for i in range(np.uint64(block), np.uint64(min(block + 256, stop))):
-            for lane in range(LANES):
-                total[lane] = keep * out[i, lane]
-            for q in range(start[i], start[i + np.uint64(1)]):
-                j, w = column[q], gain * weight[q]
-                for lane in range(LANES):
-                    total[lane] += w * x[j, lane]
-            for lane in range(LANES):
-                partial[0, lane] += total[lane] * other[i, lane]
-                partial[1, lane] += total[lane] * total[lane]
-            for lane in range(LANES):
-                out[i, lane] = total[lane]
+        cross = square = zero
+        for i in range(block, min(block + 256, stop)):
+            total = zero
+            for q in range(start[i], start[i + 1]):
+                total = add_product(total, weight[q], load(x, column[q]))
+            total = add_product(add_product(zero, keep, load(out, i)), gain, total)
+            cross = add_product(cross, total, load(other, i))
+            square = add_product(square, total, total)
+            store(out, i, total)
         # Short float32 sums lose nothing that matters; long ones would.
+        store(spill, 0, cross)
+        store(spill, 1, square)
         for lane in range(LANES):
-            sums[0, lane] += partial[0, lane]
-            sums[1, lane] += partial[1, lane]
-            partial[0, lane] = partial[1, lane] = 0
+            sums[0, lane] += spill[0, lane]
+            sums[1, lane] += spill[1, lane]
     return sums
 
 
@@ -137,20 +133,20 @@ def relax_lanes(
     omega: float,
 ) -> float:
     """out += omega (b + W x - out). Returns the squared residual of x."""
-    total, squares = np.zeros(LANES, x.dtype), np.zeros(LANES, x.dtype)
-    for i in range(np.uint64(first), np.uint64(stop)):
-        for lane in range(LANES):
-            total[lane] = b[i, lane]
-        for q in range(start[i], start[i + np.uint64(1)]):
-            j, w = column[q], weight[q]
-            for lane in range(LANES):
-                total[lane] += w * x[j, lane]
-        for lane in range(LANES):
-            gap = total[lane] - x[i, lane]
-            squares[lane] += gap * gap
-        for lane in range(LANES):
-            out[i, lane] += omega * (total[lane] - out[i, lane])
-    return float(squares.sum())
+    spill = np.zeros((1, LANES), x.dtype)
+    squares = load(spill, 0)
+    for i in range(first, stop):
+        total = load(b, i)
+        for q in range(start[i], start[i + 1]):
+            total = add_product(total, weight[q], load(x, column[q]))
+        gap, old = add_product(total, -1, load(x, i)), load(out, i)
+        squares = add_product(squares, gap, gap)
+        store(out, i, add_product(old, omega, add_product(total, -1, old)))
+    store(spill, 0, squares)
+    result = 0.0
+    for lane in range(LANES):
+        result += spill[0, lane]
+    return result
 
 
 @kernel(fastmath=True)

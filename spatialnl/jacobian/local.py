@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spatialnl.jacobian import kernels
 from spatialnl.jacobian.compiled import on_threads, row_spans
-from spatialnl.jacobian.kernels import LANES
+from spatialnl.jacobian.simd import LANES
 from spatialnl.jacobian.spectrum import Spectrum
 from spatialnl.utils.types import Array, Sparse
 

@@ -36,31 +36,34 @@ class SelectedInverse:
         slot = np.searchsorted(keys, np.minimum(i, j) * n + np.maximum(i, j))
         self.slot = 2 * slot + (i < j)
 
-    def __call__(self, slope: Array | float) -> tuple[Array, Array, float]:
-        """diag(WV), diag(VW) and log |det J|."""
+    def factorise(self, slope: Array | float) -> tuple[tuple[Array, ...], float]:
+        """The kernels' arrays holding the factors, and log |det J|."""
         n, links = self.n, self.links
-        values = np.zeros((len(self.row), 2))
+        values, pivot = np.zeros((len(self.row), 2)), np.ones(n)
         slopes = np.broadcast_to(slope, n)[links.row]
         values.reshape(-1)[self.slot] = -slopes * links.data
-        pivot, work = np.ones(n), np.zeros((n, 4))
         lists = np.full((n, 3), -1, np.int64)
-        spans = row_spans(n, 2000)
-        arrays = self.start, self.row, values, pivot, work, lists
+        arrays = self.start, self.row, values, pivot, np.zeros((n, 4)), lists
+        run = _factorise.for_work(self.steps)
         with np.errstate(all="ignore"):
-            factorise = _factorise.for_work(self.steps)
-            for span in spans:
-                factorise(*span, *arrays)
+            for span in row_spans(n, 2000):
+                run(*span, *arrays)
             logdet = float(np.log(np.abs(pivot)).sum())
-            if not np.isfinite(logdet):
-                raise EquilibriumError(
-                    "I - diag(f')W is singular or far from stable, so its inverse "
-                    "cannot be found. The slope of the lag must stay inside its bounds."
-                )
-            lists[:] = -1
-            invert = _invert.for_work(2 * self.steps)
-            for span in reversed(spans):
-                invert(*span, *arrays)
-        products = links.data * values.reshape(-1)[self.slot ^ 1]
+        if not np.isfinite(logdet):
+            raise EquilibriumError(
+                "I - diag(f')W is singular or far from stable, so its inverse cannot "
+                "be found. The slope of the lag must stay inside its bounds."
+            )
+        lists[:] = -1
+        return arrays, logdet
+
+    def __call__(self, slope: Array | float) -> tuple[Array, Array, float]:
+        """diag(WV), diag(VW) and log |det J|."""
+        n, links, (arrays, logdet) = self.n, self.links, self.factorise(slope)
+        run = _invert.for_work(2 * self.steps)
+        for span in reversed(row_spans(n, 2000)):
+            run(*span, *arrays)
+        products = links.data * arrays[2].reshape(-1)[self.slot ^ 1]
         by_row = np.bincount(links.row, products, n)
         return by_row, np.bincount(links.col, products, n), logdet
 

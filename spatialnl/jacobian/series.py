@@ -13,7 +13,7 @@ import numpy as np
 from spatialnl.jacobian import kernels
 from spatialnl.jacobian.compiled import on_threads
 from spatialnl.jacobian.curves import Curve
-from spatialnl.jacobian.kernels import LANES
+from spatialnl.jacobian.simd import LANES
 from spatialnl.jacobian.local import LocalGraph, lanes, unpack
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
@@ -122,7 +122,7 @@ class SeriesCurve(Curve):
         """The cheapest curve that may be good enough."""
         # A span of rows gives too few samples to judge 16 probes by.
         scheme = 0 if len(jacobian.graph.spans) > 1 else 1
-        terms = _terms_needed(jacobian, rho, std_err, 0.03 * jacobian.n)
+        terms = _terms_needed(jacobian, rho, std_err, 0.1 * jacobian.n)
         return cls(jacobian, scheme, min(terms, 64))
 
     def lower(self, rho: Any) -> float:

@@ -14,7 +14,7 @@ from spatialnl.exceptions import ConvergenceWarning, InputError
 from spatialnl.inference.instruments import first_stage_test
 from spatialnl.inference.outcome import HypothesisTest
 from spatialnl.inference.smoothness import effective_df
-from spatialnl.jacobian import get_jacobian
+from spatialnl.jacobian.choice import METHODS, get_jacobian
 from spatialnl.linear.likelihood import Likelihood
 from spatialnl.utils.arguments import check_choice, is_robust
 from spatialnl.utils.types import Array, Sparse
@@ -98,7 +98,7 @@ class GaussianModel(SpatialModel):
         return self._finish(self._estimate(self.endog, logdet=logdet))
 
     def _likelihood(self, y: Array, logdet: str) -> Likelihood:
-        check_choice("logdet", logdet, ["auto", "eigen", "sparse", "approx"])
+        check_choice("logdet", logdet, METHODS)
         lag = get_jacobian(self.w, logdet) if self.has_lag else None
         error = get_jacobian(self.w_error, logdet) if self.error_name else None
         moving = self.error_name == "theta"

@@ -157,21 +157,27 @@ class NetworkLikelihood:
         low, high = self.bounds(theta)
         return self.estimated & (low[-2:] < theta[-2:]) & (theta[-2:] < high[-2:])
 
-    def sandwich(self, theta: Array) -> tuple[Array, bool]:
-        """The covariance that does not trust the density, and whether it is regular."""
-        n, k, on = len(self.y), self.k, self.free_tail(theta)
-        # The Laplace has no curvature, so a kernel stands in for its spike at zero.
-        hessian = replace(self, rounding=0.7 * n ** (-1 / 3)).derivatives(theta)[1]
+    def scores(self, theta: Array) -> tuple[Array, Array]:
+        """Each unit's score, zero for what is fixed; and diag(G), which rho's includes."""
         density, (_, e, tangent) = self.density(theta), self._pieces(theta)
-        psi = density.derivatives(e)[0]
-        shape = np.zeros(n)
+        psi, shape = density.derivatives(e)[0], np.zeros(len(e))
         if isinstance(density, densities.StudentT):
             shape = -density.shape_derivatives(e)[0]
-        scores = columns(tangent * psi[:, None], e * psi - 1, shape)
-        own = self.curve.jacobian.at(theta[k]).feedback()
-        scores[:, k] -= own
-        used = np.append(np.ones(len(theta) - 2, bool), on)
-        bread, regular = invert_information(hessian[np.ix_(used, used)])
+        tail = columns(e * psi - 1, shape) * self.free_tail(theta)
+        scores = columns(tangent * psi[:, None], tail)
+        own = self.curve.jacobian.at(theta[self.k]).feedback()
+        scores[:, self.k] -= own
+        return scores, own
+
+    def sandwich(self, theta: Array) -> tuple[Array, bool]:
+        """The covariance that does not trust the density, and whether it is regular."""
+        # The Laplace has no curvature, so a kernel stands in for its spike at zero.
+        blurred = replace(self, rounding=0.7 * len(self.y) ** (-1 / 3))
+        used = np.append(np.ones(len(theta) - 2, bool), self.free_tail(theta))
+        bread, regular = invert_information(
+            blurred.derivatives(theta)[1][np.ix_(used, used)]
+        )
+        (scores, own), k = self.scores(theta), self.k
         cov = information.lag_sandwich(
             bread, scores[:, used], k, self.curve, theta[k], own
         )

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from spatialnl.exceptions import IdentificationWarning, SpatialWarning
 from spatialnl.inference.concentrated import Parabola, settle
+from spatialnl.inference.bootstrap import upper_tail
 from spatialnl.inference.outcome import HypothesisTest, chi_square_test
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.nonlinear import network
@@ -16,6 +17,7 @@ from spatialnl.utils.linalg import (
     constant_combination,
     invert_information,
     regress,
+    row_variances,
     solve_upper,
     triangle,
 )
@@ -23,6 +25,7 @@ from spatialnl.utils.newton import Minimum
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
 from spatialnl.utils.types import Array, Seed
 
+_TEST, _NULL = "The neuron test", "the linear SAR"
 _SEARCH_ROWS = 20_000
 _ROUNDINGS = (0.3, 0.05, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 
@@ -215,7 +218,7 @@ def diagnose(likelihood: NetworkLikelihood, theta: Array) -> list[SpatialWarning
 def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> HypothesisTest:
     """The score test for the leading principal components of random neurons.
 
-    The neurons are fixed before y is seen, so the statistic is chi-square although
+    The neurons are fixed before y is seen, so the test is valid although
     gamma is not identified under the null (Lee, White and Granger, "Testing for
     neglected nonlinearity in time series models").
     """
@@ -231,22 +234,30 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
     values, vectors = np.linalg.eigh(gram - along.T @ along / n)
     count = min(np.sum(values > max(1e-3 * values[-1], 1e-9 * n)), 12, max(1, n // 20))
     if not count:
-        return HypothesisTest(
-            "The neuron test", "the linear SAR", "LM", 0, 1, "no bend is possible"
-        )
+        return HypothesisTest(_TEST, _NULL, "LM", 0, 1, "no bend is possible")
     vectors = vectors[:, -count:]
     extra = np.vstack(
         [network.activations(null.z[r], neurons) @ vectors for r in spans]
     )
     extra -= x @ (along @ vectors) / n
-    density, e = null.density(theta), null.residuals(theta)
-    psi = density.derivatives(e)[0]
-    score = psi @ extra * np.exp(-theta[-2])
-    cov = invert_information(null.expected_information(theta, extra))[0][
-        -count:, -count:
+    psi = null.density(theta).derivatives(null.residuals(theta))[0]
+    added = extra * (psi * np.exp(-theta[-2]))[:, None]
+    info, size = null.expected_information(theta, extra), len(theta)
+    slopes = invert_information(info[:size, :size])[0] @ info[:size, size:]
+    # Each unit's efficient score. Their own spread is the variance, so the test
+    # trusts neither the density nor equal variances.
+    efficient = (added - null.scores(theta)[0] @ slopes)[
+        np.argsort(null.y, kind="stable")
     ]
-    # The observed spread of the score keeps the size when the density is wrong.
-    statistic = score @ cov @ score * density.location_information / np.mean(psi**2)
-    return chi_square_test(
-        "The neuron test", "the linear SAR", "LM", statistic, int(count)
+    inverse = invert_information(efficient.T @ efficient)[0]
+    statistic = float(added.sum(axis=0) @ inverse @ added.sum(axis=0))
+    if n > _SEARCH_ROWS:
+        return chi_square_test(_TEST, _NULL, "LM", statistic, int(count))
+    # In small samples that ratio is lighter-tailed than chi-square.
+    flipped = np.vstack(
+        [rng.choice([-1.0, 1.0], (111, n)) @ efficient for _ in range(9)]
+    )
+    pvalue = upper_tail(statistic, row_variances(flipped, inverse))
+    return HypothesisTest(
+        _TEST, _NULL, "LM", statistic, pvalue, "999 sign flips", int(count)
     )

@@ -18,7 +18,7 @@ from spatialnl.inference.outcome import HypothesisTest
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import exact_jacobian
 from spatialnl.nonlinear.spline_lag import SplineLagLikelihood, slope_basis
-from spatialnl.utils.arguments import check_choice, check_count
+from spatialnl.utils.arguments import check_choice, check_count, is_robust
 from spatialnl.utils.linalg import constant_combination, triangle
 from spatialnl.utils.types import Array, Seed
 
@@ -133,13 +133,21 @@ class NonlinearSAR(SpatialModel):
         super().__init__(sample, regressors, names, {"k": k, "durbin": durbin})
 
     def fit(
-        self, method: str = "ml", *, logdet: str = "auto", maxiter: int = 100
+        self,
+        method: str = "ml",
+        *,
+        cov_type: str = "nonrobust",
+        logdet: str = "auto",
+        maxiter: int = 100,
     ) -> NonlinearResults:
         """Estimate by penalised maximum likelihood.
 
         Parameters
         ----------
         method : {"ml"}
+        cov_type : {"nonrobust", "robust"}
+            From the observed information and the penalty; "robust" allows errors of
+            unequal variance.
         logdet : {"auto", "eigen", "sparse", "approx"}
             Each step needs the diagonal of an inverse, so "auto" stays with the
             exact back end for longer than the linear models do.
@@ -152,7 +160,9 @@ class NonlinearSAR(SpatialModel):
         """
         check_choice("method", method, ["ml"])
         return self._finish(
-            self._estimate(self.endog, logdet, check_count("maxiter", maxiter))
+            self._estimate(
+                self.endog, cov_type, logdet, check_count("maxiter", maxiter)
+            )
         )
 
     def _spline(self, weights: Array) -> SplineLag:
@@ -164,20 +174,20 @@ class NonlinearSAR(SpatialModel):
     def _lag(self, estimate: Estimate) -> SplineLag:
         return self._spline(estimate.params[self.exog.shape[1] :])
 
-    def _estimate(self, y: Array, logdet: str, maxiter: int) -> Estimate:
+    def _estimate(self, y: Array, cov_type: str, logdet: str, maxiter: int) -> Estimate:
         jacobian = get_jacobian(self.w, logdet)
         if logdet == "auto" and jacobian.name == "approx":
             jacobian = exact_jacobian(self.w, _EXACT_SECONDS) or jacobian
         lag, groups = self._spline(np.empty(0)), self.regressors.penalties()
         likelihood = SplineLagLikelihood(y, self.exog, lag, jacobian, groups)
-        found = likelihood.maximise(maxiter)
+        found = likelihood.maximise(maxiter, is_robust(cov_type))
         edf, spent = found.freedom
         estimate = Estimate(
             found.params,
             found.cov,
             found.scale,
             "penalised ML",
-            {"logdet": logdet, "maxiter": maxiter},
+            {"cov_type": cov_type, "logdet": logdet, "maxiter": maxiter},
             found.llf,
             edf.sum() + 1,
             {"w": jacobian.name},

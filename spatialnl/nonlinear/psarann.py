@@ -284,6 +284,10 @@ class PSARANN(SpatialModel):
         else:
             cov, regular = invert_information(likelihood.expected_information(theta))
         outward, size = scaling.to_user(count), len(theta) - 2
+        if likelihood.dist == "laplace" and not robust:
+            # The density's corner makes the limit slow: a median's variance exceeds it
+            # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
+            cov *= 1 + 1.6 * np.sqrt(size / len(y))
         estimate = Estimate(
             outward @ theta[:-2],
             outward @ cov[:size, :size] @ outward.T,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
+from scipy.optimize import brentq
 
 from spatialnl.effects.lags import cubic_knots
 from spatialnl.inference.smoothness import choose_smoothness, penalize, unknown_scale
@@ -13,20 +14,20 @@ from spatialnl.utils.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """The B-spline coefficients are ``weights.T @ response``.
-
-    `bias` times the error variance allows for what smoothing flattens.
-    """
+    """The B-spline coefficients are ``weights.T @ response``."""
 
     knots: Array
     weights: Array
-    bias: Array
     edf: float
     bandwidth: float | None = None
 
 
 def smoothing_spline(u: Array, response: Array) -> Smoother:
-    """Least squares with the penalty integral of f''^2, its weight chosen by REML."""
+    """Least squares with the penalty integral of f''^2.
+
+    Its weight is half REML's, and leaves f at least 4 degrees of freedom. REML's
+    own flattens f by more than the bands allow for.
+    """
     knots = cubic_knots(u, int(np.clip(len(u) // 8, 2, 13)))
     size, breaks = len(knots) - 4, knots[3:-3]
     spline, widths = BSpline(knots, np.eye(size), 3), np.diff(breaks)
@@ -39,11 +40,18 @@ def smoothing_spline(u: Array, response: Array) -> Smoother:
     r = triangle(basis, response)
     rough = [np.arange(size - 2)]
     penalty = choose_smoothness(r, size, rough, unknown_scale(len(u) - 2)).penalty
-    inverse = solve_upper(penalize(r, penalty)[:-1, :-1], np.eye(size))
-    inverse = inverse @ inverse.T
-    outward = inverse @ rotation.T
-    edf = size - penalty @ np.diag(inverse)
-    return Smoother(knots, basis @ outward, (outward.T * penalty) @ outward, edf)
+
+    def solved(log_share: float) -> tuple[Array, float]:
+        weight = penalty * np.exp(log_share)
+        inverse = solve_upper(penalize(r, weight)[:-1, :-1], np.eye(size))
+        return inverse @ inverse.T, size - weight @ np.sum(inverse**2, axis=1)
+
+    least = min(4, 2 + len(u) / 50, np.linalg.matrix_rank(r[:, :-1]) - 0.5)
+    log_share = np.log(0.5)
+    if solved(log_share)[1] < least < solved(-35)[1]:
+        log_share = brentq(lambda x: solved(x)[1] - least, -35, log_share)
+    inverse, edf = solved(log_share)
+    return Smoother(knots, basis @ (inverse @ rotation.T), edf)
 
 
 def nadaraya_watson(u: Array, response: Array) -> Smoother:
@@ -52,13 +60,10 @@ def nadaraya_watson(u: Array, response: Array) -> Smoother:
     bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
     grid = _thin(np.linspace(u.min(), u.max(), size), u)
-    size = len(grid)
     weights = np.square((u[:, None] - grid) / bandwidth)
     weights = np.exp((weights.min(axis=0) - weights) / 2)
     through = make_interp_spline(grid, np.diag(1 / weights.sum(axis=0)))
-    return Smoother(
-        through.t, weights @ through.c, np.zeros((size, size)), edf, bandwidth
-    )
+    return Smoother(through.t, weights @ through.c, edf, bandwidth)
 
 
 def _thin(grid: Array, u: Array) -> Array:

@@ -19,7 +19,7 @@ from spatialnl.inference.smoothness import (
     penalize,
 )
 from spatialnl.jacobian import Jacobian, Operator
-from spatialnl.utils.linalg import invert_information, solve_upper, triangle
+from spatialnl.utils.linalg import columns, invert_information, solve_upper, triangle
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
@@ -75,7 +75,8 @@ class SplineLagLikelihood:
         wy, size = jacobian.matrix @ y, lag.basis.shape[1]
         self.cumulate = np.tri(size)
         self.slopes = lag.slope_gradient(wy) @ self.cumulate
-        self.r = triangle(x, lag.value_gradient(wy) @ self.cumulate, y)
+        self._parts = x, lag.value_gradient(wy) @ self.cumulate, y
+        self.r = triangle(*self._parts)
         self.groups = [*groups, self.k + np.arange(1, size)]
         self.limit = SLOPE_LIMIT / jacobian.spectrum.radius
         self._linear = Parabola.from_triangle(triangle(x, wy, y))
@@ -124,7 +125,21 @@ class SplineLagLikelihood:
         )
         return np.clip(found.x * edge, low, high)
 
-    def maximise(self, maxiter: int) -> Solution:
+    def _score_variance(
+        self, params: Array, scale: float, operator: Operator, h: Array
+    ) -> Array:
+        """For errors of unequal variance: each unit's score, and then pairs of units."""
+        z = columns(*self._parts)
+        e = z @ np.append(-params, 1)
+        scores = z[:, :-1] * (e / scale)[:, None]
+        own = self.slopes * operator.feedback()[:, None]
+        scores[:, self.k :] -= own + np.outer(e * e / scale - 1, own.mean(axis=0))
+        variance = scores.T @ scores
+        values, vectors = np.linalg.eigh(h - own.T @ own)
+        variance[self.k :, self.k :] += (vectors * np.maximum(values, 0)) @ vectors.T
+        return variance
+
+    def maximise(self, maxiter: int, robust: bool) -> Solution:
         """From the linear SAR, choosing the smoothness anew at each step."""
         k, n, size = self.k, self.n, len(self.cumulate)
         rho = fit_rho(self._linear, n, self.jacobian.rough_curve())[0]
@@ -160,6 +175,10 @@ class SplineLagLikelihood:
         information[k:, k:] += h - 2 * np.outer(g, g) / n
         precision = chosen.penalty / scale
         cov, regular = invert_information(information + np.diag(precision))
+        freedom = effective_df(cov, precision)
+        if robust:
+            meat = self._score_variance(params, scale, operator, h)
+            cov = cov @ (meat * n / (n - freedom[0].sum()) + np.diag(precision)) @ cov
         outward = np.eye(k + size)
         outward[k:, k:] = self.cumulate
         return Solution(
@@ -167,7 +186,7 @@ class SplineLagLikelihood:
             outward @ cov @ outward.T,
             scale,
             operator.logdet() - n / 2 * (np.log(2 * np.pi * sse / n) + 1),
-            effective_df(cov, precision),
+            freedom,
             np.abs(weights) > self.limit * (1 - 1e-5),
             converged and chosen.converged and regular,
         )

@@ -146,7 +146,7 @@ class YatchewSAR(SpatialModel):
         Parameters
         ----------
         smoother : {"spline", "kernel"}
-            A cubic smoothing spline chosen by REML, or Nadaraya-Watson with a
+            A cubic smoothing spline guided by REML, or Nadaraya-Watson with a
             bandwidth chosen by generalised cross-validation.
         cov_type : {"nonrobust", "robust"}
             Both allow for the differencing and the estimated control; "robust"
@@ -226,7 +226,6 @@ class YatchewSAR(SpatialModel):
         cov = _covariance(influence, first, noise, errors, is_robust(cov_type))
         leftover = f @ own @ passed
         cov += np.outer(leftover, leftover)
-        cov[len(delta) :, len(delta) :] += np.mean(noise**2) * fitted.bias
         return Estimate(
             np.append(delta, coefficients),
             cov,

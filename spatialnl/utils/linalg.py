@@ -1,7 +1,6 @@
 """Dense algebra on tall, thin matrices that is indifferent to column scale."""
 
 import numpy as np
-from scipy import linalg
 
 from spatialnl.utils.types import Array
 
@@ -21,8 +20,8 @@ def triangle(*parts: Array) -> Array:
     Blocks of rows keep the work in cache and the memory flat.
     """
     blocks = [
-        np.linalg.qr(columns(*(p[at : at + 4096] for p in parts)), mode="r")
-        for at in range(0, len(parts[0]), 4096)
+        np.linalg.qr(columns(*(p[at : at + 2048] for p in parts)), mode="r")
+        for at in range(0, len(parts[0]), 2048)
     ]
     r = blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
@@ -43,7 +42,8 @@ def independent_columns(r: Array) -> Array:
 
 def solve_upper(r: Array, b: Array) -> Array:
     """Solve R x = b, also when there are no columns."""
-    return linalg.solve_triangular(r, b, check_finite=False) if r.size else b
+    # SciPy's triangular solver would wake a second pool of BLAS threads.
+    return np.linalg.solve(r, b) if r.size else b
 
 
 def orthonormal(*parts: Array) -> Array:

@@ -1,0 +1,74 @@
+"""A row of LANES numbers as one machine vector, for use inside kernels.
+
+Numba unrolls a loop this short into scalar code, which runs three times slower.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+
+#: Vectors that move together: in float32, one cache line a row.
+LANES = 16
+
+
+class _Row(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Row({dtype})")
+
+
+@extending.register_model(_Row)
+class _RowModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, row: _Row) -> None:
+        element = manager.lookup(row.dtype).get_value_type()
+        super().__init__(manager, row, ir.VectorType(element, LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    vector = context.get_value_type(_Row(array.dtype))
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
+
+
+def _is_rows(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C"
+
+
+@extending.intrinsic
+def load(typing: Any, array: Any, i: Any) -> Any:
+    """Row i of a C-ordered array with LANES columns."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return (_Row(array.dtype)(array, i), emit) if _is_rows(array) else None
+
+
+@extending.intrinsic
+def store(typing: Any, array: Any, i: Any, row: Any) -> Any:
+    """Overwrite row i."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, i, row), emit) if _is_rows(array) else None
+
+
+@extending.intrinsic
+def add_product(typing: Any, total: Any, factor: Any, row: Any) -> Any:
+    """total + factor * row, where `factor` is a row or a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left = args[1]
+        if not isinstance(factor, _Row):
+            number = context.cast(builder, left, factor, total.dtype)
+            left = ir.Constant(args[0].type, ir.Undefined)
+            for lane in range(LANES):
+                left = builder.insert_element(left, number, ir.IntType(32)(lane))
+        return builder.fadd(args[0], builder.fmul(left, args[2]))
+
+    return total(total, factor, row), emit
