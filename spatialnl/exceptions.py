@@ -54,35 +54,108 @@ class SpatialWarning(UserWarning):
 
 
 class DroppedWarning(SpatialWarning):
-    """Rows or columns were left out of the model."""
+    """Rows or columns were left out of the model.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> model = snl.SAR.from_formula("CRIME ~ INC", *columbus, subset=range(40))
+    Traceback (most recent call last):
+    spatialnl.exceptions.DroppedWarning: ...
+    """
 
 
 class ConvergenceWarning(SpatialWarning, sm_exceptions.ConvergenceWarning):
-    """An optimiser stopped before it reached an optimum."""
+    """An optimiser stopped before it reached an optimum.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.NonlinearSAR.from_formula("CMEDV ~ RM", *boston).fit(maxiter=1)
+    Traceback (most recent call last):
+    spatialnl.exceptions.ConvergenceWarning: ...
+    """
 
 
 class BoundaryWarning(SpatialWarning):
-    """An estimate lies on or beyond the edge of its admissible range."""
+    """An estimate lies on or beyond the edge of its admissible range.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.SAR.from_formula("I(CRIME + 1e7) ~ 0 + INC", *columbus).fit()
+    Traceback (most recent call last):
+    spatialnl.exceptions.BoundaryWarning: ...
+    """
 
 
 class WeakInstrumentWarning(SpatialWarning):
-    """The instruments say little or nothing about Wy."""
+    """The instruments say little or nothing about Wy.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.SAR.from_formula("CRIME ~ 1", *columbus).fit("2sls")
+    Traceback (most recent call last):
+    spatialnl.exceptions.WeakInstrumentWarning: ...
+    """
 
 
 class StabilityWarning(SpatialWarning):
-    """The fitted lag has no stable equilibrium, or was held to one."""
+    """The fitted lag has no stable equilibrium, or was held to one.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.NonlinearSAR.from_formula("LAT ~ RM", *boston).fit()
+    Traceback (most recent call last):
+    spatialnl.exceptions.StabilityWarning: ...
+    """
 
 
 class IdentificationWarning(SpatialWarning):
-    """The data do not pin a parameter down, as with a dead or saturated neuron."""
+    """The data do not pin a parameter down, as with a dead or saturated neuron.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.PSARANN.from_formula("CRIME ~ INC", *columbus, neurons=2).fit()
+    Traceback (most recent call last):
+    spatialnl.exceptions.IdentificationWarning: ...
+    """
 
 
 class ExtrapolationWarning(SpatialWarning):
-    """A spline was evaluated beyond the data it was fitted on."""
+    """A spline was evaluated beyond the data it was fitted on.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> res = snl.SplineSAR.from_formula("CRIME ~ bs(INC, df=3)", *columbus).fit()
+    >>> res.predict({"INC": [100]}, kind="trend")
+    Traceback (most recent call last):
+    spatialnl.exceptions.ExtrapolationWarning: ...
+    """
 
 
 class AccuracyWarning(SpatialWarning):
-    """A number is less exact, or means less, than usual."""
+    """A number is less exact, or means less, than usual.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> snl.SAR.from_formula("CRIME ~ I(INC / INC.max())", *columbus).fit().impacts()
+    Traceback (most recent call last):
+    spatialnl.exceptions.AccuracyWarning: ...
+    """
 
 
 def warn(warning: SpatialWarning) -> None:

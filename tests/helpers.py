@@ -70,3 +70,15 @@ def binomial_range(rate, runs, sigmas=3.3):
     """Where a share lies in 999 of 1,000 studies, if its true value is `rate`."""
     spread = sigmas * np.sqrt(rate * (1 - rate) / runs)
     return rate - spread, rate + spread
+
+
+def assert_same_fit(res, expected, tolerance=1e-6):
+    """Estimates agree to `tolerance` standard errors, and so do the errors."""
+    found = []
+    for fit in (res, expected):
+        # GWR has a row for each unit, and the units may be in another order.
+        rows = np.argsort(fit.model.endog) if fit.params.ndim == 2 else slice(None)
+        found.append([np.asarray(part)[rows] for part in (fit.params, fit.bse)])
+    (params, bse), (other, other_bse) = found
+    assert np.max(np.abs(params - other) / other_bse) < tolerance
+    assert np.max(np.abs(bse / other_bse - 1)) < tolerance

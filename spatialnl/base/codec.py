@@ -71,7 +71,7 @@ def _dismantle_index(v: pd.Index) -> tuple[Any, ...]:
     if isinstance(v, pd.DatetimeIndex) and v.tz is not None:
         return "zoned", v.tz_convert(None), str(v.tz)
     if not isinstance(v.dtype, np.dtype) and str(v.dtype) != "str":
-        return "typed", pd.Index(v.to_numpy(object), name=v.name), str(v.dtype)
+        return "typed", v.to_numpy(object), str(v.dtype), v.name
     return "index", v.to_numpy(), v.name
 
 
@@ -110,6 +110,6 @@ _BUILDERS: dict[str, Any] = {
     ),
     "levels": pd.MultiIndex.from_arrays,
     "zoned": lambda index, zone: index.tz_localize("UTC").tz_convert(zone),
-    "typed": lambda index, dtype: index.astype(dtype),
+    "typed": lambda values, dtype, name: pd.Index(values, dtype, name=name),
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
 }

@@ -132,12 +132,15 @@ class Regressors:
         flat = np.ptp(source, axis=0) == 0
         # Under row-standardising the lagged constant could only mark the islands.
         skip = flat & (self._weights.row_standardized or not constant)
-        lags[:, skip] = 0
+        # A basis column that X left out is not missed among the lags.
+        spare = ~flat & (self.lagged is self.own)
+        spare[self.own_kept if self.lagged is self.own else []] = False
+        lags[:, skip | spare] = 0
         r = triangle(np.ones((len(lags), int(absorbed))), self.matrix, lags)
         keep = independent_columns(r)[-lags.shape[1] :] if lags.size else flat
         self.lagged_kept = np.flatnonzero(keep)
         self.matrix = columns(self.matrix, lags[:, keep])
-        lost = np.flatnonzero(~keep & (~flat | constant))
+        lost = np.flatnonzero(~keep & ~spare & (~flat | constant))
         if lost.size:
             names = ", ".join(f"W_{self.lagged.names[c]}" for c in lost)
             self.notes.append(f"Dropped as collinear with the other columns: {names}.")

@@ -98,7 +98,7 @@ def _innovations(process: Process, y: Array) -> Array:
 def _warn_beyond_range(s: Structure, process: Process, y: Array) -> None:
     if not np.ndim(s.lag.slope(s.wy[:1])):
         return
-    wy, slack = process.w @ y, 0.05 * np.ptp(s.wy)
+    wy, slack = process.w @ y, 0.1 * np.ptp(s.wy)
     if count := int(((wy < s.wy.min() - slack) | (wy > s.wy.max() + slack)).sum()):
         message = (
             f"{count} units have Wy well outside the fitted range {s.wy.min():g} to "

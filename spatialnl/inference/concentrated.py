@@ -58,15 +58,15 @@ class Parabola:
 def check_identified(r: Array, response: str, lag: bool) -> None:
     """Refuse a perfect fit, or a lag that adds nothing. `r` ends with (Wy,) y."""
     left = np.abs(np.diag(r)) <= RANK_TOLERANCE * np.linalg.norm(r, axis=0)
-    if lag and left[-2]:
-        raise InputError(
-            f"The spatial lag of {response} is collinear with the regressors. Remove "
-            "the term that holds it: the model adds the lag itself."
-        )
     if left[-1]:
         raise InputError(
             f"The model fits {response} exactly, so there is no error to model. Remove "
             "the term that repeats the response."
+        )
+    if lag and left[-2]:
+        raise InputError(
+            f"The spatial lag of {response} is collinear with the regressors. Remove "
+            "the term that holds it: the model adds the lag itself."
         )
 
 

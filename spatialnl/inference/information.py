@@ -62,6 +62,11 @@ def covariance(root: Array, spatial: Array) -> Array:
     return inverse @ inverse.T
 
 
+def leave_one_out(e: Array, leverage: Array) -> Array:
+    """Residuals as they would be had each unit not pulled the fit to itself (HC3)."""
+    return e / np.maximum(1 - leverage, 0.01)
+
+
 def lag_sandwich(
     bread: Array, scores: Array, position: int, curve: Curve, rho: float, own: Array
 ) -> Array:

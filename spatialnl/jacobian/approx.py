@@ -11,9 +11,9 @@ from spatialnl.jacobian import kernels
 from spatialnl.jacobian.base import Jacobian, Operator
 from spatialnl.jacobian.compiled import on_threads
 from spatialnl.jacobian.curves import Curve
-from spatialnl.jacobian.simd import LANES
 from spatialnl.jacobian.local import LocalGraph, lanes, unpack
 from spatialnl.jacobian.series import SeriesCurve, Traces, estimate_traces
+from spatialnl.jacobian.simd import LANES
 from spatialnl.jacobian.spectrum import Spectrum, scale_rows
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse

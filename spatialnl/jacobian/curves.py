@@ -43,8 +43,8 @@ class Curve(ABC):
         return (1 - EDGE) * self.jacobian.spectrum.lower_bound
 
     def at_bound(self, rho: float) -> bool:
-        """Whether `rho` lies at an end of its range, to one part in 10,000."""
-        return not self.lower(rho) < rho * (1 + 1e-4) < self.upper
+        """Whether `rho` lies at an end of its range, to one part in a thousand."""
+        return not self.lower(rho) < rho * (1 + 1e-3) < self.upper
 
     def refined(self, rho: float, std_err: float) -> "Curve | None":
         """A better curve, unless this one is good enough for such an estimate."""

@@ -13,8 +13,8 @@ import numpy as np
 from spatialnl.jacobian import kernels
 from spatialnl.jacobian.compiled import on_threads
 from spatialnl.jacobian.curves import Curve
-from spatialnl.jacobian.simd import LANES
 from spatialnl.jacobian.local import LocalGraph, lanes, unpack
+from spatialnl.jacobian.simd import LANES
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 

@@ -112,7 +112,8 @@ class GaussianModel(SpatialModel):
         near: Estimate | None = None,
     ) -> Estimate:
         """With `near`, a refit that starts there and skips the covariance."""
-        likelihood, robust = self._likelihood(y, logdet), is_robust(cov_type)
+        robust = is_robust(cov_type, *["HC0"] * (not self.has_lag))
+        likelihood = self._likelihood(y, logdet)
         n, k = self.exog.shape
         groups, spatial = self.regressors.penalties(), self.has_lag or self.error_name
         if groups:

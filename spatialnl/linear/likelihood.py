@@ -14,7 +14,7 @@ from spatialnl.inference import information
 from spatialnl.inference.concentrated import Parabola, check_identified, climb, fit_rho
 from spatialnl.inference.smoothness import choose_smoothness, penalize
 from spatialnl.jacobian import Curve, Jacobian
-from spatialnl.utils.linalg import columns, solve_upper, triangle
+from spatialnl.utils.linalg import columns, row_variances, solve_upper, triangle
 from spatialnl.utils.types import Array
 
 
@@ -233,17 +233,20 @@ class Likelihood:
         return information.covariance(root / np.sqrt(scale), spatial)
 
     def robust_covariance(self, at: Optimum, scale: float, penalty: Array) -> Array:
-        """A sandwich for independent errors of unequal variance."""
+        """A sandwich for independent errors of unequal variance; HC0 with no lag."""
         z = columns(*self._parts)
         e = z @ at.combination
-        scores, root = z[:, :-1] * (e / scale)[:, None], at.r[:-1, :-1] / np.sqrt(scale)
+        z, root = z[:, :-1], at.r[:-1, :-1] / np.sqrt(scale)
         if self.lag is None or at.lag_curve is None or at.rho is None:
-            influence = scores @ information.covariance(root, np.empty((0, 0)))
+            bread = information.covariance(root, np.empty((0, 0)))
+            influence = z * (e / scale)[:, None] @ bread
             return influence.T @ influence
         _, first, second = at.lag_curve(at.rho)
         curvature = np.array([[max(-second - 2 * first**2 / self.n, 0)]])
         bread = information.covariance(root, curvature)
         own = self.lag.at(at.rho).feedback()
+        inflated = information.leave_one_out(e, row_variances(z, bread) / scale)
+        scores = z * (inflated / scale)[:, None]
         scores[:, -1] += first / self.n * (e * e / scale - 1) - own
         cov = information.lag_sandwich(bread, scores, -1, at.lag_curve, at.rho, own)
         # The penalty's share stands for the bias of smoothing, as in the plain form.

@@ -97,14 +97,14 @@ class SAR(GaussianModel):
             order = check_count("instruments", instruments)
             excluded = spatial_instruments(x, self.sample.weights, order)
         if (first := FirstStage.fit(x, excluded, wy)) is None:
-            estimate = self._estimate(y, logdet, cov_type)
+            estimate = self._estimate(y, logdet, cov_type.replace("HC0", "robust"))
             message = (
                 "There are no usable instruments for Wy, so the model was fitted by "
                 "maximum likelihood instead. Add a regressor that varies in space."
             )
             estimate.problems.append(WeakInstrumentWarning(message))
             return estimate
-        estimate = two_stage(y, x, wy, first, is_robust(cov_type))
+        estimate = two_stage(y, x, wy, first, is_robust(cov_type, "HC0"))
         estimate.options = {
             "instruments": instruments,
             "cov_type": cov_type,

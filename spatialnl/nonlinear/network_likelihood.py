@@ -12,7 +12,7 @@ from spatialnl.inference import densities, information
 from spatialnl.jacobian import Curve
 from spatialnl.nonlinear import network
 from spatialnl.utils import newton
-from spatialnl.utils.linalg import columns, invert_information
+from spatialnl.utils.linalg import columns, invert_information, orthonormal
 from spatialnl.utils.types import Array
 
 #: The range searched for the t's degrees of freedom.
@@ -178,6 +178,8 @@ class NetworkLikelihood:
             blurred.derivatives(theta)[1][np.ix_(used, used)]
         )
         (scores, own), k = self.scores(theta), self.k
+        leverage = np.sum(orthonormal(self._pieces(theta)[2]) ** 2, axis=1)
+        scores = information.leave_one_out(scores, leverage[:, None])
         cov = information.lag_sandwich(
             bread, scores[:, used], k, self.curve, theta[k], own
         )

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from spatialnl.exceptions import IdentificationWarning, SpatialWarning
-from spatialnl.inference.concentrated import Parabola, settle
 from spatialnl.inference.bootstrap import upper_tail
+from spatialnl.inference.concentrated import Parabola, settle
 from spatialnl.inference.outcome import HypothesisTest, chi_square_test
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.nonlinear import network
@@ -78,7 +78,7 @@ def build_likelihood(
 
 
 @dataclass(frozen=True, eq=False)
-class _Start:
+class Start:
     """One search: random neurons, least squares for the rest, then Newton's method."""
 
     likelihood: NetworkLikelihood
@@ -87,18 +87,29 @@ class _Start:
     maxiter: int
 
     def __call__(self, seed: np.random.SeedSequence) -> Minimum:
+        return self.likelihood.descend(self.point(seed), min(self.maxiter, 60), 1e-4)
+
+    def point(self, seed: np.random.SeedSequence) -> Array:
+        """Where the search begins."""
         fit, rng = self.likelihood, np.random.default_rng(seed)
         neurons = random_neurons(fit.z, self.bias, self.count, rng)
+        starts = [self._complete(neurons)]
+        if constant_combination(fit.linear[:, :-1]) is None:
+            # With no constant to make up the difference, a flipped neuron is another.
+            starts.append(self._complete(-neurons))
+        return min(starts, key=fit.value)
+
+    def _complete(self, neurons: Array) -> Array:
+        fit = self.likelihood
         x = columns(fit.linear[:, :-1], network.activations(fit.z, neurons))
         targets = columns(fit.linear[:, -1], fit.y)
         slopes = regress(x, targets)
         parabola = Parabola.from_residuals(*(targets - x @ slopes).T)
         rho = 0.99 * parabola.best(len(x) / fit.share, fit.curve)
         beta = slopes @ [-rho, 1]
-        neurons[:, 0] = beta[fit.k :]
-        tail = [np.log(parabola(rho) / len(x)) / 2, np.log(6)]
-        theta = np.concatenate([beta[: fit.k], [rho], neurons.ravel(), tail])
-        return fit.descend(theta, min(self.maxiter, 60), 1e-4)
+        weighted = np.column_stack([beta[fit.k :], neurons[:, 1:]])
+        log_sigma = fit.fixed_log_sigma or np.log(parabola(rho) / len(x)) / 2
+        return np.concatenate([beta[: fit.k], [rho], weighted.ravel(), [log_sigma, 2]])
 
 
 def random_neurons(
@@ -136,7 +147,7 @@ def search(
             for name in ("y", "linear", "z")
         }
         quick = replace(quick, share=len(rows) / n, **parts)  # type: ignore[arg-type]
-    task = _Start(quick, bias, count, maxiter)
+    task = Start(quick, bias, count, maxiter)
     found = parallel_map(
         task, spawn_seeds(seed, starts if count else 1), n_jobs, "starts"
     )

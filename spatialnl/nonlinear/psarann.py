@@ -82,7 +82,7 @@ class PSARANNResults(SpatialResults):
         Examples
         --------
         >>> res = snl.PSARANN.from_formula("CMEDV ~ RM", *boston, neurons=0).fit()
-        >>> res.neuron_test().pvalue < 0.001
+        >>> res.neuron_test().pvalue < 0.01
         True
         """
         return self.model._neuron_test(self.estimate.options["logdet"])

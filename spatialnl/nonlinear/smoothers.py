@@ -59,23 +59,25 @@ def nadaraya_watson(u: Array, response: Array) -> Smoother:
     most = 100 if len(u) <= 100_000 else 30
     bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
-    grid = _thin(np.linspace(u.min(), u.max(), size), u)
-    weights = np.square((u[:, None] - grid) / bandwidth)
+    grid = np.linspace(u.min(), u.max(), size)
+    kept = _supported(grid, u)
+    weights = np.square((u[:, None] - kept) / bandwidth)
     weights = np.exp((weights.min(axis=0) - weights) / 2)
-    through = make_interp_spline(grid, np.diag(1 / weights.sum(axis=0)))
-    return Smoother(through.t, weights @ through.c, edf, bandwidth)
+    lines = make_interp_spline(kept, np.diag(1 / weights.sum(axis=0)), k=1)
+    through = make_interp_spline(grid, lines(grid))
+    return Smoother(through.t, weights @ through.c.T, edf, bandwidth)
 
 
-def _thin(grid: Array, u: Array) -> Array:
-    """Drop grid points with under 8 units between them, if 4 points remain.
+def _supported(grid: Array, u: Array) -> Array:
+    """The ends of the grid, and points with at least 10 units between them.
 
-    Across a gap in the data a local mean jumps, and its slope is an artefact.
+    Across a gap in the data a local mean jumps, so a straight line bridges it.
     """
     below, kept = np.searchsorted(np.sort(u), grid), [0]
     for at in range(1, len(grid) - 1):
-        if min(below[at] - below[kept[-1]], len(u) - below[at]) >= 8:
+        if min(below[at] - below[kept[-1]], len(u) - below[at]) >= 10:
             kept.append(at)
-    return grid[[*kept, -1]] if len(kept) > 2 else np.linspace(grid[0], grid[-1], 4)
+    return grid[[*kept, -1]]
 
 
 def _cross_validate(u: Array, response: Array, least: float) -> tuple[float, float]:

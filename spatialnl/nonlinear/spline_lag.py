@@ -12,6 +12,7 @@ from scipy import optimize
 
 from spatialnl.effects.lags import SplineLag, cubic_knots
 from spatialnl.inference.concentrated import Parabola, fit_rho
+from spatialnl.inference.information import leave_one_out
 from spatialnl.inference.smoothness import (
     choose_smoothness,
     effective_df,
@@ -19,7 +20,13 @@ from spatialnl.inference.smoothness import (
     penalize,
 )
 from spatialnl.jacobian import Jacobian, Operator
-from spatialnl.utils.linalg import columns, invert_information, solve_upper, triangle
+from spatialnl.utils.linalg import (
+    columns,
+    invert_information,
+    row_variances,
+    solve_upper,
+    triangle,
+)
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
@@ -126,12 +133,13 @@ class SplineLagLikelihood:
         return np.clip(found.x * edge, low, high)
 
     def _score_variance(
-        self, params: Array, scale: float, operator: Operator, h: Array
+        self, params: Array, scale: float, operator: Operator, h: Array, cov: Array
     ) -> Array:
         """For errors of unequal variance: each unit's score, and then pairs of units."""
         z = columns(*self._parts)
         e = z @ np.append(-params, 1)
-        scores = z[:, :-1] * (e / scale)[:, None]
+        leverage = row_variances(z[:, :-1], cov) / scale
+        scores = z[:, :-1] * (leave_one_out(e, leverage) / scale)[:, None]
         own = self.slopes * operator.feedback()[:, None]
         scores[:, self.k :] -= own + np.outer(e * e / scale - 1, own.mean(axis=0))
         variance = scores.T @ scores
@@ -177,8 +185,8 @@ class SplineLagLikelihood:
         cov, regular = invert_information(information + np.diag(precision))
         freedom = effective_df(cov, precision)
         if robust:
-            meat = self._score_variance(params, scale, operator, h)
-            cov = cov @ (meat * n / (n - freedom[0].sum()) + np.diag(precision)) @ cov
+            meat = self._score_variance(params, scale, operator, h, cov)
+            cov = cov @ (meat + np.diag(precision)) @ cov
         outward = np.eye(k + size)
         outward[k:, k:] = self.cumulate
         return Solution(

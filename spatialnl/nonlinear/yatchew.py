@@ -14,7 +14,7 @@ from spatialnl.exceptions import InputError, StabilityWarning, WeakInstrumentWar
 from spatialnl.graphics.tables import Table
 from spatialnl.inference.concentrated import check_identified
 from spatialnl.inference.differencing import Differencing, check_order
-from spatialnl.inference.information import covariance
+from spatialnl.inference.information import covariance, leave_one_out
 from spatialnl.inference.instruments import (
     FirstStage,
     first_stage_test,
@@ -223,7 +223,12 @@ class YatchewSAR(SpatialModel):
         passed = np.hstack([np.eye(len(delta)), -z.T @ fitted.weights])
         influence = own @ passed
         influence[:, len(delta) :] += fitted.weights
-        cov = _covariance(influence, first, noise, errors, is_robust(cov_type))
+        leverage = (
+            np.einsum("ij,ij->i", own, z - z.mean(axis=0))
+            if is_robust(cov_type)
+            else None
+        )
+        cov = _covariance(influence, first, noise, errors, leverage)
         leftover = f @ own @ passed
         cov += np.outer(leftover, leftover)
         return Estimate(
@@ -260,11 +265,13 @@ def _covariance(
     first: FirstStage | None,
     noise: Array,
     errors: Array,
-    robust: bool,
+    leverage: Array | None,
 ) -> Array:
+    """Given `leverage`, the form for errors of unequal variance."""
     basis = first.basis if first else np.empty((len(noise), 0))
     along = basis.T @ influence
-    if robust:
+    if leverage is not None:
+        noise, errors = leave_one_out(noise, leverage), leave_one_out(errors, leverage)
         rows = influence * noise[:, None] + (basis * (errors - noise)[:, None]) @ along
         return rows.T @ rows
     extra = np.mean(errors**2) - np.mean(noise**2)

@@ -53,7 +53,7 @@ def check_between(name: str, value: Any, low: float, high: float = np.inf) -> fl
     return float(value)
 
 
-def is_robust(cov_type: str) -> bool:
+def is_robust(cov_type: str, *aliases: str) -> bool:
     """Whether `cov_type` asks for a heteroskedasticity-robust covariance."""
-    check_choice("cov_type", cov_type, ["nonrobust", "robust", "sandwich", "HC0"])
+    check_choice("cov_type", cov_type, ["nonrobust", "robust", "sandwich", *aliases])
     return cov_type != "nonrobust"

@@ -1,0 +1,156 @@
+"""On every model: W is matched to the rows, or the doubt is refused."""
+
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same_fit, standardize
+from scipy import sparse
+
+import spatialnl as snl
+
+FIPS = [f"{1001 + 2 * i:05d}" for i in range(144)]
+
+
+def test_shuffled_frame_is_refused_until_align_is_given(weighted_model, data):
+    shuffled = data.sample(frac=1, random_state=0)
+    with pytest.raises(snl.InputError, match='align="index".*align="position"'):
+        weighted_model.fit(shuffled)
+    res = weighted_model.fit(shuffled, align="index")
+    assert_same_fit(res, weighted_model.clean())
+    assert res.resid.index.equals(shuffled.index)
+    pd.testing.assert_frame_equal(
+        res.impacts().individual("x2").sort_index(),
+        weighted_model.clean().impacts().individual("x2"),
+        atol=1e-5,
+    )
+
+
+def test_permuting_units_and_weights_together(any_model, data, make_weights):
+    order = np.random.default_rng(1).permutation(len(data))
+    w = make_weights().sparse[order][:, order]
+    assert_same_fit(any_model.fit(data.iloc[order], w), any_model.clean())
+
+
+@pytest.mark.parametrize("spell", [int, float, str])
+def test_ids_are_matched_as_meant(weighted_model, data, make_weights, spell):
+    data.index = [spell(code) for code in FIPS]
+    res = weighted_model.fit(data.sort_values("x1"), make_weights(FIPS))
+    assert_same_fit(res, weighted_model.clean())
+    assert "matched by index" in " ".join(res.summary().as_text().split())
+
+
+def test_id_column_in_another_order_is_named(weighted_model, data, make_weights):
+    data = data.assign(code=list(map(int, FIPS))).sort_values("x1", ignore_index=True)
+    with pytest.raises(snl.InputError, match="align='code'"):
+        weighted_model.fit(data, make_weights(FIPS))
+    res = weighted_model.fit(data, make_weights(FIPS), align="code")
+    assert_same_fit(res, weighted_model.clean())
+    reordered = data.sort_values("x2", ignore_index=True)
+    expected = res.predict().set_axis(data.code)[reordered.code]
+    np.testing.assert_allclose(res.predict(reordered), expected)
+
+
+def test_id_on_one_side_only(weighted_model, data, make_weights):
+    data.index = ["99999", *FIPS[1:]]
+    with pytest.raises(snl.InputError, match="99999.*01001"):
+        weighted_model.fit(data, make_weights(FIPS))
+
+
+@pytest.mark.parametrize("kind", ["repeated", "levels"])
+def test_odd_index_is_carried_to_the_outputs(any_model, data, kind):
+    parts = np.divmod(np.arange(len(data)), 12)
+    data.index = parts[0] if kind == "repeated" else pd.MultiIndex.from_arrays(parts)
+    res = any_model.fit(data)
+    assert_same_fit(res, any_model.clean())
+    for output in (
+        res.resid,
+        res.fittedvalues,
+        res.predict(),
+        res.counterfactual(data),
+    ):
+        assert output.index.equals(data.index)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+def test_filter_subset_and_missing_values_agree(any_model, data, make_weights):
+    keep = ~data.index.isin([1, 12, 70, 100])
+    w = standardize(make_weights().sparse[keep][:, keep])
+    expected = any_model.fit(data[keep].reset_index(drop=True), w)
+    for res in (
+        any_model.fit(data[keep]),
+        any_model.fit(data, subset=keep),
+        any_model.fit(data, subset=data.index[keep]),
+        any_model.fit(data.assign(x1=data.x1.where(keep))),
+    ):
+        assert_same_fit(res, expected)
+        assert res.resid.index.equals(data.index[keep])
+    assert np.abs(res.counterfactual(data)).max() < 1e-9
+
+
+def test_one_warning_counts_the_drop(weighted_model, data):
+    data.loc[[1, 12], "y"] = np.nan
+    data["unused"] = np.nan
+    with pytest.warns(
+        snl.DroppedWarning, match="2 of 144.*y: 2.*1 more island"
+    ) as caught:
+        res = weighted_model.fit(data)
+    assert len(caught) == 1
+    assert "1 island;" in " ".join(res.summary().as_text().split())
+    with pytest.raises(snl.InputError, match="y: 2"):
+        weighted_model.fit(data, missing="raise")
+
+
+def test_short_frames_that_could_mean_two_things(weighted_model, data, make_weights):
+    with pytest.raises(snl.InputError, match="looks reset"):
+        weighted_model.fit(data[5:].reset_index(drop=True))
+    with pytest.raises(snl.InputError, match="count from 0"):
+        weighted_model.fit(data[5:], make_weights(range(1, 145)))
+    with pytest.raises(snl.InputError, match="144 units but the data has 139"):
+        weighted_model.fit(data[5:], make_weights().sparse)
+
+
+def test_every_kind_of_weights_gives_one_result(weighted_model, make_weights):
+    w = make_weights()
+    whole = (w.sparse > 0).astype(np.int8).tocoo()
+    zeros = sparse.coo_array(
+        (
+            np.append(whole.data, [0, 0]),
+            (np.append(whole.row, [0, 0]), np.append(whole.col, [0, 99])),
+        )
+    )
+    forms = [libpysal.graph.Graph.from_W(w), w.to_WSP(), w.sparse.tocsc(), w.full()[0]]
+    for form in forms:
+        assert_same_fit(weighted_model.fit(w=form), weighted_model.clean(), 1e-9)
+    assert_same_fit(
+        weighted_model.fit(w=zeros, transform="r"), weighted_model.clean(), 1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "value, where, message",
+    [
+        (1, (3, 3), "diagonal.*fill_diagonal"),
+        (-1, (3, 4), "negative"),
+        (np.nan, (3, 4), "NaN"),
+        (0, ..., "island"),
+    ],
+)
+def test_bad_weights_are_refused(weighted_model, make_weights, value, where, message):
+    w = make_weights().full()[0]
+    w[where] = value
+    with pytest.raises(snl.InputError, match=message):
+        weighted_model.fit(w=w)
+
+
+def test_inputs_are_never_changed_nor_shared(any_model, data, make_weights):
+    w = (make_weights().sparse > 0).astype(float)
+    before, links = data.copy(), w.copy()
+    res = any_model.fit(data, w, **({"transform": "r"} if any_model.spatial else {}))
+    res.summary(), res.predict(data), res.counterfactual(data)
+    pd.testing.assert_frame_equal(data, before)
+    assert not (w != links).nnz
+    data.iloc[:, :2] = 0.0
+    w.data[:] = 7
+    np.testing.assert_allclose(res.predict(), any_model.clean().predict())
+    assert np.abs(res.counterfactual(before)).max() < 1e-9

@@ -1,0 +1,82 @@
+"""The same seed gives the same answer on any workers; long work can be watched and stopped."""
+
+import io
+import signal
+import subprocess
+import sys
+import time
+
+import joblib
+import pytest
+
+import spatialnl as snl
+from spatialnl.utils.parallel import progress
+
+
+def answers(boston, n_jobs):
+    def rooms(x):
+        return x - 6
+
+    res = snl.PSARANN.from_formula("CMEDV ~ rooms(RM) + LSTAT", *boston).fit(
+        4, n_jobs=n_jobs
+    )
+    sac = snl.SAC.from_formula("CMEDV ~ RM", *boston).fit(logdet="sparse")
+    return [
+        *res.params,
+        res.v_test(reps=120, n_jobs=n_jobs).pvalue,
+        res.moran_test(reps=60, n_jobs=n_jobs).statistic,
+        sac.v_test(reps=120, n_jobs=n_jobs).pvalue,
+        snl.GWR.from_formula("CMEDV ~ RM", boston.data).fit(n_jobs=n_jobs).aicc,
+    ]
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "dask"])
+def test_workers_do_not_change_the_answer(boston, backend):
+    expected = pytest.approx(answers(boston, 1), rel=1e-9)
+    if backend != "dask":
+        with joblib.parallel_config(backend):
+            assert answers(boston, 2) == expected
+        return
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        assert answers(boston, -1) == expected
+
+
+def test_progress_is_shown_only_in_a_terminal(monkeypatch):
+    items, stream = range(3), io.StringIO()
+    monkeypatch.setattr(sys, "stderr", stream)
+    assert progress(items, 3, "work") is items
+    stream.isatty = lambda: True
+    assert type(progress(items, 3, "work")).__name__ == "tqdm"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_interrupt_ends_an_endless_bootstrap():
+    script = """
+import signal
+import spatialnl as snl
+signal.signal(signal.SIGINT, signal.default_int_handler)
+res = snl.SAR.from_formula("price ~ age", *snl.datasets.load_lucas()).fit()
+print(flush=True)
+res.v_test(reps=10**6)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        child.stdout.readline()
+        time.sleep(0.5)
+        child.send_signal(signal.SIGINT)
+        try:
+            assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
