@@ -30,6 +30,7 @@ MODELS = {
     "spline": ("SplineSAR", ("Ay et al.", "0.6"), "0.6"),
     "psarann": ("PSARANN", ("Wang-Andrews 2500", "0.6"), "0.6"),
 }
+LAG_MODELS = ["NonlinearSAR", "YatchewSAR"]
 DENSITIES = ["normal", "t(4)", "Laplace"]
 
 
@@ -136,9 +137,7 @@ def coverage_tables(results):
     rows = [
         {"design": name}
         | {model: f"{e.mean():.4f}±{e.sem():.4f}" for model, e in pair.items()}
-        | {
-            "reduction": f"{1 - pair['NonlinearSAR'].mean() / pair['YatchewSAR'].mean():.0%}"
-        }
+        | {"reduction": f"{1 - np.divide(*(pair[m].mean() for m in LAG_MODELS)):.0%}"}
         for name, pair in errors_of_f.items()
     ]
     write_table("curve_error", pd.DataFrame(rows))

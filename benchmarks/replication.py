@@ -51,7 +51,8 @@ def third_party(path):
     """Their application, on Nader's share in 2004 in the states that listed him."""
     data, rows = pd.read_csv(path, dtype={"FIPS": str}), []
     figure, axes = panels(2, 2, (10, 7))
-    formula = "np.log(Nader_pct) ~ np.log(Bush_pct) + np.log(POP2000) + pcincome + WHITE + BLACK"
+    formula = "np.log(Nader_pct) ~ np.log(Bush_pct) + np.log(POP2000)"
+    formula += " + pcincome + WHITE + BLACK"
     for ax, state in zip(
         axes, ["Tennessee", "Wisconsin", "New York", "Michigan"], strict=True
     ):

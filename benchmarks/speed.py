@@ -289,7 +289,8 @@ def one_off_costs():
     base = "import statsmodels.api, libpysal"
     theirs = min(seconds("", base) for _ in range(3))
     ours = min(seconds(base, "import spatialnl") for _ in range(3))
-    setup = "import designs, spatialnl as snl, numpy as np\nw = designs.lattice(100)\nx, y = np.random.default_rng(0).normal(size=(2, w.shape[0]))"
+    setup = "import designs, spatialnl as snl, numpy as np\nw = designs.lattice(100)\n"
+    setup += "x, y = np.random.default_rng(0).normal(size=(2, w.shape[0]))"
     code = "snl.SAR(y, x, w).fit(logdet='approx')"
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (seconds(setup, code, NUMBA_CACHE_DIR=folder) for _ in range(2))
@@ -303,7 +304,7 @@ def one_off_costs():
     )
     costs = {
         "import spatialnl, over statsmodels.api and libpysal": f"{ours / theirs:.0%}",
-        "compiling the approximate back end, once an installation": f"{cold - warm:.1f} s",
+        "compiling the approximate back end, once": f"{cold - warm:.1f} s",
         "first approximate fit in a process (10,000 rows)": f"{warm:.1f} s",
         "NonlinearSAR on Lucas County, in SAR fits": f"{bent / linear:.1f}",
     }

@@ -31,7 +31,8 @@ from spatialnl.linear.gwr_results import GWRResults
 from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
 from spatialnl.nonlinear.bayes import Priors
 from spatialnl.nonlinear.nonlinear_sar import NonlinearResults, NonlinearSAR
-from spatialnl.nonlinear.psarann import PSARANN, PSARANNResults
+from spatialnl.nonlinear.psarann import PSARANN
+from spatialnl.nonlinear.psarann_results import PSARANNResults
 from spatialnl.nonlinear.spline import SplineResults, SplineSAR
 from spatialnl.nonlinear.yatchew import YatchewResults, YatchewSAR
 from spatialnl.weights.builders import (

@@ -49,7 +49,7 @@ class SpatialWarning(UserWarning):
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", snl.SpatialWarning)
-    ...     res = snl.SAR.from_formula("CRIME ~ INC", columbus.data, columbus.w).fit()
+    ...     res = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
     """
 
 

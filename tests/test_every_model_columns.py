@@ -133,6 +133,13 @@ def test_names_do_not_clash(any_model, data, name):
         )
 
 
+def test_powers_of_a_far_off_variable_are_warned_of(any_model, data):
+    with pytest.warns(
+        snl.AccuracyWarning, match=r"I\(x1 \*\* 2\) is all but collinear"
+    ):
+        any_model.model(data.assign(x1=data.x1 + 5000), formula="y ~ x1 + I(x1**2)")
+
+
 def test_callers_function_and_vector(any_model, data):
     def halved(x):
         return x / 2

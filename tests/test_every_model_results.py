@@ -170,7 +170,9 @@ def test_predictions_and_counterfactual_by_hand(weighted_model, data, make_weigh
 def test_blup_is_the_conditional_mean(weighted_model, data, make_weights):
     new = data.index.isin([5, 6, 40, 99])
     res, w = weighted_model.fit(data[~new]), make_weights()
-    ours = res.predict(data[new], w, "blup", align="index")
+    ours = res.predict(data[new], w, "blup")
+    with pytest.raises(snl.InputError, match="not last"):
+        res.predict(data[new], w.sparse, "blup")
     whole = res.predict(data.assign(y=data.y.mask(new)), w, "blup")
     assert_allclose(whole[new], ours, atol=1e-7)
     assert_allclose(whole[~new], data.y[~new])

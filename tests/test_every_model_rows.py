@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_fit, standardize
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 import spatialnl as snl
@@ -48,7 +49,7 @@ def test_id_column_in_another_order_is_named(weighted_model, data, make_weights)
     assert_same_fit(res, weighted_model.clean())
     reordered = data.sort_values("x2", ignore_index=True)
     expected = res.predict().set_axis(data.code)[reordered.code]
-    np.testing.assert_allclose(res.predict(reordered), expected)
+    assert_allclose(res.predict(reordered), expected)
 
 
 def test_id_on_one_side_only(weighted_model, data, make_weights):
@@ -86,6 +87,8 @@ def test_filter_subset_and_missing_values_agree(any_model, data, make_weights):
         assert_same_fit(res, expected)
         assert res.resid.index.equals(data.index[keep])
     assert np.abs(res.counterfactual(data)).max() < 1e-9
+    if any_model.spatial:
+        assert_allclose(res.predict(data.assign(x1=data.x1.where(keep))), res.predict())
 
 
 def test_one_warning_counts_the_drop(weighted_model, data):
@@ -152,5 +155,5 @@ def test_inputs_are_never_changed_nor_shared(any_model, data, make_weights):
     assert not (w != links).nnz
     data.iloc[:, :2] = 0.0
     w.data[:] = 7
-    np.testing.assert_allclose(res.predict(), any_model.clean().predict())
+    assert_allclose(res.predict(), any_model.clean().predict())
     assert np.abs(res.counterfactual(before)).max() < 1e-9

@@ -87,6 +87,14 @@ def test_geographic_geometry_means_great_circles(boston):
     assert "coefficient of RM" in res.plot_map("RM").axes[1].get_ylabel()
 
 
+def test_geometry_is_not_mistaken_for_the_coordinates_given(boston):
+    coords = boston.data[["LON", "LAT"]].to_numpy()
+    res = snl.GWR.from_formula(FORMULA, boston.data, coords=coords, bandwidth=60).fit()
+    assert_allclose(res.predict(boston.data), res.fittedvalues)
+    with pytest.raises(snl.InputError, match="coords="):
+        res.predict(boston.data[:5])
+
+
 def test_singular_places_are_named_or_avoided(boston):
     formula = "CMEDV ~ RM + CHAS"
     with pytest.raises(snl.InputError, match=r"singular at \d+ places \(index 0, 1,"):

@@ -95,6 +95,13 @@ def test_bare_formulas_are_at_a_maximum(columbus, kind, formula):
     assert "Average Impacts" in str(res.impacts())
 
 
+def test_sac_without_regressors_is_not_identified():
+    data = sample(lattice(10), 0.0, lambda d: 0 * d.x1)
+    warned(
+        snl.IdentificationWarning, snl.SAC.from_formula("y ~ 1", data, lattice(10)).fit
+    )
+
+
 def test_collinear_lags_are_dropped_and_reported():
     w = lattice(8)
     data = sample(w).assign(lagged=lambda d: w @ d.x1)

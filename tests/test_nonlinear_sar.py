@@ -28,6 +28,7 @@ def dense_llf(res, params):
 
 def test_likelihood_has_the_true_jacobian(res):
     assert_allclose(res.llf, dense_llf(res, res.params.to_numpy()))
+    assert_allclose(res.llf, res.model.loglike(res.params))
     assert res.lag_edf > 3 and res.linearity_test().pvalue == 1 / 200
 
 

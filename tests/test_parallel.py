@@ -1,4 +1,4 @@
-"""The same seed gives the same answer on any workers; long work can be watched and stopped."""
+"""One seed gives one answer on any workers; long work can be watched and stopped."""
 
 import io
 import signal

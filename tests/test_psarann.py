@@ -101,6 +101,24 @@ def test_optimum_on_the_users_scale(dist):
     )
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"dist": "t"}, {"dist": "t", "df": 5, "scale": 2}]
+)
+def test_public_likelihood_and_its_derivatives(options):
+    w = lattice(14)
+    data = sample(w, 0.5, bent, dist="t", df=5)
+    model = snl.PSARANN.from_formula("y ~ x1", data, w, hidden="x2", **options)
+    res = model.fit()
+    assert_allclose(model.loglike(res.params), res.llf)
+    point = (res.params + res.bse / 2).to_numpy()
+    assert_allclose(
+        model.score(point), numeric_jacobian(model.loglike, point), atol=1e-5
+    )
+    assert_allclose(
+        model.hessian(point), numeric_jacobian(model.score, point), atol=1e-4
+    )
+
+
 def test_no_neuron_and_normal_errors_is_sar(columbus):
     fits = [
         snl.PSARANN.from_formula("CRIME ~ INC", *columbus, neurons=0).fit(),

@@ -1,4 +1,4 @@
-"""Saving and loading: in a new process, from every format version, and failing safely."""
+"""Saving and loading: in a new process, from every format, and failing safely."""
 
 import gzip
 import os
@@ -24,7 +24,8 @@ import pandas as pd
 import spatialnl as snl
 for path in pathlib.Path(sys.argv[1]).glob("*.expected"):
     new, text, prediction, impacts = pickle.loads(path.read_bytes())
-    for res in snl.load(path.with_suffix(".saved")), pickle.loads(path.with_suffix(".pickled").read_bytes()):
+    pickled = pickle.loads(path.with_suffix(".pickled").read_bytes())
+    for res in snl.load(path.with_suffix(".saved")), pickled:
         assert res.summary().as_text() == text
         pd.testing.assert_series_equal(res.predict(new), prediction)
         if impacts is not None:

@@ -128,7 +128,8 @@ def compare(
 def _column(fit: Any, labels: list[str], moran: float) -> tuple[pd.Series, list[str]]:
     parts = np.column_stack([fit.params, fit.bse, fit.pvalues])
     known = dict(zip(fit.model.exog_names, parts, strict=True))
-    values, texts = {}, []
+    values: dict[str, float] = {}
+    texts = []
     for label in labels:
         estimate, error, pvalue = known.get(label, [np.nan] * 3)
         values |= {label: estimate, f"{label} (se)": error}
@@ -157,7 +158,7 @@ def lr_test(first: Any, second: Any) -> HypothesisTest:
 
     Examples
     --------
-    >>> sdm = snl.SDM.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> sdm = snl.SDM.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> round(snl.lr_test(sar, sdm).statistic, 3)
     2.304
     """
@@ -193,7 +194,7 @@ def _check_likelihood(fit: Any) -> None:
     if fit.estimate.method not in ("ML", "OLS") or fit.model.options.get("neurons"):
         raise InputError(
             f"The ratio is not chi-square for {type(fit.model).__name__} fitted by "
-            f"{fit.estimate.method}. Use term_tests(), linearity_test() or neuron_test()."
+            f"{fit.estimate.method}. Use its own tests, such as term_tests()."
         )
 
 

@@ -7,6 +7,7 @@ from spatialnl.exceptions import (
     AccuracyWarning,
     BoundaryWarning,
     ConvergenceWarning,
+    IdentificationWarning,
     SpatialWarning,
 )
 from spatialnl.jacobian import Curve
@@ -52,3 +53,9 @@ class Estimate:
                 "W, and look for a missing intercept or spatial trend."
             )
             self.problems.append(BoundaryWarning(message))
+        elif std_err > 2 * curve.upper:
+            message = (
+                f"The standard error of {name} is wider than its whole range, so the "
+                "data do not identify it. Add regressors, or fit a simpler model."
+            )
+            self.problems.append(IdentificationWarning(message))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from spatialnl.base import storage
 from spatialnl.base.estimate import Estimate
@@ -19,6 +20,7 @@ from spatialnl.effects.process import Process, SpatialErrors
 from spatialnl.effects.structure import Structure
 from spatialnl.effects.trends import LinearTrend
 from spatialnl.exceptions import InputError, warn
+from spatialnl.inference.concentrated import gaussian_loglike
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -193,3 +195,39 @@ class SpatialModel(FormulaModel):
         """The residuals of a refit to each column of `responses`."""
         fits = (self.structure(y, self.reestimate(y, first)) for y in responses.T)
         return np.column_stack([fit.innovations for fit in fits])
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at `params`, with the error variance at its best.
+
+        It has no penalty, and is minus infinity where the model is not stable.
+
+        Examples
+        --------
+        >>> round(sar.model.loglike(sar.params), 3)
+        -183.168
+        """
+        trial = Estimate(np.asarray(params, float), np.empty(0), 1, "", {})
+        fit = self.structure(self.endog, trial)
+        return gaussian_loglike(fit.innovations) + fit.process.logdet(fit.wy)
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`, by differences. The fit does not use it.
+
+        Examples
+        --------
+        >>> bool(np.abs(sar.model.score(sar.params)).max() < 1e-4)
+        True
+        """
+        return approx_fprime(
+            np.asarray(params, float), self.loglike, centered=True
+        ).ravel()
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of `loglike`, by differences. The fit does not use it.
+
+        Examples
+        --------
+        >>> sar.model.hessian(sar.params).shape
+        (4, 4)
+        """
+        return approx_hess(np.asarray(params, float), self.loglike)

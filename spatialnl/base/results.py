@@ -38,7 +38,7 @@ class SpatialResults(CoefficientResults):
 
     Examples
     --------
-    >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> round(res.llf, 3)
     -183.168
     """

@@ -73,7 +73,7 @@ def _fingerprint(results: Any) -> Any:
 
 
 def _freeze(name: str, value: Any) -> dict[str, Any]:
-    """An object from the caller's scope, with the code of the caller's own functions."""
+    """An object from the caller's scope, with the code of their own functions."""
     import cloudpickle
 
     module = sys.modules.get(getattr(value, "__module__", None) or "")
@@ -110,7 +110,7 @@ def _thaw(name: str, frozen: dict[str, Any]) -> Any:
             continue
     raise InputError(
         f"The formula's function {name} was saved under Python {frozen['python']}. "
-        "Define it under the same name in your script before loading, or use that Python."
+        "Define it by that name in your script before loading, or use that Python."
     )
 
 

@@ -45,7 +45,8 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
     facts = {"Covariance Type": results.cov_type} | results._facts()
     if results.logdet:
-        facts["Log-determinant"] = results.logdet
+        label = "Back end" if results.estimate.llf is None else "Log-determinant"
+        facts[label] = results.logdet
     ends = results.conf_int(alpha)
     table = pd.DataFrame(
         {"estimate": results.params, "std_err": results.bse, "pvalue": results.pvalues}

@@ -34,7 +34,7 @@ def _load(name: str, x: str, y: str) -> Dataset:
             return pd.read_csv(file, compression="gzip")
 
     data, links = read(name), read(f"{name}_links")
-    w = to_libpysal(*links.to_numpy().T, np.ones(len(links)), data.index)
+    w = to_libpysal(links.focal, links.neighbor, np.ones(len(links)), data.index)
     w.transform = "r"
     points = geopandas.points_from_xy(data[x], data[y])
     return Dataset(geopandas.GeoDataFrame(data, geometry=points), w)

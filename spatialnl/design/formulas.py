@@ -44,7 +44,7 @@ def parse(formula: Any) -> patsy.ModelDesc:
     """patsy's reading of the formula."""
     if not isinstance(formula, str):
         raise InputError(
-            f'A formula must be text, such as "y ~ x1 + x2"; got {type(formula).__name__}.'
+            f'A formula must be text, such as "y ~ x"; got {type(formula).__name__}.'
         )
     try:
         return patsy.ModelDesc.from_formula(formula)
@@ -87,7 +87,7 @@ def names_in(code: str) -> tuple[list[Any], list[str]]:
 def resolve(
     formulas: Iterable[str], columns: Any, scope: Mapping[str, Any]
 ) -> tuple[list[Any], dict[str, Any]]:
-    """The data's columns that the formulas use, and the objects they take from `scope`."""
+    """The columns that the formulas use, and the objects they take from `scope`."""
     used, captured = [], {}
     for formula in formulas:
         parsed = parse(formula)

@@ -24,7 +24,9 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frame = pd.DataFrame({c: _from_polars(data[c]) for c in data.columns})
     elif hasattr(data, "to_pandas"):
         frame = data.to_pandas()
-    elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", 0):
+    elif isinstance(data, Mapping) or (
+        isinstance(data, np.ndarray) and data.dtype.names
+    ):
         frame = pd.DataFrame(data)
     else:
         raise InputError(

@@ -81,5 +81,5 @@ def fitted_rows(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
     raise InputError(
         f"The new data has {len(data)} rows that are not the {len(used)} units of the "
         "fit, by their labels. Keep the index of the original frame; or, to predict "
-        'for other units, pass their weights as w= or use kind="trend".'
+        "for other units, pass their weights as w= (for GWR, their places as coords=)."
     )

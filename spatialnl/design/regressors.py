@@ -10,7 +10,7 @@ from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample
 from spatialnl.design.variables import Change, Variable
-from spatialnl.exceptions import DroppedWarning, InputError, warn
+from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
 from spatialnl.utils.types import Array, Sparse
 
@@ -102,20 +102,32 @@ class Regressors:
         if absorbed:
             flat = np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))
             kept = np.delete(kept, flat[:1])
-        r = triangle(np.ones((len(x), int(absorbed))), x)
+        whole = triangle(np.ones((len(x), int(absorbed))), x)
         while True:
-            part = r[:, np.append(np.arange(int(absorbed)), kept + absorbed)]
-            bad = np.flatnonzero(~independent_columns(part))
+            r = triangle(whole[:, np.append(np.arange(int(absorbed)), kept + absorbed)])
+            labels = ["the level of f"] * absorbed + [names[c] for c in kept]
+            bad = np.flatnonzero(~independent_columns(r))
             if not bad.size:
+                self._check_conditioning(r, labels)
                 return kept
             column = kept[bad[0] - absorbed]
             if not self._completes_constant(x, column):
-                labels = ["the level of f"] * absorbed + [names[c] for c in kept]
-                refuse_collinear(part, labels, bad[0])
+                refuse_collinear(r, labels, bad[0])
             kept = kept[kept != column]
             self.notes.append(
                 f"{names[column]} is left out, since its basis includes a constant."
             )
+
+    def _check_conditioning(self, r: Array, names: list[str]) -> None:
+        """Variances of impacts lose twice the digits that the columns share."""
+        left = np.abs(np.diag(r)) / np.linalg.norm(r, axis=0)
+        if left.size and left.min() < 1e-6:
+            self.notes.append(
+                f"{names[left.argmin()]} is all but collinear with the columns before "
+                "it, so tests and impacts that combine them lose accuracy. Centre the "
+                "variable before taking powers, or use bs()."
+            )
+            warn(AccuracyWarning(self.notes[-1]))
 
     def _completes_constant(self, x: Array, column: int) -> bool:
         """Whether this is the last column of a spline basis whose rows sum to one."""

@@ -247,7 +247,7 @@ def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, li
 
 
 def _geometry(data: pd.DataFrame, kept: Array) -> Any:
-    shapes = getattr(getattr(data, "geometry", None), "array", None)
+    shapes: Any = getattr(getattr(data, "geometry", None), "array", None)
     return shapes[kept] if hasattr(shapes, "crs") else None
 
 

@@ -51,7 +51,7 @@ class ThinPlate(Basis):
         size = min(_DEFAULT_SIZE[d], len(knots)) if k is None else check_count("k", k)
         if not d + 2 <= size <= len(knots):
             raise InputError(
-                f"k must be from {d + 2} to the number of distinct knots, {len(knots)}; "
+                f"k must be from {d + 2} to {len(knots)}, the number of knots; "
                 "lower k, or enter the variable linearly or with C()"
             )
         knots /= scale

@@ -110,11 +110,9 @@ class TruncatedPowers(Basis):
     """``tp()``: x, ..., x^p, then (x - t)^p above each knot t (Ay et al., eq. 1)."""
 
     def learn(
-        self, x: Any, df: int | None = None, knots: Any = None, degree: int = 3
+        self, x: Any, knots: Any = None, degree: int = 3, df: int | None = None
     ) -> dict[str, Any]:
         degree = check_count("degree", degree)
-        if np.ndim(df):
-            df, knots = None, df
         return {
             "knots": _inner_knots(finite_vector(x), df, knots, degree),
             "degree": degree,

@@ -176,7 +176,8 @@ class Impacts:
         >>> sar.impacts().individual("INC").shape
         (49, 12)
         """
-        response, columns = self._response(name), {}
+        response = self._response(name)
+        columns: dict[str, Array] = {}
         rows = self._statistics(response, averaged=False)
         for kind, (estimate, _, _, lower, upper) in zip(KINDS, rows, strict=True):
             columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from spatialnl.design.frames import missing_cells
 from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
 from spatialnl.design.sample import row_labels
 from spatialnl.effects.process import Process
@@ -47,7 +48,7 @@ def predict(
         process = _elsewhere(s, data, w, w_error, align, kind == "signal")
     elif exog is None:
         process = s.process
-    elif local:
+    elif local and not _is_original(s, data, names):
         values = s.trend.value(clean_new(s.sample, data, names))
         return pd.Series(values, data.index, name=kind)
     else:
@@ -107,11 +108,19 @@ def _warn_beyond_range(s: Structure, process: Process, y: Array) -> None:
         warn(ExtrapolationWarning(message))
 
 
+def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
+    """Whether this is the frame of the fit, with the incomplete rows it dropped."""
+    same = row_labels(data, s.sample.align).equals(s.sample.labels_given)
+    return same and bool(missing_cells(data, data.columns.intersection(names)))
+
+
 def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Any) -> Any:
     if align is not None:
         return align
     if s.sample.keyed and s.sample.align in (*data.columns, *data.index.names):
         return s.sample.align
+    if s.sample.align == "index" and labelled:
+        return "index"
     return "auto" if labelled or not s.sample.from_arrays else "position"
 
 
@@ -167,17 +176,34 @@ def _blup(
         if align == s.sample.align and s.sample.keyed:
             labels = s.sample.labels_given[s.sample.kept]
             everything.index, align = labels.append(row_labels(data, align)), "index"
+        elif align == "auto" and labelled:
+            align = _joint_alignment(s, everything.index, w)
         y[:n] = s.y
     elif size == len(data):
         everything = data
         _fill_observed(s, data, y)
     else:
         raise InputError(
-            f"w has {size} units, but the fit has {n} and exog has {len(data)}. It must "
+            f"w has {size} units, the fit has {n} and exog has {len(data)}. It must "
             "cover both, with exog holding either the new units or all of them."
         )
     process = _elsewhere(s, everything, w, w_error, align, noisy=True)
     return pd.Series(_complete(process, y)[-len(data) :], data.index, name="blup")
+
+
+def _joint_alignment(s: Structure, labels: pd.Index, w: Any) -> str:
+    """How to match `w` to the observed units followed by the new ones."""
+    if hasattr(w, "sparse"):
+        assert s.sample.weights is not None
+        return "index" if s.sample.weights.matched == "by index" else "auto"
+    count = pd.RangeIndex(len(labels))
+    if labels.is_unique and labels.isin(count).all() and not labels.equals(count):
+        raise InputError(
+            "w has no ids, and the new units are not last by their labels. Pass "
+            'align="index" if the labels are its row numbers, or align="position" if '
+            "it lists the observed units first."
+        )
+    return "auto"
 
 
 def _fill_observed(s: Structure, data: pd.DataFrame, y: Array) -> None:

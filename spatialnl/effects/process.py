@@ -87,6 +87,21 @@ class Process(_OnWeights):
             return f"rho = {slope:.4g} is outside its range, {low:.4g} to {high:.4g}"
         return f"diag(f'(Wy)) W has a spectral radius of {gain:.3g}, not under 1"
 
+    def logdet(self, wy: Array) -> float:
+        """The log Jacobian of the innovations in y; minus infinity if unstable."""
+        slope, value = self.lag.slope(wy), 0.0
+        if self.instability(wy):
+            return -np.inf
+        if isinstance(slope, np.ndarray):
+            value = self.jacobian.at(slope).logdet()
+        elif slope:
+            value = self.jacobian.accurate_curve(slope, len(wy) ** -0.5)(slope)[0]
+        if errors := self.errors:
+            own = Process(errors.w, errors.backend, LinearLag(errors.coefficient), wy)
+            part = own.logdet(wy)
+            value += -part if errors.moving_average and part > -np.inf else part
+        return float(value)
+
     def equilibrium(self, shift: Array, start: Array | None = None) -> Array:
         """The stable y for which y = f(Wy) + shift."""
         if isinstance(self.lag, LinearLag):

@@ -20,10 +20,15 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def add_legend(ax: Any) -> Any:
+    """A legend that stays readable over data."""
+    return ax.legend(edgecolor="none", framealpha=0.85, fontsize="small")
+
+
 def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = True) -> Any:
     """Label the axes, and return their figure."""
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))
     if legend:
-        ax.legend(frameon=False)
+        add_legend(ax)
     return ax.figure

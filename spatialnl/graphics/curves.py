@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.graphics.axes import BLUE, GREEN, GREY, VERMILION, finish, get_axes
+from spatialnl.graphics.axes import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    add_legend,
+    finish,
+    get_axes,
+)
 from spatialnl.utils.types import Array
 
 _MOST_POINTS = 3000
@@ -60,7 +68,7 @@ def plot_impacts(
         _dots(ax, x, table[kind].to_numpy(), _COLOURS[kind], kind)
     _dots(ax, x, table["aspatial"].to_numpy(), "black", "aspatial slope")
     figure = finish(ax, xlabel, f"impact of {name}, with intervals", legend=False)
-    for handle in ax.legend(frameon=False).legend_handles:
+    for handle in add_legend(ax).legend_handles:
         handle.set(alpha=1)
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([30])

@@ -166,8 +166,8 @@ class Summary(summary.Summary):
         for table in self._tables:
             parts.append('<table class="simpletable">')
             for row in [table.header] * bool(table.header) + table.rows:
-                labels = range(len(row)) if row is table.header else (0,)
-                labels = labels if table.header else (0, 2)
+                stubs = (0,) if table.header else (0, 2)
+                labels = range(len(row)) if row is table.header else stubs
                 tags = ["th" if i in labels else "td" for i in range(len(row))]
                 cells = (
                     f"<{t}>{_html(c)}</{t}>" for t, c in zip(tags, row, strict=True)

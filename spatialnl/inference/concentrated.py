@@ -55,13 +55,19 @@ class Parabola:
         return float(np.abs(self.profile(rho, n, curve)[2]) ** -0.5)
 
 
+def gaussian_loglike(errors: Array) -> float:
+    """Of independent normal errors, with their variance at its best."""
+    return float(-len(errors) / 2 * (np.log(2 * np.pi * np.mean(errors**2)) + 1))
+
+
 def check_identified(r: Array, response: str, lag: bool) -> None:
     """Refuse a perfect fit, or a lag that adds nothing. `r` ends with (Wy,) y."""
     left = np.abs(np.diag(r)) <= RANK_TOLERANCE * np.linalg.norm(r, axis=0)
     if left[-1]:
         raise InputError(
             f"The model fits {response} exactly, so there is no error to model. Remove "
-            "the term that repeats the response."
+            "the term that repeats the response; or, if W links all units alike, use "
+            "weights that tell near from far."
         )
     if lag and left[-2]:
         raise InputError(

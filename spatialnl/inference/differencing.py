@@ -40,7 +40,7 @@ def differencing_weights(order: int) -> Array:
 
 
 def check_order(order: int | None, n: int, columns: int, default: float) -> int:
-    """The user's order if the rows allow it, or else as much of `default` as they do."""
+    """The user's order if the rows allow it, or as much of `default` as they do."""
     most = (n - columns - 1) // 2
     if order is None:
         order = max(1, min(round(default), most, n // 8))
@@ -111,7 +111,7 @@ class Differencing:
         totals = np.cumsum(
             np.concatenate([[0], ordered[:m][::-1], ordered, ordered[::-1][:m]])
         )
-        # With optimal weights, Q has 1 on its diagonal and -1/(2m) on m bands each side.
+        # Optimal weights give Q a diagonal of 1, and -1/(2m) on m bands each side.
         windows = totals[2 * m + 1 :] - totals[: -2 * m - 1]
         return float(ordered @ (windows - ordered) / (2 * m))
 

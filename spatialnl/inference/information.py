@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialnl.effects.process import SpatialErrors
 from spatialnl.jacobian import Curve, Operator
-from spatialnl.utils.linalg import solve_upper
+from spatialnl.utils.linalg import solve_upper, upper_factor
 from spatialnl.utils.types import Array
 
 #: Up to this many rows, traces that mix two operators use every unit vector.
@@ -57,7 +57,7 @@ def covariance(root: Array, spatial: Array) -> Array:
     values, vectors = np.linalg.eigh(spatial)
     rows = (vectors * np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))).T
     rows = np.pad(rows, ((0, 0), (root.shape[1] - len(spatial), 0)))
-    r = np.linalg.qr(np.vstack([root, rows]), "r")
+    r = upper_factor(np.vstack([root, rows]))
     inverse = solve_upper(r, np.eye(len(r)))
     return inverse @ inverse.T
 

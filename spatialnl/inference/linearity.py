@@ -88,7 +88,7 @@ def _v(linear: float, differenced: float, order: int, n: int) -> float:
 
 
 def _published_v(s: Structure, null: LinearNull, order: int) -> float:
-    """With s_lin from maximum likelihood, and s_diff from the differenced regression."""
+    """With s_lin from maximum likelihood, and s_diff from differencing y."""
     differencing = Differencing(s.wy, order)
     r = triangle(differencing.root(columns(null.basis[:, 1:], s.y)))
     linear = np.mean(null.partial(s.y - null.rho * s.wy) ** 2)
@@ -115,7 +115,7 @@ class _V:
         )
 
     def _one(self, wy: Array, e: Array) -> float:
-        linear, smooth = e @ e, Differencing(wy, self.order).smooth_part(e)
+        linear, smooth = float(e @ e), Differencing(wy, self.order).smooth_part(e)
         return _v(linear, linear - smooth, self.order, len(e))
 
 

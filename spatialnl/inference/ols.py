@@ -33,7 +33,7 @@ def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSq
     """Match `w` to the frame of the fit, and drop from it the rows that OLS dropped."""
     if not is_ols(results):
         raise InputError(
-            'Pass the results of statsmodels OLS, as from smf.ols("y ~ x", data).fit(); '
+            'Pass statsmodels OLS results, as from smf.ols("y ~ x", data).fit(); '
             f"got a {type(results).__name__}."
         )
     data, n = results.model.data, len(results.model.endog)
@@ -52,7 +52,7 @@ def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSq
             kept = np.delete(np.arange(len(frame)), dropped)
         if len(kept) != n or kept.min() < 0:
             raise InputError(
-                "The rows of the OLS fit cannot be found in its frame. Drop the missing "
+                "The rows of the OLS fit are not found in its frame. Drop the missing "
                 "values yourself, keep a unique index, and fit it again."
             )
     align = "position" if labels is None and align == "auto" else align

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from spatialnl.utils.linalg import solve_upper
+from spatialnl.utils.linalg import solve_upper, upper_factor
 from spatialnl.utils.types import Array
 
 #: From the block of R that X leaves unexplained: minus twice the log-likelihood,
@@ -22,8 +22,8 @@ def penalize(r: Array, penalty: Array) -> Array:
     """The triangle with rows added for the penalty sum(penalty * b^2)."""
     if not penalty.any():
         return r
-    return np.linalg.qr(
-        np.vstack([r, np.eye(len(penalty), len(r)) * np.sqrt(penalty)[:, None]]), "r"
+    return upper_factor(
+        np.vstack([r, np.eye(len(penalty), len(r)) * np.sqrt(penalty)[:, None]])
     )
 
 

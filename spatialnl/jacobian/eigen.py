@@ -30,7 +30,8 @@ class EigenJacobian(Jacobian):
         return DenseOperator(self, slope)
 
     def gram_trace(self, rho: float) -> float:
-        return float(np.square(self.matrix @ self.at(rho).inverse()).sum())
+        w = self.matrix.toarray() if self.matrix.nnz > self.n**2 / 30 else self.matrix
+        return float(np.square(w @ self.at(rho).inverse()).sum())
 
 
 class DenseOperator(Operator):

@@ -141,7 +141,7 @@ class SparseOperator(Operator):
         if (
             np.ndim(self.slope)
             or spectrum.balance is None
-            or abs(self.slope) * spectrum.radius >= 1
+            or abs(float(self.slope)) * spectrum.radius >= 1
         ):
             return super().solve(b, transpose)
         scale = 1 / spectrum.balance if transpose else spectrum.balance

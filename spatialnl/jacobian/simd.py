@@ -12,6 +12,10 @@ from numba import extending, types
 LANES = 16
 
 
+#: Numba supplies the first argument of each, so callers' signatures differ.
+_intrinsic: Any = extending.intrinsic
+
+
 class _Row(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -37,7 +41,7 @@ def _is_rows(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-@extending.intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, i: Any) -> Any:
     """Row i of a C-ordered array with LANES columns."""
 
@@ -47,7 +51,7 @@ def load(typing: Any, array: Any, i: Any) -> Any:
     return (_Row(array.dtype)(array, i), emit) if _is_rows(array) else None
 
 
-@extending.intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, i: Any, row: Any) -> Any:
     """Overwrite row i."""
 
@@ -58,7 +62,7 @@ def store(typing: Any, array: Any, i: Any, row: Any) -> Any:
     return (types.void(array, i, row), emit) if _is_rows(array) else None
 
 
-@extending.intrinsic
+@_intrinsic
 def add_product(typing: Any, total: Any, factor: Any, row: Any) -> Any:
     """total + factor * row, where `factor` is a row or a number."""
 

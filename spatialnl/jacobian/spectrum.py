@@ -128,7 +128,8 @@ class Spectrum:
         sums = self.matrix @ np.ones(self.matrix.shape[0])
         top = float(sums.max())
         level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
-        if level and (sums.all() or self.mutual):
+        # One-way links to islands can lower it, but hardly in a large W.
+        if level and (sums.all() or len(sums) > 20_000 or self.mutual):
             return top
         # One-way links with no cycle have only zero eigenvalues, and set no bound.
         if not self.mutual:

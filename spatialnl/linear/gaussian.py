@@ -8,8 +8,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel, as_sample
 from spatialnl.base.results import SpatialResults
 from spatialnl.design.regressors import Regressors, read_durbin
-from spatialnl.effects.lags import LinearLag
-from spatialnl.effects.process import Process, SpatialErrors
+from spatialnl.effects.process import SpatialErrors
 from spatialnl.exceptions import ConvergenceWarning, InputError
 from spatialnl.inference.instruments import first_stage_test
 from spatialnl.inference.outcome import HypothesisTest
@@ -92,7 +91,7 @@ class GaussianModel(SpatialModel):
 
         Examples
         --------
-        >>> res = snl.SEM.from_formula("CRIME ~ INC", columbus.data, columbus.w).fit()
+        >>> res = snl.SEM.from_formula("CRIME ~ INC", *columbus).fit()
         """
         check_choice("method", method, ["ml"])
         return self._finish(self._estimate(self.endog, logdet=logdet))
@@ -119,7 +118,7 @@ class GaussianModel(SpatialModel):
         if groups:
             at, penalty, df, converged = likelihood.smooth(groups)
         else:
-            start = None
+            start: Any = None
             if near and self.error_name:
                 start = near.params[-1], near.params[k] if self.has_lag else 0.0
             at, penalty = likelihood.maximise(start), np.zeros(k)
@@ -158,32 +157,8 @@ class GaussianModel(SpatialModel):
     def _errors(self, estimate: Estimate) -> SpatialErrors | None:
         if not self.error_name:
             return None
-        backend, value = estimate.backends["w_error"], float(estimate.params[-1])
+        backend, value = (
+            estimate.backends.get("w_error", "auto"),
+            float(estimate.params[-1]),
+        )
         return SpatialErrors(self.w_error, backend, value, self.error_name == "theta")
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood at `params`, with the error variance at its best.
-
-        Examples
-        --------
-        >>> round(sar.model.loglike(sar.params), 3)
-        -183.168
-        """
-        params = np.asarray(params, float)
-        trial = Estimate(params, np.empty(0), 1, "", {}, backends={"w_error": "auto"})
-        fit, n = self.structure(self.endog, trial), len(self.endog)
-        value = -n / 2 * (np.log(2 * np.pi * np.mean(fit.innovations**2)) + 1)
-        errors = fit.process.errors
-        parts: list[tuple[Process | SpatialErrors, float, int]] = []
-        if self.has_lag and isinstance(fit.lag, LinearLag):
-            parts.append((fit.process, fit.lag.rho, 1))
-        if errors:
-            parts.append(
-                (errors, errors.coefficient, -1 if errors.moving_average else 1)
-            )
-        for part, at, sign in parts:
-            spectrum = part.jacobian.spectrum
-            if at * spectrum.radius >= 1 or (at < 0 and at <= spectrum.lower_bound):
-                return -np.inf
-            value += sign * part.jacobian.accurate_curve(at, n**-0.5)(at)[0]
-        return float(value)

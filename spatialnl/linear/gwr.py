@@ -9,9 +9,9 @@ import numpy as np
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import FormulaModel, as_sample, as_source
 from spatialnl.design.regressors import Regressors
-from spatialnl.design.sample import Sample
+from spatialnl.design.sample import Sample, Source
 from spatialnl.exceptions import BoundaryWarning, InputError
-from spatialnl.inference.concentrated import check_identified
+from spatialnl.inference.concentrated import check_identified, gaussian_loglike
 from spatialnl.linear.gwr_results import (
     COORDINATES,
     GWRResults,
@@ -22,6 +22,24 @@ from spatialnl.linear.local import LocalRegression
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.points import read_points
+
+
+def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
+    """A sample that holds its coordinates, and whether their CRS is geographic."""
+    xy, crs = locate(source.data, coords, source.labelled)
+    data = source.data.assign(**dict(zip(COORDINATES, xy.T, strict=True)))
+    sides = [f"Q({name!r})" for name in COORDINATES]
+    sample = as_sample(
+        replace(source, data=data), None, {}, sides, "auto", missing, None
+    )
+    named = isinstance(coords, list | tuple) and isinstance(coords[0], str)
+    # New data must be located the same way, or the units could differ unseen.
+    sample.bases["place"] = {
+        "crs": crs and crs.to_wkt(),
+        "columns": list(coords) if named else None,
+        "geometry": coords is None or hasattr(coords, "crs"),
+    }
+    return sample, bool(crs and crs.is_geographic)
 
 
 class GWR(FormulaModel):
@@ -72,28 +90,16 @@ class GWR(FormulaModel):
         check_choice("adaptive", adaptive, [True, False])
         check_choice("criterion", criterion, ["aicc", "cv"])
         if not isinstance(endog, Sample):
-            source = as_source(endog, exog)
-            xy, crs = locate(source.data, coords, source.labelled)
-            spherical = (
-                bool(crs and crs.is_geographic) if spherical is None else spherical
-            )
-            data = source.data.assign(**dict(zip(COORDINATES, xy.T, strict=True)))
-            sides = [f"Q({name!r})" for name in COORDINATES]
-            endog = as_sample(
-                replace(source, data=data), None, {}, sides, "auto", missing, None
-            )
-            named = isinstance(coords, list | tuple) and isinstance(coords[0], str)
-            endog.bases["place"] = {
-                "crs": crs and crs.to_wkt(),
-                "columns": list(coords) if named else None,
-            }
+            endog, geographic = _located(as_source(endog, exog), coords, missing)
+            spherical = geographic if spherical is None else spherical
         if bandwidth is not None:
             bandwidth = check_between("bandwidth", bandwidth, 0)
             if adaptive and not (
                 bandwidth.is_integer() and 2 <= bandwidth <= len(endog.frame)
             ):
                 raise InputError(
-                    f"An adaptive bandwidth counts neighbours, from 2 to {len(endog.frame)}; "
+                    f"An adaptive bandwidth counts neighbours, from 2 to "
+                    f"{len(endog.frame)}; "
                     f"got {bandwidth:g}. For a distance, pass adaptive=False."
                 )
         options = {"kernel": kernel, "adaptive": adaptive, "bandwidth": bandwidth}
@@ -141,7 +147,7 @@ class GWR(FormulaModel):
         e, leverage = local.residuals(fit)
         if (size := leverage.sum()) >= n - 2:
             raise InputError(
-                f"With a bandwidth of {bandwidth:g} the fit passes through nearly every "
+                f"With a bandwidth of {bandwidth:g} the fit goes through nearly every "
                 "point. Widen it, or leave it to the search."
             )
         variances = local.variances(fit, bandwidth, n_jobs)
@@ -161,7 +167,7 @@ class GWR(FormulaModel):
             scale,
             "local least squares",
             {"df_method": df_method},
-            -n / 2 * (np.log(2 * np.pi * np.mean(e**2)) + 1),
+            gaussian_loglike(e),
             size + 1,
             extra={
                 "bandwidth": int(bandwidth)

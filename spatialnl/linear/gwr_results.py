@@ -144,7 +144,7 @@ class GWRResults(FormulaResults):
         )
 
     def _no_single_vector(self, *args: Any, **kwargs: Any) -> Any:
-        """Does not apply: GWR has no single vector of coefficients, and no spillover."""
+        """Does not apply: GWR has no single vector of coefficients, nor spillover."""
         raise InputError(
             "GWR has coefficients for each unit and no spillover. Read params, bse and "
             "pvalues, or use counterfactual()."
@@ -172,7 +172,7 @@ class GWRResults(FormulaResults):
         level = alpha * k / self.effective_params
         table["signif."] = (self.pvalues < level).mean().map("{:.0%}".format)
         notes = summary.notes(self) + [
-            f"signif. is the share of units with p < {level:.2g}: {alpha:g} adjusted for "
+            f"signif.: the share of units with p < {level:.2g}, {alpha:g} adjusted for "
             "the effective number of tests."
         ]
         if not o["bandwidth"]:
@@ -202,8 +202,8 @@ class GWRResults(FormulaResults):
         ----------
         exog : DataFrame or array, optional
         coords : optional
-            As for the model. By default the geometry or the named columns of
-            `exog`; with neither, `exog` must be for the units of the fit.
+            As for the model. By default the geometry or the named columns of `exog`,
+            if the fit used those; if not, `exog` must be for the units of the fit.
 
         Examples
         --------
@@ -217,7 +217,7 @@ class GWRResults(FormulaResults):
             return self.fittedvalues
         place = self.model.sample.bases["place"]
         coords = place["columns"] if coords is None else coords
-        if coords is None and not hasattr(exog, "crs"):
+        if coords is None and not (place["geometry"] and hasattr(exog, "crs")):
             return self._at_fitted_units(exog, 0.0, "fitted")
         x, data, _ = self._design(exog, False)
         xy = locate(data, coords, hasattr(exog, "iloc"), place["crs"])[0]

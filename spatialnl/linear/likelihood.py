@@ -131,7 +131,7 @@ class Likelihood:
 
         def derivatives(value: Array) -> tuple[float, float]:
             nonlocal rho, drift, bend
-            step = -np.copysign(1e-6 * curve.upper, value)
+            step = -float(np.copysign(1e-6 * curve.upper, value))
             here, slope = self._given(float(value), lag_curve, curve, rho)
             rho = here.rho or 0.0
             near, other = self._given(float(value + step), lag_curve, curve, rho)
@@ -177,7 +177,7 @@ class Likelihood:
             starts = [(f[0].error or 0.0, f[0].rho or 0.0) for f in found]
 
     def with_penalty(self, penalty: Array, df: float) -> Optimum:
-        """The optimum for independent errors whose variance has `df` degrees of freedom."""
+        """The optimum for independent errors, with `df` degrees of freedom."""
         r = penalize(self.r, penalty)
         if self.lag is None:
             return Optimum(r, None, None)

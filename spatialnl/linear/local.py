@@ -55,7 +55,7 @@ class LocalRegression:
     def _weights(
         self, places: Array, bandwidths: Array
     ) -> Iterator[tuple[Array, Array]]:
-        """For each bandwidth, the rows that matter to these places, and their weights."""
+        """For each bandwidth, the rows that reach these places, and their weights."""
         points, centre = self.points, places.mean(axis=0)
         spread = np.linalg.norm(places - centre, axis=1).max()
         if self.adaptive:
@@ -111,7 +111,7 @@ class LocalRegression:
         power: int = 1,
         n_jobs: int | None = 1,
     ) -> Array:
-        """Sums of `values` under the kernel to `power`: bandwidth by place by column."""
+        """Sums of `values` times kernel^`power`: bandwidth by place by column."""
         groups = _blocks(places, _TASK)
         task = partial(self._task, bandwidths, values, power)
         parts = parallel_map(task, [places[g] for g in groups], n_jobs, "GWR")
@@ -126,7 +126,7 @@ class LocalRegression:
         return sums.T[index]
 
     def solve(self, sums: Array) -> LocalFit:
-        """From the sums at one bandwidth, by Gauss-Jordan steps on all places at once."""
+        """From one bandwidth's sums, by Gauss-Jordan steps on all places at once."""
         a = self._symmetric(sums)
         diagonal = np.einsum("iin->in", a).copy()
         singular = np.zeros(len(sums), bool)

@@ -68,7 +68,7 @@ class SAR(GaussianModel):
 
         Examples
         --------
-        >>> model = snl.SAR.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w)
+        >>> model = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus)
         >>> round(float(model.fit("2sls", cov_type="robust").params["rho"]), 4)
         0.4546
         """
@@ -112,7 +112,7 @@ class SAR(GaussianModel):
         }
         if cause := self.structure(y, estimate).process.instability(wy):
             message = (
-                f"The estimate {cause}, so the model has no equilibrium and its impacts "
+                f"The estimate {cause}, so there is no equilibrium and the impacts "
                 'mean nothing. method="ml" keeps rho inside.'
             )
             estimate.problems.append(BoundaryWarning(message))
@@ -131,7 +131,7 @@ class SDM(SAR):
 
     Examples
     --------
-    >>> res = snl.SDM.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> res = snl.SDM.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> list(res.params.index)
     ['Intercept', 'INC', 'HOVAL', 'W_INC', 'W_HOVAL', 'rho']
     """
@@ -163,7 +163,7 @@ class SLX(GaussianModel):
 
         Examples
         --------
-        >>> res = snl.SLX.from_formula("CRIME ~ INC", columbus.data, columbus.w).fit()
+        >>> res = snl.SLX.from_formula("CRIME ~ INC", *columbus).fit()
         """
         check_choice("method", method, ["ml", "2sls"])
         return self._finish(self._estimate(self.endog, logdet, cov_type))
@@ -176,7 +176,7 @@ class SEM(GaussianModel):
 
     Examples
     --------
-    >>> res = snl.SEM.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> res = snl.SEM.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> round(float(res.params["lambda"]), 4)
     0.5209
     """
@@ -192,7 +192,7 @@ class SDEM(SEM):
 
     Examples
     --------
-    >>> res = snl.SDEM.from_formula("CRIME ~ INC", columbus.data, columbus.w).fit()
+    >>> res = snl.SDEM.from_formula("CRIME ~ INC", *columbus).fit()
     >>> list(res.params.index)
     ['Intercept', 'INC', 'W_INC', 'lambda']
     """
@@ -208,7 +208,7 @@ class SAC(GaussianModel):
 
     Examples
     --------
-    >>> res = snl.SAC.from_formula("CRIME ~ INC + HOVAL", columbus.data, columbus.w).fit()
+    >>> res = snl.SAC.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> res.params[["rho", "lambda"]].round(3).tolist()
     [0.353, 0.132]
     """
@@ -225,7 +225,7 @@ class SARMA(GaussianModel):
 
     Examples
     --------
-    >>> res = snl.SARMA.from_formula("CRIME ~ INC", columbus.data, columbus.w).fit()
+    >>> res = snl.SARMA.from_formula("CRIME ~ INC", *columbus).fit()
     >>> list(res.params.index)
     ['Intercept', 'INC', 'rho', 'theta']
     """

@@ -85,7 +85,7 @@ class NetworkTrend(LinearTrend):
             f = activations(z, neurons)
             move = change.delta @ neurons[:, 1 + change.columns].T
             slope = f * (1 - f)
-            gradient = np.empty((len(z), *neurons.shape))
+            gradient: Array = np.empty((len(z), *neurons.shape))
             gradient[:, :, 0] = slope * move
             bend = neurons[:, 0] * slope * (1 - 2 * f) * move
             gradient[:, :, 1:] = bend[:, :, None] * z[:, None]

@@ -21,7 +21,7 @@ DF_RANGE = (2.02, 500.0)
 
 @dataclass(frozen=True, eq=False)
 class NetworkLikelihood:
-    """`share` is the part of all the rows that these are, in a search on a subsample."""
+    """`share` is these rows' part of the whole, in a search on a subsample."""
 
     y: Array
     linear: Array
@@ -128,6 +128,26 @@ class NetworkLikelihood:
             self.value, self.derivatives, theta, self.bounds, maxiter, tolerance
         )
 
+    def profile(self, mean: Array) -> tuple[float, Array, Array]:
+        """`value` and its derivatives in b, rho and the neurons; the rest is best."""
+        jacobian, rho = self.curve.jacobian, mean[self.k]
+        if not jacobian.spectrum.lower_bound < rho < self.curve.upper:
+            return np.inf, np.zeros(len(mean)), np.zeros((len(mean),) * 2)
+        curve = jacobian.accurate_curve(rho, len(self.y) ** -0.5)
+        exact = replace(self, curve=curve, rounding=0.0)
+
+        def pinned(theta: Array) -> tuple[Array, Array]:
+            low, high = exact.bounds(theta)
+            return np.append(mean, low[-2:]), np.append(mean, high[-2:])
+
+        start = np.append(mean, [0, 2])
+        end = newton.minimize(exact.value, exact.derivatives, start, pinned, 200, 1e-12)
+        gradient, hessian = exact.derivatives(end.x)
+        free = np.flatnonzero(exact.free_tail(end.x)) + len(mean)
+        cross = hessian[:-2, free]
+        through = cross @ np.linalg.solve(hessian[np.ix_(free, free)], cross.T)
+        return end.value, gradient[:-2], hessian[:-2, :-2] - through
+
     def expected_information(self, theta: Array, extra: Array | None = None) -> Array:
         """For any symmetric density. Columns of `extra` add coefficients at the end."""
         density, k, n = self.density(theta), self.k, len(self.y)
@@ -158,7 +178,7 @@ class NetworkLikelihood:
         return self.estimated & (low[-2:] < theta[-2:]) & (theta[-2:] < high[-2:])
 
     def scores(self, theta: Array) -> tuple[Array, Array]:
-        """Each unit's score, zero for what is fixed; and diag(G), which rho's includes."""
+        """Each unit's score, zero for what is fixed; and the diag(G) in rho's."""
         density, (_, e, tangent) = self.density(theta), self._pieces(theta)
         psi, shape = density.derivatives(e)[0], np.zeros(len(e))
         if isinstance(density, densities.StudentT):

@@ -243,7 +243,9 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
         f = network.activations(null.z[rows], neurons)
         gram, along = gram + f.T @ f, along + x[rows].T @ f
     values, vectors = np.linalg.eigh(gram - along.T @ along / n)
-    count = min(np.sum(values > max(1e-3 * values[-1], 1e-9 * n)), 12, max(1, n // 20))
+    count = min(
+        int(np.sum(values > max(1e-3 * values[-1], 1e-9 * n))), 12, max(1, n // 20)
+    )
     if not count:
         return HypothesisTest(_TEST, _NULL, "LM", 0, 1, "no bend is possible")
     vectors = vectors[:, -count:]
@@ -263,12 +265,12 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
     inverse = invert_information(efficient.T @ efficient)[0]
     statistic = float(added.sum(axis=0) @ inverse @ added.sum(axis=0))
     if n > _SEARCH_ROWS:
-        return chi_square_test(_TEST, _NULL, "LM", statistic, int(count))
+        return chi_square_test(_TEST, _NULL, "LM", statistic, count)
     # In small samples that ratio is lighter-tailed than chi-square.
     flipped = np.vstack(
         [rng.choice([-1.0, 1.0], (111, n)) @ efficient for _ in range(9)]
     )
     pvalue = upper_tail(statistic, row_variances(flipped, inverse))
     return HypothesisTest(
-        _TEST, _NULL, "LM", statistic, pvalue, "999 sign flips", int(count)
+        _TEST, _NULL, "LM", statistic, pvalue, "999 sign flips", count
     )

@@ -201,8 +201,8 @@ class NonlinearSAR(SpatialModel):
             message = (
                 f"The stability constraint binds: the slope of f is held within "
                 f"{likelihood.limit:.4g} of zero near Wy = "
-                f"{', '.join(f'{m:.4g}' for m in middles)}. The data would have it steeper, "
-                "so bands there are not reliable. A spatial trend may be missing."
+                f"{', '.join(f'{m:.4g}' for m in middles)}. The data would have it "
+                "steeper, so bands there are not reliable. A trend may be missing."
             )
             estimate.problems.append(StabilityWarning(message))
         if not found.converged:

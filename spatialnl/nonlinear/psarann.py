@@ -9,7 +9,6 @@ import patsy
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel, as_sample
-from spatialnl.base.results import SpatialResults
 from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors, read_durbin, right_hand_side
 from spatialnl.design.sample import Sample
@@ -21,7 +20,6 @@ from spatialnl.exceptions import (
     InputError,
     warn,
 )
-from spatialnl.graphics import curves
 from spatialnl.inference.concentrated import check_identified
 from spatialnl.inference.densities import make_density
 from spatialnl.inference.outcome import HypothesisTest
@@ -29,6 +27,7 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear import network_search as fitting
 from spatialnl.nonlinear.network import NetworkTrend
 from spatialnl.nonlinear.network_likelihood import DF_RANGE, NetworkLikelihood
+from spatialnl.nonlinear.psarann_results import PSARANNResults
 from spatialnl.utils.arguments import (
     check_between,
     check_choice,
@@ -38,79 +37,6 @@ from spatialnl.utils.arguments import (
 from spatialnl.utils.linalg import invert_information, triangle
 from spatialnl.utils.newton import Minimum
 from spatialnl.utils.types import Array, Seed
-
-
-class PSARANNResults(SpatialResults):
-    """The results of :class:`PSARANN`; see :class:`SpatialResults` for the rest.
-
-    Attributes
-    ----------
-    dist : str
-    df : float or None
-        The t's degrees of freedom, as given or estimated.
-    neurons : int
-
-    Examples
-    --------
-    >>> model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston, dist="t")
-    >>> 2 < model.fit().df < 6
-    True
-    """
-
-    def __init__(self, model: "PSARANN", estimate: Estimate) -> None:
-        super().__init__(model, estimate)
-        self.dist, self.df = model.options["dist"], estimate.extra["df"]
-        self.neurons = model.options["neurons"]
-
-    @property
-    def selection(self) -> pd.DataFrame:
-        """After ``select_neurons``, the fit of each number of neurons tried."""
-        if "selection" not in self.estimate.extra:
-            raise AttributeError("Only the result of select_neurons() has a selection.")
-        return self.estimate.extra["selection"].copy()
-
-    def _facts(self) -> dict[str, object]:
-        errors = self.dist if self.df is None else f"t({self.df:.3g})"
-        return {"Neurons": self.neurons, "Errors": errors}
-
-    def neuron_test(self) -> HypothesisTest:
-        """Test the linear SAR, with the same density, against one with neurons.
-
-        It is a score test, which holds its size where the likelihood ratio does
-        not: without a neuron, the hidden weights are not identified.
-
-        Examples
-        --------
-        >>> res = snl.PSARANN.from_formula("CMEDV ~ RM", *boston, neurons=0).fit()
-        >>> res.neuron_test().pvalue < 0.01
-        True
-        """
-        return self.model._neuron_test(self.estimate.options["logdet"])
-
-    def _standardized(self) -> tuple[Array, Any, str]:
-        density = make_density(self.dist, self.df).frozen()
-        name = str(self._facts()["Errors"])
-        return self.resid.to_numpy() / np.sqrt(self.scale), density, name
-
-    def plot_residuals(self, ax: Any = None) -> Any:
-        """Plot a histogram of the residuals against the fitted density.
-
-        Examples
-        --------
-        >>> res = snl.PSARANN.from_formula("CMEDV ~ RM", *boston, neurons=0).fit()
-        >>> figure = res.plot_residuals()
-        """
-        return curves.plot_histogram(*self._standardized(), ax)
-
-    def plot_qq(self, ax: Any = None) -> Any:
-        """Plot the residuals' quantiles against those of the fitted density.
-
-        Examples
-        --------
-        >>> res = snl.PSARANN.from_formula("CMEDV ~ RM", *boston, neurons=0).fit()
-        >>> figure = res.plot_qq()
-        """
-        return curves.plot_quantiles(*self._standardized(), ax)
 
 
 class PSARANN(SpatialModel):
@@ -181,7 +107,7 @@ class PSARANN(SpatialModel):
     def _require_inputs(self) -> None:
         if not np.ptp(self.hidden.matrix, axis=0).any():
             raise InputError(
-                'A neuron needs an input that varies. Add a regressor, pass hidden="x", '
+                'A neuron needs a varying input. Add a regressor, pass hidden="x", '
                 "or set neurons=0."
             )
 
@@ -238,7 +164,8 @@ class PSARANN(SpatialModel):
         check_choice("criterion", criterion, ["aic", "bic"])
         fits = {}
         for count in candidates:
-            model = type(self)(self.sample, **(self.options | {"neurons": count}))
+            options: dict[str, Any] = self.options | {"neurons": count}
+            model = type(self)(self.sample, **options)
             fits[count] = model.results_class(model, model._estimate(self.endog, **fit))
         if not fits:
             raise InputError("candidates must list at least one number of neurons.")
@@ -317,14 +244,14 @@ class PSARANN(SpatialModel):
             estimate.problems.append(IdentificationWarning(message))
         if not end.converged:
             message = (
-                "The optimiser stopped before it converged. Raise maxiter; if that does "
-                "not help, a neuron's weights are drifting, so use fewer neurons."
+                "The optimiser stopped before it converged. Raise maxiter; if that is "
+                "no help, a neuron's weights are drifting, so use fewer neurons."
             )
             estimate.problems.append(ConvergenceWarning(message))
         df = estimate.extra["df"] if self.options["df"] is None else None
         if df and df < DF_RANGE[0] + 1e-6:
             message = (
-                f"df is at its lower bound of {DF_RANGE[0]}: the tails are too heavy for "
+                f"df is at its bound of {DF_RANGE[0]}: the tails are too heavy for "
                 "a finite variance, so scale means little. Transform y, or fix df."
             )
             estimate.problems.append(BoundaryWarning(message))
@@ -340,6 +267,28 @@ class PSARANN(SpatialModel):
         return Estimate(
             params, first.cov, first.scale, "ML", {}, backends=first.backends
         )
+
+    def _profile(self, params: Any) -> tuple[float, Array, Array]:
+        """The log-likelihood and its derivatives on the user's scale."""
+        scaling, likelihood = self._problem(self.endog, "auto")
+        inward = np.linalg.inv(scaling.to_user(self.options["neurons"]))
+        value, gradient, hessian = likelihood.profile(
+            inward @ np.asarray(params, float)
+        )
+        value += len(self.endog) * np.log(scaling.unit)
+        return -value, -gradient @ inward, -inward.T @ hessian @ inward
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with the variance and df at their best unless fixed."""
+        return float(self._profile(params)[0])
+
+    def score(self, params: Any) -> Array:
+        """The analytic gradient of `loglike`."""
+        return self._profile(params)[1]
+
+    def hessian(self, params: Any) -> Array:
+        """The analytic Hessian of `loglike`."""
+        return self._profile(params)[2]
 
     def _neuron_test(self, logdet: str) -> HypothesisTest:
         self._require_inputs()

@@ -9,6 +9,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.design.regressors import distinct_names
 from spatialnl.exceptions import InputError
 from spatialnl.graphics.tables import Table
+from spatialnl.inference.concentrated import gaussian_loglike
 from spatialnl.jacobian import get_jacobian
 from spatialnl.linear.gaussian import GaussianModel, LinearResults
 from spatialnl.nonlinear import bayes
@@ -206,7 +207,6 @@ class SplineSAR(GaussianModel):
         estimate.method, estimate.extra["draws"] = "posterior draws", draws
         estimate.options["cov_type"] = "posterior"
         e = self.structure(y, estimate).innovations
-        gaussian = -len(y) / 2 * (np.log(2 * np.pi * np.mean(e**2)) + 1)
-        estimate.llf = float(gaussian + curve(estimate.params[-1])[0])
+        estimate.llf = gaussian_loglike(e) + float(curve(estimate.params[-1])[0])
         estimate.notes.append("The log-likelihood is taken at the posterior mean.")
         return estimate

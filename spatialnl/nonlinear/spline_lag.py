@@ -26,6 +26,7 @@ from spatialnl.utils.linalg import (
     row_variances,
     solve_upper,
     triangle,
+    upper_factor,
 )
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
@@ -111,7 +112,7 @@ class SplineLagLikelihood:
         # Where the model is not concave it is made so, with the same slope at `steps`.
         root = (vectors * np.sqrt(np.maximum(np.abs(values), 1e-12))).T * sizes
         right += (root.T @ root - gram) @ steps
-        r[lag, lag] = np.linalg.qr(root, "r")
+        r[lag, lag] = upper_factor(root)
         r[lag, -1] = np.linalg.solve(r[lag, lag].T, right)
         r[-1, -1] = 0
         return r
@@ -135,7 +136,7 @@ class SplineLagLikelihood:
     def _score_variance(
         self, params: Array, scale: float, operator: Operator, h: Array, cov: Array
     ) -> Array:
-        """For errors of unequal variance: each unit's score, and then pairs of units."""
+        """For errors of unequal variance: each unit's score, then pairs of units."""
         z = columns(*self._parts)
         e = z @ np.append(-params, 1)
         leverage = row_variances(z[:, :-1], cov) / scale

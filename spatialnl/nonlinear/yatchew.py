@@ -38,7 +38,7 @@ class YatchewResults(SpatialResults):
 
     Examples
     --------
-    >>> model = snl.YatchewSAR.from_formula("CMEDV ~ RM + LSTAT", boston.data, boston.w)
+    >>> model = snl.YatchewSAR.from_formula("CMEDV ~ RM + LSTAT", *boston)
     >>> model.fit().first_stage.statistic > 10
     True
     """
@@ -156,7 +156,7 @@ class YatchewSAR(SpatialModel):
 
         Examples
         --------
-        >>> model = snl.YatchewSAR.from_formula("CMEDV ~ RM", boston.data, boston.w)
+        >>> model = snl.YatchewSAR.from_formula("CMEDV ~ RM", *boston)
         >>> res = model.fit(smoother="kernel", cov_type="robust")
         """
         check_choice("smoother", smoother, _SMOOTHERS)
@@ -249,6 +249,10 @@ class YatchewSAR(SpatialModel):
                 "noise": remainder - f,
             },
         )
+
+    def loglike(self, params: Any) -> float:
+        """Does not apply: the estimator has no likelihood."""
+        raise InputError("YatchewSAR has no likelihood. NonlinearSAR has one.")
 
     def _lag(self, estimate: Estimate) -> SplineLag:
         k = len(self.param_names)

@@ -13,6 +13,11 @@ def columns(*parts: Array) -> Array:
     return np.vstack([part.T for part in parts]).T
 
 
+def upper_factor(x: Array) -> Array:
+    """The R of a small matrix's QR factors."""
+    return np.asarray(np.linalg.qr(x, mode="r"))
+
+
 def triangle(*parts: Array) -> Array:
     """The square R of the QR factors of `parts` side by side.
 
@@ -20,10 +25,10 @@ def triangle(*parts: Array) -> Array:
     Blocks of rows keep the work in cache and the memory flat.
     """
     blocks = [
-        np.linalg.qr(columns(*(p[at : at + 2048] for p in parts)), mode="r")
+        upper_factor(columns(*(p[at : at + 2048] for p in parts)))
         for at in range(0, len(parts[0]), 2048)
     ]
-    r = blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r")
+    r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
 
 
@@ -32,7 +37,7 @@ def independent_columns(r: Array) -> Array:
     sizes = np.linalg.norm(r, axis=0)
     keep = sizes > 0
     while keep.any():
-        left = np.abs(np.diag(np.linalg.qr(r[:, keep], mode="r")))
+        left = np.abs(np.diag(upper_factor(r[:, keep])))
         weak = np.flatnonzero(left <= RANK_TOLERANCE * sizes[keep])
         if not weak.size:
             break

@@ -34,7 +34,7 @@ def minimize(
     for _ in range(maxiter):
         gradient, hessian = derivatives(x)
         low, high = bounds(x)
-        free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+        free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))
         curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
         slopes = axes.T @ gradient[free]
         curvatures = np.maximum(

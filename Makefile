@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs package test-oldest
+
+demo: $(VENV)/.base
+	$(BIN)/python -m spatialnl
+
+# One BLAS thread for each test process, since those already fill the cores.
+test: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m sphinx -q -W --keep-going -b html docs docs/_build/html
+
+# The wheel is built from the sdist, so this checks both.
+package: $(VENV)/.dev
+	rm -rf dist
+	$(BIN)/python -m build --quiet
+	bash .ci/check-install $(PYTHON) "$(CURDIR)"/dist/*.whl
+
+# Needs Python 3.11 or 3.12, for which the oldest versions have wheels.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e . pytest pytest-xdist 'pyarrow<18' \
+		$$(sed -n 's/^    \([a-z]*\)>=/\1==/p' setup.cfg)
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto tests
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@ $(VENV)/.base
