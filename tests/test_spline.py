@@ -28,6 +28,7 @@ def test_boston_to_the_printed_digits(model):
         [res.llf, res.aic, res.scale], [-1574.987, 3169.974, 25.249], atol=5e-4
     )
     assert_allclose(res.params[1:4], [-13.372, -9.237, -11.799], atol=5e-4)
+    assert res.wald_test_terms().table.shape == (5, 3)
     joint = res.wald_test(np.eye(9)[1:4])
     assert_allclose(
         res.term_tests().loc["bs(DIS, df=3)", ["statistic", "pvalue"]],
@@ -101,6 +102,21 @@ def test_slopes_of_awkward_terms(boston):
         snl.SAR.from_formula(
             "CMEDV ~ np.sqrt(ZN)", *boston
         ).fit().impacts().summary_frame()
+
+
+def test_numeric_step_is_reported_as_a_jump_not_a_zero_slope(boston):
+    formula = "CMEDV ~ I(1 * (RAD >= 5)) + np.maximum(RM - 8, 0) + np.clip(AGE, 20, 60)"
+    res = snl.SAR.from_formula(formula, *boston).fit()
+    impacts = res.impacts()
+    assert impacts.names == ["RM", "AGE", "I(1 * (RAD >= 5))"]
+    assert_allclose(
+        impacts.individual(impacts.names[2])["aspatial"], res.params.iloc[1]
+    )
+    assert_allclose(
+        impacts.individual("RM")["aspatial"],
+        res.params.iloc[2] * (boston.data.RM > 8),
+        atol=1e-8,
+    )
 
 
 def test_term_that_reads_other_rows_is_never_misread(boston):

@@ -184,6 +184,22 @@ class Factor:
             for part in parts
         )
 
+    @cached_property
+    def is_step(self) -> bool:
+        """Whether a numeric factor moves only by jumps, as ``1 * (x > 5)`` does."""
+        names = [v for v in self.variables if self._frame[v].dtype.kind == "f"]
+        if self.is_column or self.is_spline or self.levels or not names:
+            return False
+        rows = np.unique(self.fitted[:, 0], return_index=True)[1]
+        rows = rows[np.linspace(0, len(rows) - 1, 50).astype(int)]
+        frame, flat = self._frame.iloc[rows], np.zeros(len(rows), bool)
+        for step in (1e-7, -1e-7):
+            moved = frame.copy()
+            for k, name in enumerate(names, 1):
+                moved[name] += step * k**0.5 * self._frame[name].std()
+            flat |= (self.values(moved, strict=False) == self.fitted[rows]).all(axis=1)
+        return bool(flat.all())
+
     def check_new(self, frame: pd.DataFrame) -> None:
         """Refuse new rows that would be misread, and warn of extrapolation."""
         if not self.rowwise:

@@ -68,7 +68,7 @@ class Slope(Variable):
         slopes = {
             f: f.slope(self.column)
             for f in design.factors
-            if f.levels is None and self.column in f.variables
+            if f.levels is None and self.column in f.variables and not f.is_step
         }
         blocks = [b for b in design.blocks if any(f in slopes for f in b.factors)]
 
@@ -118,7 +118,7 @@ def by_variable(designs: Sequence[Design], frame: pd.DataFrame) -> list[Variable
     opaque = [f for f in factors if not f.rowwise]
     found: list[Variable] = []
     tangled = {name for f in opaque for name in f.variables}
-    handled = set()
+    handled, steps = set(), []
     for name in dict.fromkeys(v for f in factors for v in f.variables):
         users = [f for f in factors if name in f.variables]
         if name in tangled:
@@ -126,15 +126,27 @@ def by_variable(designs: Sequence[Design], frame: pd.DataFrame) -> list[Variable
         elif (labels := _labelling(frame[name], users)) is not None:
             found += _column_contrasts(frame, name, labels, users, designs)
             handled.update(users)
-        elif any(f.levels is None for f in users) and frame[name].dtype.kind == "f":
-            found += [Slope(str(name), name)] * int(np.ptp(frame[name]) > 0)
+        elif frame[name].dtype.kind == "f":
+            numeric = [f for f in users if f.levels is None]
+            steps += [f for f in numeric if f.is_step]
+            if np.ptp(frame[name]) > 0 and not all(f.is_step for f in numeric):
+                found.append(Slope(str(name), name))
         else:
             opaque += [f for f in users if f.levels is None]
     for f in factors:
         if f.levels is not None and f not in handled and f not in opaque:
             states = [{f: np.array([code])} for code in range(len(f.levels))]
             found += _contrasts(f, states, designs)
-    return found + _fallback(designs, opaque, {variable.name for variable in found})
+    taken = {variable.name for variable in found}
+    unclear = [name for name in _names_using(designs, opaque) if name not in taken]
+    if unclear:
+        message = (
+            f"The impacts of {', '.join(unclear)} are by column, since a term among "
+            "them has no slope of its own row. Use center() or standardize() in "
+            "place of a mean or a standard deviation, or make the term a column."
+        )
+        warn(AccuracyWarning(message))
+    return found + [Column(name) for name in unclear + _names_using(designs, steps)]
 
 
 def _labelling(column: pd.Series, users: list[Factor]) -> Factor | None:
@@ -184,22 +196,12 @@ def _contrasts(
     ]
 
 
-def _fallback(
-    designs: Sequence[Design], opaque: list[Factor], taken: set[str]
-) -> list[Variable]:
-    names = [
+def _names_using(designs: Sequence[Design], factors: list[Factor]) -> list[str]:
+    names = (
         design.names[c]
         for design in designs
         for block in design.blocks
-        if any(f in opaque for f in block.factors)
+        if any(f in factors for f in block.factors)
         for c in block.columns
-    ]
-    names = [name for name in dict.fromkeys(names) if name not in taken]
-    if names:
-        message = (
-            f"The impacts of {', '.join(names)} are by column, since a term among "
-            "them has no slope of its own row. Use center() or standardize() in "
-            "place of a mean or a standard deviation, or make the term a column."
-        )
-        warn(AccuracyWarning(message))
-    return [Column(name) for name in names]
+    )
+    return list(dict.fromkeys(names))

@@ -3,13 +3,18 @@
 from typing import Any
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.exceptions import BoundaryWarning, InputError, WeakInstrumentWarning
+from spatialnl.exceptions import (
+    BoundaryWarning,
+    IdentificationWarning,
+    InputError,
+    WeakInstrumentWarning,
+)
 from spatialnl.inference.concentrated import check_identified
 from spatialnl.inference.instruments import FirstStage, spatial_instruments
 from spatialnl.linear.gaussian import GaussianModel, LinearResults
 from spatialnl.linear.twostage import two_stage
 from spatialnl.utils.arguments import check_choice, check_count, is_robust
-from spatialnl.utils.linalg import regress, triangle
+from spatialnl.utils.linalg import independent_columns, regress, triangle
 from spatialnl.utils.types import Array
 
 
@@ -215,6 +220,19 @@ class SAC(GaussianModel):
 
     has_lag = True
     error_name = "lambda"
+
+    def _finish(self, estimate: Estimate) -> Any:
+        x = self.exog
+        if (
+            not (self.w != self.w_error).nnz
+            and not independent_columns(triangle(x, self.w @ x))[x.shape[1] :].any()
+        ):
+            message = (
+                "With one W and no regressor whose lag is new, rho and lambda can swap "
+                "places. Add a regressor, give w_error, or fit SAR."
+            )
+            estimate.problems.append(IdentificationWarning(message))
+        return super()._finish(estimate)
 
 
 class SARMA(GaussianModel):

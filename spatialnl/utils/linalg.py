@@ -24,6 +24,8 @@ def triangle(*parts: Array) -> Array:
     R has the same inner products as the data, so least squares can run on it.
     Blocks of rows keep the work in cache and the memory flat.
     """
+    if not sum(part.size for part in parts):
+        return np.empty((0, 0))
     blocks = [
         upper_factor(columns(*(p[at : at + 2048] for p in parts)))
         for at in range(0, len(parts[0]), 2048)
