@@ -95,8 +95,8 @@ def test_shuffled_row_count_is_not_matched_by_position_to_ids_from_one():
 
 
 def test_graph_with_unsorted_text_ids(columbus):
-    data = columbus.data.set_axis([f"u{7 * i % 49}" for i in range(49)])
-    graph = libpysal.graph.Graph.build_triangulation(data)
+    data = columbus.data.set_axis([f"u{5 * i % 49}" for i in range(49)])
+    graph = libpysal.graph.Graph.build_knn(data, 4)
     res = snl.SAR.from_formula("CRIME ~ INC", data.sort_index(), graph).fit()
     links = graph.adjacency.index.to_frame().to_numpy()
     w = np.zeros((49, 49))

@@ -112,7 +112,7 @@ def lm_tests(
             "cannot be told from an error, and only those two tests are given."
         )
         warn(AccuracyWarning(message))
-    table = pd.DataFrame({"statistic": rows})
+    table = pd.Series(rows).to_frame("statistic")
     table["df"] = 1 + (table.index == "sarma")
     table["pvalue"] = stats.chi2.sf(table["statistic"], table["df"])
     return table
