@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from spatialnl.utils.linalg import solve_upper, upper_factor
 from spatialnl.utils.types import Array
@@ -50,6 +50,17 @@ class Smoothness:
     converged: bool
 
 
+def _evaluate(
+    r: Array, penalty: Array, deviance: Deviance
+) -> tuple[float, Array, float, Array]:
+    """The criterion but for the penalty's determinant; b; the scale; b's variances."""
+    k, t = len(penalty), penalize(r, penalty)
+    value, combination, scale = deviance(t[k:, k:])
+    inverse = solve_upper(t[:k, :k], np.eye(k))
+    value += 2 * np.log(np.abs(np.diag(t)[:k])).sum()
+    return value, inverse @ (t[:k, k:] @ combination), scale, np.sum(inverse**2, axis=1)
+
+
 def choose_smoothness(
     r: Array, k: int, groups: list[Array], deviance: Deviance
 ) -> Smoothness:
@@ -62,13 +73,9 @@ def choose_smoothness(
 
     def criterion(logs: Array) -> tuple[float, Array]:
         penalty = (unit * np.exp(logs)) @ member
-        t = penalize(r, penalty)
-        value, combination, scale = deviance(t[k:, k:])
-        inverse = solve_upper(t[:k, :k], np.eye(k))
-        beta = inverse @ (t[:k, k:] @ combination)
-        value += 2 * np.log(np.abs(np.diag(t)[:k])).sum() - ranks @ logs
-        pull = penalty * (beta**2 / scale + np.sum(inverse**2, axis=1))
-        return value, member @ pull - ranks
+        value, beta, scale, variances = _evaluate(r, penalty, deviance)
+        pull = penalty * (beta**2 / scale + variances)
+        return value - ranks @ logs, member @ pull - ranks
 
     # The criterion can have two dips, so each penalty is scanned before the descent.
     logs, ladder = np.full(len(groups), -4.0), np.arange(-16.0, 9.0, 2.0)
@@ -85,6 +92,26 @@ def choose_smoothness(
     )
     slopes = np.where(found.x < -_SPAN - 9.9, 0, found.jac)
     return Smoothness((unit * np.exp(found.x)) @ member, np.abs(slopes).max() < 1e-2)
+
+
+def plausible_penalties(
+    r: Array, chosen: Array, group: Array, deviance: Deviance
+) -> list[tuple[float, Array, Array]]:
+    """Other penalties for one group: the probability of each, and how it moves b.
+
+    The prior is flat in the root of the standard deviation of its coefficients.
+    """
+    unit = np.mean(np.sum(r[:, group] ** 2, axis=0))
+    centre, logs = _evaluate(r, chosen, deviance)[1], np.arange(-22, 6, 0.5)
+    heights, others = [], []
+    for log in logs:
+        penalty = chosen.copy()
+        penalty[group] = unit * np.exp(log)
+        value, beta, *_ = _evaluate(r, penalty, deviance)
+        heights.append((len(group) - 0.5) * log / 2 - value / 2)
+        others.append((penalty, beta - centre))
+    weights = special.softmax(heights)
+    return [(w, *other) for w, other in zip(weights, others, strict=True) if w > 1e-9]
 
 
 def effective_df(cov: Array, precision: Array) -> tuple[Array, Array]:

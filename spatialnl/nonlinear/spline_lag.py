@@ -18,6 +18,7 @@ from spatialnl.inference.smoothness import (
     effective_df,
     known_scale,
     penalize,
+    plausible_penalties,
 )
 from spatialnl.jacobian import Jacobian, Operator
 from spatialnl.utils.linalg import (
@@ -185,9 +186,11 @@ class SplineLagLikelihood:
         precision = chosen.penalty / scale
         cov, regular = invert_information(information + np.diag(precision))
         freedom = effective_df(cov, precision)
-        if robust:
-            meat = self._score_variance(params, scale, operator, h, cov)
-            cov = cov @ (meat + np.diag(precision)) @ cov
+        meat = self._score_variance(params, scale, operator, h, cov) if robust else None
+        others = plausible_penalties(
+            r, chosen.penalty, self.groups[-1], known_scale(scale)
+        )
+        cov = _average_covariance(information, meat, scale, others) if regular else cov
         outward = np.eye(k + size)
         outward[k:, k:] = self.cumulate
         return Solution(
@@ -199,3 +202,24 @@ class SplineLagLikelihood:
             np.abs(weights) > self.limit * (1 - 1e-5),
             converged and chosen.converged and regular,
         )
+
+
+def _average_covariance(
+    information: Array,
+    meat: Array | None,
+    scale: float,
+    others: list[tuple[float, Array, Array]],
+) -> Array:
+    """The covariance over the plausible penalties; a sandwich if `meat` is given.
+
+    A weak bend is often shrunk to nothing, so bands that took the chosen
+    smoothness as known would be too narrow.
+    """
+    covs, weights = [], []
+    for weight, penalty, shift in others:
+        prior = np.diag(penalty / scale)
+        bread, regular = invert_information(information + prior)
+        spread = bread if meat is None else bread @ (meat + prior) @ bread
+        covs.append(spread + np.outer(shift, shift))
+        weights.append(weight if regular else 1e-300)
+    return np.average(covs, axis=0, weights=weights)
