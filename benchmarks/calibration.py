@@ -41,6 +41,7 @@ def cells():
     for experiment, (_, own, lag) in MODELS.items():
         for where in [own, *((name, lag) for name in PLAIN)]:
             kinds = ERRORS + ["Laplace"] * (where == own or where[0] == "rook 400")
+            kinds = ["normal"] if where[0] == "rook 2500" else kinds
             found |= {(experiment, *where, errors): 500 for errors in kinds}
     found |= {("psarann_sandwich", "rook 400", "0.6", e): 500 for e in DENSITIES}
     found |= {("psarann", "Wang-Andrews 4900", "0.6", e): 200 for e in DENSITIES}

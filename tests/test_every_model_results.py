@@ -126,11 +126,14 @@ def test_impact_intervals_follow_the_delta_method(weighted_model, name):
 
     gradient = numeric_jacobian(impacts, res.estimate.params, 1e-5)
     errors = np.sqrt(np.diag(gradient @ res.estimate.cov @ gradient.T))
-    unit = res.impacts().individual(name).iloc[50]
+    # So narrow an interval shows the standard error alone, with no lean.
+    unit = res.impacts(alpha=1 - 1e-5).individual(name).iloc[50]
     halves = [
         unit[f"{kind}_upper"] - unit[kind] for kind in ("direct", "indirect", "total")
     ]
-    assert_allclose(np.array(halves) / 1.959964, errors[:3], rtol=1e-4, atol=1e-9)
+    assert_allclose(
+        np.array(halves) / (1e-5 * np.sqrt(np.pi / 2)), errors[:3], rtol=1e-4, atol=1e-9
+    )
     assert_allclose(
         res.impacts().summary_frame().loc[name, "std_err"],
         errors[3:],

@@ -125,6 +125,14 @@ def test_slx_indirect_effect_with_binary_weights(columbus):
     assert_allclose(res.moran_test().statistic, snl.moran_test(ols.fit(), w).statistic)
 
 
+def test_interval_of_a_total_impact_inverts_the_test_of_its_ratio(columbus):
+    res = snl.SAR.from_formula(CRIME, *columbus).fit()
+    total = res.impacts().summary_frame().loc["INC", "total"]
+    for end in total[["lower", "upper"]]:
+        assert_allclose(res.t_test(([0, 1, 0, end], end)).pvalue, 0.05)
+    assert_allclose(total["pvalue"], res.pvalues["INC"])
+
+
 def test_choice_of_instruments(columbus):
     model = snl.SAR.from_formula(CRIME, *columbus)
     own = columbus.w.sparse @ columbus.data[["INC", "HOVAL"]].to_numpy()

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from spatialnl.design import variables
 from spatialnl.effects import posterior
+from spatialnl.effects.intervals import ratio_statistics
 from spatialnl.effects.multiplier import Multiplier
 from spatialnl.effects.structure import Structure
 from spatialnl.effects.trends import Response
@@ -17,7 +17,6 @@ from spatialnl.exceptions import StabilityWarning, warn
 from spatialnl.graphics import curves, maps
 from spatialnl.graphics.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice
-from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 
 KINDS = ("direct", "indirect", "total")
@@ -27,8 +26,8 @@ _COLUMNS = ["estimate", "std_err", "pvalue", "lower", "upper"]
 class Impacts:
     """The effects of each variable on y, feedback included.
 
-    Made by ``results.impacts()``. Intervals come from the delta method, or from
-    the posterior draws of a Bayesian fit.
+    Made by ``results.impacts()``. Standard errors come from the delta method and
+    intervals from Fieller's, or both from the posterior draws of a Bayesian fit.
 
     Attributes
     ----------
@@ -98,14 +97,12 @@ class Impacts:
                 yield [estimate, *spread]
             return
         index = np.append(response.index, s.lag.index)
-        z = stats.norm.isf(self.alpha / 2)
+        cov, pull = s.cov[np.ix_(index, index)], multiplier.pull()
+        pull = np.pad(pull, (len(response.index), 0))
         gradients = e.direct_gradient, gradient, e.total_gradient
-        for value, slopes in zip(estimates, gradients, strict=True):
-            error = np.sqrt(row_variances(slopes, s.cov[np.ix_(index, index)]))
-            pvalue = 2 * stats.norm.sf(
-                np.abs(value) / np.where(error > 0, error, np.inf)
-            )
-            yield [value, error, pvalue, value - z * error, value + z * error]
+        for kind, value, slopes in zip(KINDS, estimates, gradients, strict=True):
+            lean = pull * (kind != "direct")
+            yield [value, *ratio_statistics(value, slopes, cov, lean, self.alpha)]
 
     def _from_draws(self, draws: Array) -> list[Array]:
         tail = np.minimum((draws <= 0).mean(axis=1), (draws >= 0).mean(axis=1))
@@ -151,7 +148,7 @@ class Impacts:
             rows += [[name, *[""] * len(cells)]] * (kind == KINDS[0])
             rows.append([f"  {kind}", *cells])
         tables = [Table(table.header, rows)]
-        source = "posterior draws" if bayesian else "the delta method"
+        source = "posterior draws" if bayesian else "Fieller's method"
         notes = [f"Means over {len(self._structure.y):,} units; intervals by {source}."]
         return Summary("Average Impacts", tables, notes, self._notes)
 

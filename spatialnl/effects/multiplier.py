@@ -92,6 +92,13 @@ class Multiplier:
             return value.mean(keepdims=True), gradient.mean(axis=0, keepdims=True)
         return value, gradient
 
+    def pull(self) -> Array:
+        """The gradient of -log(1 - rho / its bound), rho being the lag's mean slope."""
+        if self._inert:
+            return np.empty(0)
+        room = 1 / self._process.jacobian.spectrum.radius - np.mean(self.slope)
+        return self._directions.mean(axis=0) / (room if room > 0 else np.inf)
+
     def _shock(self, own: Array, lagged: Array) -> Array:
         """The move in g when the variable moves everywhere."""
         shape = (self.n, *own.shape[1:])

@@ -55,7 +55,7 @@ def lag_curve(
         # Over the whole range of Wy, so that the band does not depend on the grid.
         dense = np.quantile(s.wy, np.linspace(0, 1, 100))
         rows = gradient(np.append(dense, _grid(None, s.wy)[::2]))
-        return max(_sup_quantile(rows @ cov @ rows.T, alpha, seed), _quantile(alpha))
+        return max(_sup_quantile(rows, cov, alpha, seed), _quantile(alpha))
 
     fit, slope = s.lag.value(grid), s.lag.slope(grid) + np.zeros(len(grid))
     columns = {"fit": fit, "slope": slope}
@@ -65,15 +65,16 @@ def lag_curve(
     return pd.DataFrame(columns, pd.Index(grid, name="Wy"))
 
 
-def _sup_quantile(cov: Array, alpha: float, seed: Seed) -> float:
-    """The upper quantile of the largest |z| of a normal vector."""
-    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+def _sup_quantile(rows: Array, cov: Array, alpha: float, seed: Seed) -> float:
+    """The upper quantile of the largest |z| among combinations of normal estimates."""
+    scale = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    draws = generator(seed).standard_normal((5000, len(cov))) @ root
-    return float(
-        np.quantile(np.abs(draws).max(axis=1), 1 - check_between("alpha", alpha, 0, 1))
-    )
+    # The symmetric root does not depend on the signs of the eigenvectors.
+    rows = rows * scale @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+    draws = rows @ generator(seed).standard_normal((len(cov), 5000))
+    share = 1 - check_between("alpha", alpha, 0, 1)
+    return float(np.quantile(np.abs(draws).max(axis=0), share))
 
 
 def partial_curve(s: Structure, name: str, grid: Any, alpha: float) -> pd.DataFrame:
