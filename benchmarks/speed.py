@@ -3,8 +3,8 @@
     python benchmarks/speed.py path/to/election2004.csv
 
 Needs R with spatialreg and jsonlite, and the "bench" extra. The county file must have
-election2004_links.csv beside it. Writes docs/tables/speed.csv and scaling.csv, and
-docs/images/scaling.png. It takes about a quarter of an hour.
+election2004_links.csv beside it. Writes its tables to docs/tables and its plot to
+docs/images. It takes about a quarter of an hour.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def spatialreg(data, w, model, formula, repeats, methods):
     with tempfile.TemporaryDirectory() as folder:
         used = [c for c in data if c in re.findall(r"\w+", formula)]
         data[used].to_csv(Path(folder, "data.csv"), index=False)
-        np.array(sparse.csr_array(w).nonzero(), np.int32).tofile(
+        np.array(sparse.csr_array(w).sorted_indices().nonzero(), np.int32).tofile(
             Path(folder, "links.bin")
         )
         script = Path(__file__).with_name("peers.R")
@@ -232,8 +232,7 @@ def million():
     job = f"SAR, 1,000,000 Delaunay points ({memory:.1f} GB)"
     # Its approximations are the less accurate side of this comparison.
     first = row(
-        job, ours, f"spatialreg, {method}", theirs, 20, abs(value - rho) / std_err, 5
-    )
+        job, ours, f"spatialreg, {method}", theirs, 20, abs(value - rho) / std_err, 0.2)
     nearest, _, memory = apart(large_job, "SAR", 10**6, 6)
     job = f"SAR, 1,000,000 points, 6 nearest ({memory:.1f} GB)"
     second = row(job, nearest, "the row above", ours, 0.33, 0, 0)
