@@ -232,7 +232,8 @@ def million():
     job = f"SAR, 1,000,000 Delaunay points ({memory:.1f} GB)"
     # Its approximations are the less accurate side of this comparison.
     first = row(
-        job, ours, f"spatialreg, {method}", theirs, 20, abs(value - rho) / std_err, 0.2)
+        job, ours, f"spatialreg, {method}", theirs, 20, abs(value - rho) / std_err, 0.2
+    )
     nearest, _, memory = apart(large_job, "SAR", 10**6, 6)
     job = f"SAR, 1,000,000 points, 6 nearest ({memory:.1f} GB)"
     second = row(job, nearest, "the row above", ours, 0.33, 0, 0)
