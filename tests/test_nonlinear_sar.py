@@ -19,11 +19,13 @@ def res():
     return snl.NonlinearSAR.from_formula("y ~ x1 + x2", data, w).fit()
 
 
-def dense_llf(res, params):
+def dense_llf(res, params, scale=None):
     moved = type(res)(res.model, replace(res.estimate, params=params))
     slope = moved.lag_function(res.structure.wy)["slope"].to_numpy()
     logdet = -np.linalg.slogdet(dense_inverse(res.model.w, slope))[1]
-    return logdet - 150 * np.log(2 * np.pi * np.mean(moved.resid**2)) - 150
+    squares = np.mean(moved.resid**2)
+    scale = scale or squares
+    return logdet - 150 * (np.log(2 * np.pi * scale) + squares / scale)
 
 
 def test_likelihood_has_the_true_jacobian(res):
@@ -33,13 +35,15 @@ def test_likelihood_has_the_true_jacobian(res):
 
 
 def test_estimate_is_a_stationary_point_of_the_penalised_likelihood(res):
-    score = numeric_jacobian(lambda p: dense_llf(res, p), res.params.to_numpy())
+    score = numeric_jacobian(
+        lambda p: dense_llf(res, p, res.scale), res.params.to_numpy()
+    )
     assert_allclose(score[:3], 0, atol=1e-4)
     # The score in c must be a multiple of the gradient of the sum of squared steps.
     pull = -np.diff(np.diff(res.params[3:]), prepend=0, append=0)
     multiple = score[3:] @ pull / (pull @ pull)
     assert multiple > 0
-    assert np.abs((score[3:] - multiple * pull) * res.bse[3:]).max() < 0.02
+    assert np.abs((score[3:] - multiple * pull) * res.bse[3:]).max() < 1e-4
 
 
 @pytest.mark.parametrize("backend", ["eigen", "sparse"])
