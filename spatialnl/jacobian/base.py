@@ -19,7 +19,7 @@ class Jacobian(ABC):
 
     name: str
     #: A step in the slope, as a share of its bound, that suits finite differences.
-    step = 1e-7
+    step = 2e-6
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix = matrix
