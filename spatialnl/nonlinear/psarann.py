@@ -38,6 +38,9 @@ from spatialnl.utils.linalg import invert_information, triangle
 from spatialnl.utils.newton import Minimum
 from spatialnl.utils.types import Array, Seed
 
+_STARTS = 10
+_MAXITER = 300
+
 
 class PSARANN(SpatialModel):
     """y = rho W y + X b + sum of lambda F(z'gamma) + e (Wang and Andrews).
@@ -113,12 +116,12 @@ class PSARANN(SpatialModel):
 
     def fit(
         self,
-        starts: int = 10,
+        starts: int = _STARTS,
         seed: Seed = None,
         *,
         cov_type: str = "nonrobust",
         logdet: str = "auto",
-        maxiter: int = 300,
+        maxiter: int = _MAXITER,
         n_jobs: int | None = None,
     ) -> PSARANNResults:
         """Estimate by maximum likelihood, keeping the best of several starts.
@@ -192,11 +195,11 @@ class PSARANN(SpatialModel):
     def _estimate(
         self,
         y: Array,
-        starts: int = 10,
+        starts: int = _STARTS,
         seed: Seed = None,
         cov_type: str = "nonrobust",
         logdet: str = "auto",
-        maxiter: int = 300,
+        maxiter: int = _MAXITER,
         n_jobs: int | None = None,
     ) -> Estimate:
         count, robust = self.options["neurons"], is_robust(cov_type)
@@ -293,7 +296,7 @@ class PSARANN(SpatialModel):
     def _neuron_test(self, logdet: str) -> HypothesisTest:
         self._require_inputs()
         scaling, likelihood = self._problem(self.endog, logdet)
-        end, null, _ = fitting.search(likelihood, scaling.bias, 0, 1, None, 300, 1)
+        end, null, _ = fitting.search(likelihood, scaling.bias, 0, 1, None, _MAXITER, 1)
         if not end.converged:
             warn(ConvergenceWarning("The linear fit behind the test did not converge."))
         return fitting.neuron_test(null, end.x, scaling.bias)
