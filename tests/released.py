@@ -1,0 +1,113 @@
+"""What a release promises: its public signatures, and the numbers of some fits.
+
+`reference/make_released.py` runs these on a release, and the tests run them on today's
+code.
+"""
+
+import inspect
+
+import numpy as np
+import pandas as pd
+
+import spatialnl as snl
+
+#: Released outside the top level, as (module, name).
+INNER = [
+    ("spatialnl.base.estimate", "Estimate"),
+    ("spatialnl.base.model", "SpatialModel"),
+    ("spatialnl.base.model", "as_sample"),
+    ("spatialnl.base.storage", "restore"),
+    ("spatialnl.design.regressors", "Regressors"),
+    *(("spatialnl.datasets", name) for name in snl.datasets.__all__),
+]
+
+
+def parameters(function):
+    """Each parameter's name, kind and default."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def is_ours(value):
+    return str(getattr(value, "__module__", "")).startswith("spatialnl")
+
+
+def signatures(name, value):
+    """Those of a function, or of a class and its methods. A property has None."""
+    if not inspect.isclass(value):
+        return {name: parameters(value)} if callable(value) else {}
+    found = {name: parameters(value) if is_ours(value.__init__) else None}
+    for base in filter(is_ours, value.__mro__):
+        for member in vars(base):
+            if not member.startswith("_"):
+                method = getattr(value, member)
+                ours = inspect.isfunction(method) or inspect.ismethod(method)
+                found[f"{name}.{member}"] = parameters(method) if ours else None
+    return found
+
+
+def fits():
+    """A fit for each estimator and covariance, as functions by name."""
+    data, w = snl.datasets.load_boston()
+    plain = "CMEDV ~ RM + np.log(LSTAT) + C(CHAS) + RAD"
+    smooth = "CMEDV ~ RM + s(LSTAT) + RAD"
+    second = snl.inverse_distance(data, 6)
+
+    def fit(kind, formula=plain, model=(), **options):
+        return lambda: kind.from_formula(formula, data, w, **dict(model)).fit(**options)
+
+    linear = snl.SAR, snl.SDM, snl.SLX, snl.SEM, snl.SDEM, snl.SAC, snl.SARMA
+    two = {"w_error": second, "transform": "r"}
+    return {kind.__name__: fit(kind) for kind in linear} | {
+        "SAR robust": fit(snl.SAR, cov_type="robust"),
+        "SAR 2sls": fit(snl.SAR, method="2sls"),
+        "SDM 2sls robust": fit(snl.SDM, method="2sls", cov_type="robust"),
+        "SLX robust": fit(snl.SLX, cov_type="robust"),
+        "SAC two": fit(snl.SAC, model=two, logdet="sparse"),
+        "SplineSAR": fit(snl.SplineSAR, smooth),
+        "SplineSAR robust": fit(snl.SplineSAR, smooth, cov_type="robust"),
+        "SplineSAR mcmc": fit(snl.SplineSAR, smooth, method="mcmc", draws=200),
+        "YatchewSAR": fit(snl.YatchewSAR),
+        "YatchewSAR kernel": fit(snl.YatchewSAR, smoother="kernel", cov_type="robust"),
+        "NonlinearSAR": fit(snl.NonlinearSAR, smooth),
+        "NonlinearSAR robust": fit(snl.NonlinearSAR, cov_type="robust"),
+        "PSARANN": fit(snl.PSARANN, model={"hidden": "RM", "dist": "t"}),
+        "PSARANN robust": fit(snl.PSARANN, model={"hidden": "RM"}, cov_type="robust"),
+        "PSARANN laplace": fit(snl.PSARANN, model={"neurons": 0, "dist": "laplace"}),
+    }
+
+
+def numbers(res):
+    """The figures that a user would publish from a fit."""
+    impacts = res.impacts().summary_frame()
+    found = {
+        "names": [*res.params.index, *impacts.index.get_level_values(0)[::3]],
+        "params": res.params,
+        "bse": res.bse,
+        "scale": res.scale,
+        "aic": getattr(res, "aic", 0),
+        "terms": res.term_tests()[["edf", "df", "statistic"]],
+        "impacts": impacts["estimate"],
+        "impact intervals": impacts[["lower", "upper"]],
+        "prediction": res.predict()[::50],
+        "moran": res.moran_test(reps=5).statistic,
+    }
+    if res.structure.lag.index.size:
+        test = res.v_test(reps=19)
+        found["v_test"] = [test.statistic, test.pvalue]
+    return {key: np.ravel(value).tolist() for key, value in found.items()}
+
+
+def odd_frame():
+    """Columbus with the kinds of column that have no NumPy type."""
+    data = snl.datasets.load_columbus().data
+    days = pd.date_range("2020-03-27", periods=49, freq="2h")
+    return data.assign(
+        band=pd.cut(data.HOVAL, 3),
+        month=pd.PeriodIndex(np.resize(["2020-01", "2020-02"], 49), freq="M"),
+        zoned=days.normalize().tz_localize("Europe/Paris"),
+        day=days.date,
+        code=np.resize([1001, 10001, 25001], 49),
+    )
