@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from statsmodels.tools import sm_exceptions
 
@@ -63,6 +66,19 @@ class DroppedWarning(SpatialWarning):
     >>> model = snl.SAR.from_formula("CRIME ~ INC", *columbus, subset=range(40))
     Traceback (most recent call last):
     spatialnl.exceptions.DroppedWarning: ...
+    """
+
+
+class AlignmentWarning(SpatialWarning):
+    """W or the places may be out of step with the rows, or unlike those of the fit.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> gwr.predict(columbus.data.set_crs(3857))
+    Traceback (most recent call last):
+    spatialnl.exceptions.AlignmentWarning: ...
     """
 
 
@@ -158,8 +174,23 @@ class AccuracyWarning(SpatialWarning):
     """
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our warnings on this thread. Python's filters are shared by all."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(warning: SpatialWarning) -> None:
     """Issue `warning`, attributed to the first caller outside the package."""
+    if _silent.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -7,6 +7,8 @@ import pickletools
 import subprocess
 import sys
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -123,3 +125,11 @@ def test_newer_or_cut_files_are_explained(columbus, tmp_path):
     (tmp_path / "cut").write_bytes(whole[:500])
     with pytest.raises(snl.InputError, match="cut short"):
         snl.load(tmp_path / "cut")
+
+
+def test_loading_on_threads_leaves_the_warnings_on(boston):
+    res = snl.SAR.from_formula("CMEDV ~ RM + bs(DIS, df=4)", *boston).fit()
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(pickle.loads, [pickle.dumps(res)] * 40))
+    assert warnings.filters == filters

@@ -12,14 +12,13 @@ import shutil
 import sys
 import sysconfig
 import uuid
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spatialnl.base.codec import decode, encode
-from spatialnl.exceptions import InputError, SpatialWarning
+from spatialnl.exceptions import InputError, silenced
 
 FORMAT_VERSION = 1
 _PYTHON = "{}.{}".format(*sys.version_info)
@@ -51,9 +50,8 @@ def restore(version: int, encoded: Any) -> Any:
     sample.namespace = {k: _thaw(k, v) for k, v in sample.namespace.items()}
     if isinstance(kind, str):
         kind = getattr(importlib.import_module("spatialnl"), kind)
-    with warnings.catch_warnings():
-        # They were raised when the model was first built.
-        warnings.simplefilter("ignore", SpatialWarning)
+    # Its warnings were raised when it was first built.
+    with silenced():
         model = kind(sample, **state["options"])
     if state["estimate"] is None:
         return model
