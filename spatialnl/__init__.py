@@ -8,6 +8,7 @@ from spatialnl.effects.impacts import Impacts
 from spatialnl.effects.simulation import simulate
 from spatialnl.exceptions import (
     AccuracyWarning,
+    AlignmentWarning,
     BoundaryWarning,
     ConvergenceWarning,
     DroppedWarning,
@@ -46,6 +47,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "AlignmentWarning",
     "BoundaryWarning",
     "Comparison",
     "ConvergenceWarning",

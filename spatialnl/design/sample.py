@@ -13,6 +13,7 @@ from spatialnl.design.formulas import parse, quote, resolve
 from spatialnl.design.matrices import Design
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import Weights, match_weights
 
@@ -247,8 +248,8 @@ def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, li
 
 
 def _geometry(data: pd.DataFrame, kept: Array) -> Any:
-    shapes: Any = getattr(getattr(data, "geometry", None), "array", None)
-    return shapes[kept] if hasattr(shapes, "crs") else None
+    shapes = geometry_of(data)
+    return None if shapes is None else shapes[kept]
 
 
 def _describe_drop(

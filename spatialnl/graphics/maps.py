@@ -8,18 +8,18 @@ import pandas as pd
 from spatialnl.exceptions import InputError
 from spatialnl.graphics.axes import finish, get_axes, literal
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.points import coordinates
+from spatialnl.utils.points import coordinates, degrees_per_unit, geometry_of
 
 
 def _shapes_for(values: pd.Series, geometry: Any) -> Any:
     import geopandas
 
-    if not hasattr(geometry, "geometry"):
+    if geometry_of(geometry) is None or not hasattr(geometry, "index"):
         raise InputError(
             "A map needs geometry. Fit on a GeoDataFrame, or pass geometry=, a "
             "GeoDataFrame or GeoSeries with the index of the data."
         )
-    shapes = geopandas.GeoSeries(geometry.geometry)
+    shapes = geopandas.GeoSeries(geometry_of(geometry), geometry.index)
     if shapes.index.equals(values.index):
         return shapes
     if not shapes.index.is_unique:
@@ -41,7 +41,7 @@ def plot_map(values: pd.Series, geometry: Any, label: str, ax: Any) -> Any:
     reach = reach if reach > 1e-3 * np.nanmax(sizes) else np.nanmax(sizes) or 1
     scale = cm.ScalarMappable(colors.Normalize(-reach, reach), "RdBu_r")
     edges = {"linewidths": 0.3 * (len(sizes) <= 3500), "edgecolors": "#666666"}
-    geographic = shapes.crs is not None and shapes.crs.is_geographic
+    unit = degrees_per_unit(shapes.crs)
     if (shapes.geom_type == "Point").all() or len(sizes) > 20_000:
         # Polygons this many are smaller than a dot. The largest values go on top.
         order = np.argsort(sizes)
@@ -49,10 +49,10 @@ def plot_map(values: pd.Series, geometry: Any, label: str, ax: Any) -> Any:
         size = float(np.clip(12_000 / len(x), 1.5, 70))
         ax.scatter(x, y, size, scale.to_rgba(numbers[order]), rasterized=True, **edges)
         ax.set_facecolor("#e4e4e4")
-        ax.set_aspect(1 / np.cos(np.radians(np.nanmean(y))) if geographic else "equal")
+        ax.set_aspect(1 / np.cos(np.radians(unit * np.nanmean(y))) if unit else "equal")
     else:
         shapes.plot(ax=ax, color=scale.to_rgba(numbers), **edges)
     extend = "both" if np.nanmax(sizes) > reach else "neither"
     ax.figure.colorbar(scale, ax=ax, label=literal(label), extend=extend, shrink=0.8)
-    names = ("longitude", "latitude") if geographic else ("easting", "northing")
+    names = ("longitude", "latitude") if unit else ("easting", "northing")
     return finish(ax, *names, legend=False)

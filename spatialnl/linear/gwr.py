@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import FormulaModel, as_sample, as_source
@@ -21,7 +22,7 @@ from spatialnl.linear.gwr_results import (
 from spatialnl.linear.local import LocalRegression
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
-from spatialnl.utils.points import read_points
+from spatialnl.utils.points import Points, degrees_per_unit, geometry_of, read_points
 
 
 def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
@@ -37,7 +38,8 @@ def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
     sample.bases["place"] = {
         "crs": crs and crs.to_wkt(),
         "columns": list(coords) if named else None,
-        "geometry": coords is None or hasattr(coords, "crs"),
+        "geometry": coords is None or geometry_of(coords) is not None,
+        "unit": degrees_per_unit(crs) or 1.0,
     }
     return sample, bool(crs and crs.is_geographic)
 
@@ -108,11 +110,16 @@ class GWR(FormulaModel):
         if not self.param_names:
             raise InputError("The model has no parameters. Add a term to the formula.")
 
+    def points(self, xy: pd.DataFrame) -> Points:
+        """Coordinates in the units of the fit's, as places between which to measure."""
+        unit = self.sample.bases["place"].get("unit", 1.0)
+        return read_points(xy, self.options["spherical"], unit)
+
     @cached_property
     def local(self) -> LocalRegression:
         """The engine for the local fits."""
         o = self.options
-        points = read_points(self.sample.frame[list(COORDINATES)], o["spherical"])
+        points = self.points(self.sample.frame[list(COORDINATES)])
         if not np.ptp(points.xyz, axis=0).any():
             raise InputError("All the units are at one place. Check the coordinates.")
         return LocalRegression(

@@ -12,13 +12,13 @@ from spatialnl.base.coefficients import FormulaResults
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
 from spatialnl.effects.simulation import draw
-from spatialnl.exceptions import InputError
+from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.graphics.tables import Summary, Table
 from spatialnl.inference.moran import bootstrap_moran
 from spatialnl.inference.outcome import HypothesisTest
 from spatialnl.linear.local import LocalRegression
 from spatialnl.utils.arguments import check_choice, examples
-from spatialnl.utils.points import coordinates, read_points
+from spatialnl.utils.points import coordinates, geometry_of
 from spatialnl.utils.types import Array, Seed
 from spatialnl.weights.matched import match_weights
 
@@ -31,9 +31,8 @@ def locate(
 ) -> tuple[Array, Any]:
     """The coordinates of the rows and their CRS; geometry is brought to `crs`."""
     if coords is None:
-        if not hasattr(getattr(data, "geometry", None), "crs"):
+        if (coords := geometry_of(data)) is None:
             raise InputError("GWR needs places: pass a GeoDataFrame, or coords=.")
-        coords = data.geometry
     elif isinstance(coords, list | tuple) and coords and isinstance(coords[0], str):
         for name in coords:
             check_choice("A name in coords", name, data.columns)
@@ -42,8 +41,9 @@ def locate(
         if not (coords.index.is_unique and data.index.isin(coords.index).all()):
             raise InputError("coords has another index than the data. Reindex it.")
         coords = coords.loc[data.index]
-    own = getattr(coords, "crs", None)
-    xy = coordinates(coords.to_crs(crs) if crs and own else coords)[0]
+    shapes = geometry_of(coords)
+    own = None if shapes is None else shapes.crs
+    xy = coordinates(shapes.to_crs(crs) if crs and own else coords)[0]
     if len(xy) != len(data):
         raise InputError(f"coords has {len(xy)} rows but the data has {len(data)}.")
     return xy, own
@@ -217,13 +217,20 @@ class GWRResults(FormulaResults):
             return self.fittedvalues
         place = self.model.sample.bases["place"]
         coords = place["columns"] if coords is None else coords
-        if coords is None and not (place["geometry"] and hasattr(exog, "crs")):
+        if coords is None and not (place["geometry"] and geometry_of(exog) is not None):
             return self._at_fitted_units(exog, 0.0, "fitted")
         x, data, _ = self._design(exog, False)
-        xy = locate(data, coords, hasattr(exog, "iloc"), place["crs"])[0]
-        places = read_points(
-            pd.DataFrame(xy, data.index), self.model.options["spherical"]
-        )
+        xy, crs = locate(data, coords, hasattr(exog, "iloc"), place["crs"])
+        shaped = coords is None or geometry_of(coords) is not None
+        if shaped and bool(crs) != bool(place["crs"]):
+            bare = "the places of the fit" if crs else "the new places"
+            message = (
+                f"Only one side has a CRS: {bare} have none, so the coordinates are "
+                "taken to be in the same units. Give both their CRS with set_crs(), "
+                "or pass plain numbers as coords=."
+            )
+            warn(AlignmentWarning(message))
+        places = self.model.points(pd.DataFrame(xy, data.index))
         local = self.model.local
         fit = local.fit(places.xyz, self.bandwidth)
         refuse_singular(fit.singular, data.index, self.bandwidth)

@@ -40,42 +40,104 @@ class Points:
         return self.from_chord(np.linalg.norm(self.xyz[rows] - self.xyz[cols], axis=1))
 
 
-def coordinates(source: Any) -> tuple[Array, bool]:
-    """An n-by-2 array, NaN where unknown, and whether its CRS is geographic."""
-    if hasattr(source, "geometry"):
-        import shapely
+def geometry_of(source: Any) -> Any:
+    """The shapes of `source` as a GeometryArray, or None if it has none."""
+    if isinstance(source, pd.DataFrame):
+        source = getattr(source, "geometry", None)
+    if getattr(getattr(source, "dtype", None), "name", None) != "geometry":
+        return None
+    return getattr(source, "array", source)
 
-        centres = shapely.centroid(np.asarray(source.geometry.values))
-        geographic = source.crs is not None and source.crs.is_geographic
-        return shapely.bounds(centres)[:, :2], geographic
+
+def labels_of(source: Any) -> pd.Index:
+    """The index of a pandas object, or else a count of its rows."""
+    return source.index if hasattr(source, "iloc") else pd.RangeIndex(len(source))
+
+
+def degrees_per_unit(crs: Any) -> float | None:
+    """The size of a geographic CRS's unit, which may be the grad; else None."""
+    if crs is None or not crs.is_geographic:
+        return None
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 12)
+
+
+def _centres(shapes: Any) -> Array:
+    """Centroids in the units of the CRS, right also across the 180th meridian."""
+    import shapely
+
+    unit, shapes = degrees_per_unit(shapes.crs), np.asarray(shapes)
+    centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    if unit:
+        west, _, east, _ = shapely.bounds(shapes).T
+        for row in np.flatnonzero(east - west > 180 / unit):
+            centres[row] = _wrapped_centre(shapes[row], 360 / unit)
+    return centres
+
+
+def _wrapped_centre(shape: Any, turn: float) -> tuple[float, float]:
+    """The centroid, with each part moved to within half a turn of the largest."""
+    import shapely
+
+    def joined(xy: Array) -> Array:
+        # A step of a whole turn is the map's edge, as along Antarctica's pole.
+        if np.any(np.abs(np.diff(xy[:, 0])) > turn * (1 - 1e-6)):
+            return xy
+        return np.column_stack([np.unwrap(xy[:, 0], period=turn), xy[:, 1]])
+
+    parts = [shapely.transform(part, joined) for part in shapely.get_parts(shape)]
+    x, y = shapely.bounds(shapely.centroid(parts))[:, :2].T
+    sizes = next(
+        s for s in (shapely.area(parts), shapely.length(parts), 1 + 0 * x) if s.any()
+    )
+    main = x[sizes.argmax()]
+    x = main + (x - main + turn / 2) % turn - turn / 2
+    west = -turn / 2 if shape.bounds[0] < 0 else 0
+    return (np.average(x, None, sizes) - west) % turn + west, np.average(y, None, sizes)
+
+
+def coordinates(source: Any) -> tuple[Array, float | None]:
+    """An n-by-2 array, NaN where unknown, and its `degrees_per_unit`."""
+    if (shapes := geometry_of(source)) is not None:
+        return _centres(shapes), degrees_per_unit(shapes.crs)
     try:
         if isinstance(source, pd.DataFrame):
             source = source.astype("float64")
         xy = np.array(source, dtype=float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Coordinates must be numbers: {error}.") from error
+        raise InputError(
+            f"Coordinates must be two columns of numbers, or geometry: {error}."
+        ) from error
     if xy.ndim != 2 or xy.shape[1] != 2:
         raise InputError(f"Coordinates must have shape (n, 2); got {xy.shape}.")
-    return xy, False
+    return xy, None
 
 
-def read_points(source: Any, spherical: bool | None = None) -> Points:
-    """Checked points from geometry or coordinates; longitude comes first."""
-    xy, geographic = coordinates(source)
-    index = source.index if hasattr(source, "iloc") else pd.RangeIndex(len(xy))
+def read_points(source: Any, spherical: bool | None = None, unit: float = 1) -> Points:
+    """Checked points from geometry or coordinates; longitude comes first.
+
+    `unit` is the degrees in a unit of plain coordinates.
+    """
+    xy, own_unit = coordinates(source)
+    index = labels_of(source)
     unknown = ~np.isfinite(xy).all(axis=1)
     if unknown.any():
         raise InputError(
             f"Rows {examples(index[unknown])} have missing or infinite coordinates. "
             "Drop them, or give their locations."
         )
-    if not (geographic if spherical is None else spherical):
+    if not (own_unit if spherical is None else spherical):
         return Points(xy, False, index)
+    xy = xy * (own_unit or unit)
     if (np.abs(xy) > [360, 90]).any():
         raise InputError(
             "Spherical coordinates must be (longitude, latitude) in degrees. Swap the "
             "columns, or pass spherical=False for projected coordinates."
         )
-    lon, lat = np.radians(xy).T
-    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return Points(EARTH_RADIUS_KM * np.column_stack(unit), True, index)
+    return Points(on_sphere(xy), True, index)
+
+
+def on_sphere(degrees: Array) -> Array:
+    """Longitudes and latitudes as 3-D coordinates in km."""
+    lon, lat = np.radians(degrees).T
+    axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return EARTH_RADIUS_KM * np.column_stack(axes)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_between, examples
-from spatialnl.utils.points import Points, read_points
+from spatialnl.utils.points import Points, geometry_of, labels_of, read_points
 from spatialnl.utils.types import Array
 from spatialnl.weights.intake import check_size
 
@@ -34,17 +34,22 @@ def bishop(polygons: Any) -> Any:
     >>> snl.bishop(geopandas.GeoSeries(cells)).neighbors[4]
     [0, 2, 6, 8]
     """
-    from libpysal.graph import Graph
+    import shapely
 
-    if not hasattr(polygons, "geometry"):
+    if (given := geometry_of(polygons)) is None:
         raise InputError("bishop needs a GeoDataFrame or GeoSeries of polygons.")
-    shapes = polygons.geometry.reset_index(drop=True)
-    queen, rook = (
-        sparse.csr_array(Graph.build_contiguity(shapes, rook=rook).sparse, dtype=float)
-        for rook in (False, True)
-    )
-    rows, cols = (queen - rook).nonzero()
-    return to_libpysal(rows, cols, np.ones(len(rows)), polygons.index)
+    shapes, index = np.asarray(given), labels_of(polygons)
+    if (absent := shapely.is_missing(shapes)).any():
+        raise InputError(
+            f"Rows {examples(index[absent])} have no geometry. Drop them, or give "
+            "their shapes."
+        )
+    # By the shapes, not by shared vertices, which an edge at a T-junction lacks.
+    shapes = shapely.make_valid(shapes)
+    pairs = shapely.STRtree(shapes).query(shapes, "intersects").T
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    pairs = pairs[shapely.length(shapely.intersection(*shapes[pairs.T])) == 0]
+    return _symmetric(pairs, np.ones(len(pairs)), index)
 
 
 def sphere_of_influence(points: Any, *, spherical: bool | None = None) -> Any:

@@ -1,0 +1,89 @@
+"""Places from geometry: the 180th meridian, other units, and a missing CRS."""
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import shapely
+from numpy.testing import assert_allclose
+
+import spatialnl as snl
+from spatialnl.utils.points import coordinates
+
+
+def boxes(*spans):
+    return shapely.MultiPolygon([shapely.box(a, -17, b, -16) for a, b in spans])
+
+
+@pytest.mark.parametrize(
+    "shape, longitude",
+    [
+        (boxes((177, 180), (-180, -179)), 179),
+        (boxes((179, 180), (-180, -177)), -179),
+        (shapely.Polygon([(177, -17), (-179, -17), (-179, -16), (177, -16)]), 179),
+        (boxes((357, 360), (0, 1)), 359),
+        (boxes((20, 180), (-180, -170)), 105),
+        (boxes((-180, 180)), 0),
+        (shapely.MultiPoint([(177, -16.5), (-179, -16.5)]), 179),
+    ],
+)
+def test_centroid_across_the_edge_of_the_map(shape, longitude):
+    xy = coordinates(geopandas.GeoSeries([shape], crs=4326))[0]
+    assert_allclose(xy, [[longitude, -16.5]], atol=1e-9)
+
+
+@pytest.mark.parametrize("crs", [4326, 4807])
+def test_distances_are_great_circles_in_any_unit(crs):
+    points = geopandas.GeoSeries(shapely.points([(0, 47), (3, 49)]), crs=4326)
+    w = snl.inverse_distance(points.to_crs(crs), 1e4)
+    metres = pyproj.Geod(a=6371e3, b=6371e3).inv(0, 47, 3, 49)[2]
+    assert_allclose(1 / w.weights[0][0], metres / 1e3, rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def france():
+    rng = np.random.default_rng(0)
+    lon, lat, x = rng.uniform(0, 4, 90), rng.uniform(46, 50, 90), rng.normal(size=90)
+    columns = {"x": x, "y": (lon + lat - 48) * x + rng.normal(size=90) / 9}
+    return geopandas.GeoDataFrame(columns, geometry=shapely.points(lon, lat), crs=4326)
+
+
+def gwr(data, **options):
+    return snl.GWR.from_formula("y ~ x", data, **({"bandwidth": 30} | options)).fit()
+
+
+def test_gwr_in_grads(france):
+    fixed = {"adaptive": False, "bandwidth": 200}
+    degrees, grads = gwr(france, **fixed), gwr(france.to_crs(4807), **fixed)
+    assert_allclose(grads.params, degrees.params, atol=1e-3)
+    assert_allclose(grads.predict(france), grads.fittedvalues, atol=1e-6)
+
+
+def test_gwr_warns_when_one_side_has_no_crs(france):
+    metres = france.to_crs(2154)
+    bare = metres.set_crs(None, allow_override=True)
+    assert_allclose(gwr(metres).predict(france), gwr(bare).predict(bare), atol=1e-6)
+    for fit, new, side in [(metres, bare, "new places"), (bare, metres, "of the fit")]:
+        with pytest.warns(snl.AlignmentWarning, match=f"{side} have none"):
+            gwr(fit).predict(new)
+
+
+def test_geometry_in_other_containers(france):
+    expected = gwr(france).params
+    assert_allclose(gwr(pd.DataFrame(france)).params, expected)
+    assert_allclose(
+        gwr(france[["x", "y"]], coords=france.geometry.array).params, expected
+    )
+    plain = snl.minimum_distance(pd.DataFrame(france))
+    assert plain.neighbors == snl.minimum_distance(france).neighbors
+
+
+def test_bishop_at_a_t_junction():
+    shapes = [(0, 0, 2, 2), (2, 0, 3, 1), (2, 1, 3, 2), (3, 2, 4, 3)]
+    cells = [shapely.box(*corners) for corners in shapes]
+    wedge = shapely.Polygon([(0, 1), (-1, 0), (-1, 2)])
+    w = snl.bishop(geopandas.GeoSeries([*cells, wedge]))
+    assert w.neighbors == {0: [4], 1: [], 2: [3], 3: [2], 4: [0]}
+    with pytest.raises(snl.InputError, match="Rows 1 have no geometry"):
+        snl.bishop(geopandas.GeoSeries([wedge, None]))
