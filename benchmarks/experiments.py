@@ -64,7 +64,7 @@ def _coverage(res, truth, variable, lag_slope, own_slope, along):
     found = {
         key: _inside(value, *ends.loc[name]) for key, (name, value) in truth.items()
     }
-    operator = get_jacobian(read_weights(res.model.w)[0], "sparse").at(lag_slope)
+    operator = get_jacobian(read_weights(res.model.w).matrix, "sparse").at(lag_slope)
     own_slope = own_slope + np.zeros(res.nobs)
     true = {
         "direct": operator.inverse_diagonal() * own_slope,

@@ -76,7 +76,8 @@ class AlignmentWarning(SpatialWarning):
     --------
     With warnings turned into errors:
 
-    >>> gwr.predict(columbus.data.set_crs(3857))
+    >>> resorted = boston.data.sort_values("RM", ignore_index=True)
+    >>> snl.SAR.from_formula("CMEDV ~ RM", resorted, boston.w)
     Traceback (most recent call last):
     spatialnl.exceptions.AlignmentWarning: ...
     """

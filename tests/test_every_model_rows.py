@@ -1,9 +1,13 @@
 """On every model: W is matched to the rows, or the doubt is refused."""
 
+from functools import partial
+
+import geopandas
 import libpysal
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import assert_same_fit, standardize
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -157,3 +161,83 @@ def test_inputs_are_never_changed_nor_shared(any_model, data, make_weights):
     w.data[:] = 7
     assert_allclose(res.predict(), any_model.clean().predict())
     assert np.abs(res.counterfactual(before)).max() < 1e-9
+
+
+ORDER = np.random.default_rng(2).permutation(144)
+
+
+def test_ids_from_zero_in_a_column_beat_the_row_count(
+    weighted_model, data, make_weights
+):
+    data, w = data.assign(FID=ORDER), make_weights(ORDER.tolist())
+    for frame in data, data.sort_values("x1"):
+        res = weighted_model.fit(frame, w)
+        assert_same_fit(res, weighted_model.clean())
+        for new in frame, None:
+            expected = weighted_model.clean().predict()[frame.index]
+            assert_allclose(res.predict(new, w), expected, atol=1e-5)
+
+
+def test_odd_id_does_not_hide_another_order(weighted_model, data, make_weights):
+    data = data.assign(code=["99999", *FIPS[1:]]).sort_values("x1", ignore_index=True)
+    with pytest.raises(snl.InputError, match="'code' holds most.*99999.*01001"):
+        weighted_model.fit(data, make_weights(FIPS))
+
+
+def test_unconfirmed_ids_are_warned_of_and_the_summary_repeats_it(
+    weighted_model, data, make_weights
+):
+    with pytest.warns(snl.AlignmentWarning, match="nothing in the data confirms"):
+        res = weighted_model.fit(data, make_weights(FIPS))
+    assert "nothing in the data" in " ".join(res.summary().as_text().split())
+    assert not weighted_model.fit(data, make_weights(FIPS), align="position").warnings
+
+
+def test_unconfirmed_ids_outside_the_models(data, make_weights):
+    w, x = make_weights(FIPS), sm.add_constant(data[["x1"]])
+    ols, sar = sm.OLS(data.y, x).fit(), snl.SAR(data.y, x, w.sparse).fit()
+    gwr = snl.GWR(data.y, x, data[["east", "north"]], bandwidth=60).fit()
+    for call in [
+        partial(snl.moran_test, data.y, w),
+        partial(snl.moran_test, data.y.to_numpy(), w),
+        partial(snl.moran_test, ols, w),
+        partial(snl.lm_tests, ols, w),
+        partial(snl.compare, ols, w=w),
+        partial(snl.SAR, data.y.to_numpy(), x.to_numpy(), w),
+        partial(snl.simulate, 0.5, w, data.x1),
+        partial(sar.predict, x, w),
+        partial(gwr.moran_test, w, reps=2),
+    ]:
+        with pytest.warns(snl.AlignmentWarning, match='align="position"'):
+            call()
+        call(align="position")
+
+
+def test_new_data_that_was_sorted_and_reset(any_model, data, make_weights):
+    places = geopandas.points_from_xy(data.east, data.north)
+    cases = [(geopandas.GeoDataFrame(data, geometry=places), None, "geometry")]
+    if any_model.spatial:
+        cases.append((data.assign(code=FIPS), make_weights(FIPS), "column 'code'"))
+    for frame, w, cause in cases:
+        res = any_model.fit(frame, w)
+        assert res.counterfactual(frame.sort_values("x1")).abs().max() < 1e-9
+        with pytest.warns(snl.AlignmentWarning, match=f"{cause} holds"):
+            res.counterfactual(frame.sort_values("x1", ignore_index=True))
+
+
+def test_one_year_of_a_long_frame(weighted_model, data, make_weights):
+    years = [data.assign(id=FIPS, year=1, y=0.0), data.assign(id=FIPS, year=2)]
+    long = pd.concat(years).sample(frac=1, random_state=0, ignore_index=True)
+    res = weighted_model.fit(
+        long, make_weights(FIPS), align="id", subset=long.year == 2
+    )
+    assert_same_fit(res, weighted_model.clean())
+    assert_allclose(res.predict(years[0]), weighted_model.clean().predict(), atol=1e-5)
+
+
+def test_prediction_with_weights_on_another_scale(weighted_model, data, make_weights):
+    w = make_weights().sparse
+    with pytest.warns(snl.AlignmentWarning, match="binary.*first scale only"):
+        weighted_model.fit(w=w > 0).predict(data, w, "trend")
+    with pytest.raises(snl.InputError, match="fitted with row-standardised"):
+        weighted_model.clean().predict(data, w > 0)

@@ -35,7 +35,7 @@ WEIGHTS = {
 
 @pytest.fixture(params=WEIGHTS)
 def w(request):
-    return read_weights(WEIGHTS[request.param]())[0]
+    return read_weights(WEIGHTS[request.param]()).matrix
 
 
 @pytest.mark.parametrize("method", ["eigen", "sparse"])
@@ -80,7 +80,7 @@ def test_operator(w, method, tolerance, varying):
 
 def test_interpreted_and_compiled_kernels_give_the_same_bits(monkeypatch):
     inverse, found = (
-        get_jacobian(read_weights(knn(200))[0], "sparse").selected_inverse,
+        get_jacobian(read_weights(knn(200)).matrix, "sparse").selected_inverse,
         [],
     )
     for budget in (np.inf, 0):
@@ -129,21 +129,21 @@ def test_cache_is_shared_but_never_stale():
 
 def test_auto_chooses_by_cost():
     chosen = [
-        get_jacobian(read_weights(lattice(side))[0]).name for side in (15, 60, 700)
+        get_jacobian(read_weights(lattice(side)).matrix).name for side in (15, 60, 700)
     ]
     assert chosen == ["eigen", "sparse", "approx"]
 
 
 def test_requests_that_cannot_fit_are_refused():
     with pytest.raises(snl.SizeError, match='GB.*"approx"'):
-        get_jacobian(read_weights(lattice(100))[0], "eigen")
+        get_jacobian(read_weights(lattice(100)).matrix, "eigen")
     with pytest.raises(snl.SizeError, match="GB.*nearest"):
         read_weights(np.broadcast_to(1.0, (10**6, 10**6)))
     scattered = np.arange(200_000)[:, None] + np.random.default_rng(0).integers(
         1, 200_000, (200_000, 5)
     )
     with pytest.raises(snl.SizeError, match='GB.*"approx"'):
-        get_jacobian(read_weights(from_nearest(scattered % 200_000))[0], "sparse")
+        get_jacobian(read_weights(from_nearest(scattered % 200_000)).matrix, "sparse")
 
 
 def test_small_problems_compile_nothing_and_import_is_light():

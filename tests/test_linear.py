@@ -25,7 +25,7 @@ def dense_moments(model, params, scale):
 
 @pytest.mark.parametrize("second", [None, knn(49)], ids=["one W", "two"])
 def test_sarma_against_the_dense_normal(columbus, second):
-    model = snl.SARMA.from_formula(CRIME, *columbus, w_error=second)
+    model = snl.SARMA.from_formula(CRIME, *columbus, w_error=second, align="position")
     res = model.fit()
 
     def height(p):

@@ -156,7 +156,7 @@ def test_with_a_negligible_lag_the_fit_is_mgcvs(boston):
     order = np.random.default_rng(0).permutation(506)
     w = boston.w.sparse[order][:, order]
     res = snl.SplineSAR.from_formula(
-        "CMEDV ~ s(LSTAT) + s(DIS) + CRIM", boston.data, w
+        "CMEDV ~ s(LSTAT) + s(DIS) + CRIM", boston.data, w, align="position"
     ).fit()
     expected = reference()["mgcv"]["curves"]
     assert_allclose(res.term_tests()["edf"][:2], expected["edf"], atol=0.1)

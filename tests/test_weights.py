@@ -3,14 +3,12 @@
 import geopandas
 import libpysal
 import numpy as np
-import pandas as pd
 import pytest
 import shapely
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import spatialnl as snl
-from spatialnl.weights.align import match_rows
 
 POINTS = np.random.default_rng(0).random((60, 2))
 DISTANCE = cdist(POINTS, POINTS) + np.diag([np.inf] * 60)
@@ -80,18 +78,6 @@ def test_text_ids_in_a_file_match_numbers_in_the_frame(columbus, tmp_path, suffi
     assert_allclose(
         res.params, snl.SAR.from_formula("CRIME ~ INC", *columbus).fit().params
     )
-
-
-def test_ids_that_would_collide_stay_apart():
-    ids = pd.Index(["01", "1", "2"])
-    assert match_rows(ids, 3, pd.DataFrame(index=["1", "2", "01"]), "auto")[
-        0
-    ].tolist() == [1, 2, 0]
-
-
-def test_shuffled_row_count_is_not_matched_by_position_to_ids_from_one():
-    with pytest.raises(snl.InputError, match="align="):
-        match_rows(pd.Index([1, 2, 3]), 3, pd.DataFrame(index=[2, 0, 1]), "auto")
 
 
 def test_graph_with_unsorted_text_ids(columbus):

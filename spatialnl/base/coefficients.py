@@ -28,7 +28,7 @@ class FormulaResults(LikelihoodModelResults):
         self.converged = estimate.converged
         self.mle_retvals = {"converged": self.converged}
         #: The warnings of the fit, as text.
-        self.warnings = [str(problem) for problem in estimate.problems]
+        self.warnings = [*model.sample.warnings, *map(str, estimate.problems)]
         self.df_model = estimate.size - 1 - model.k_constant
         self.df_resid = self.nobs - estimate.size + 1
 

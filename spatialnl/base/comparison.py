@@ -42,9 +42,10 @@ class Comparison(Summary):
 def _check_kinds(results: Sequence[Any]) -> None:
     for fit in results:
         if not (is_ols(fit) or isinstance(fit, CoefficientResults)):
+            kind = type(getattr(fit, "model", fit)).__name__
             raise InputError(
                 "Only fitted models with one set of coefficients, ours or statsmodels' "
-                f"OLS, can be compared; got a {type(fit).__name__}."
+                f"OLS, can be compared; got a {kind}."
             )
 
 
@@ -58,11 +59,11 @@ def _same_response(a: Any, b: Any) -> bool:
     return len(y) == len(other) and np.allclose(y, other, rtol=1e-12, atol=0)
 
 
-def _moran(fit: Any, spatial: list[Any], w: Any) -> float:
+def _moran(fit: Any, spatial: list[Any], w: Any, align: Any) -> float:
     if not is_ols(fit):
         return moran_i(fit.resid.to_numpy(), fit.model.w)
     if w is not None:
-        ols = read_ols(fit, w, "auto", None)
+        ols = read_ols(fit, w, align, None)
         return moran_i(ols.resid, ols.w)
     for other in spatial:
         if np.array_equal(other.model.endog, fit.model.endog):
@@ -71,7 +72,10 @@ def _moran(fit: Any, spatial: list[Any], w: Any) -> float:
 
 
 def compare(
-    *results: Any, names: Sequence[str] | None = None, w: Any = None
+    *results: Any,
+    names: Sequence[str] | None = None,
+    w: Any = None,
+    align: Any = "auto",
 ) -> Comparison:
     """Set fits side by side, with AIC on one footing and the residuals' Moran's I.
 
@@ -84,6 +88,8 @@ def compare(
     w : optional
         Weights for the OLS fits' Moran's I. By default they borrow those of a
         spatial fit to the same rows.
+    align
+        How to match `w`, as for the models.
 
     Examples
     --------
@@ -116,7 +122,7 @@ def compare(
     labels.sort(key=lambda name: name in _SPATIAL)
     values, texts = {}, {}
     for name, fit in zip(names, results, strict=True):
-        values[name], texts[name] = _column(fit, labels, _moran(fit, spatial, w))
+        values[name], texts[name] = _column(fit, labels, _moran(fit, spatial, w, align))
         notes += [f"{name}: {problem}" for problem in getattr(fit, "warnings", [])]
     frame = pd.DataFrame(values)
     stubs = [stub for label in labels for stub in (label, "")]

@@ -9,10 +9,12 @@ import pandas as pd
 from spatialnl.design import frames
 from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample, row_labels, table_of
-from spatialnl.exceptions import InputError
+from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import examples
+from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Array
-from spatialnl.weights.align import comparable
+from spatialnl.weights.evidence import testify
+from spatialnl.weights.ids import comparable
 
 
 def columns_used(designs: Iterable[Design]) -> list[Any]:
@@ -63,6 +65,42 @@ def clean_new(
 
 def fitted_rows(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
     """Where each row of the fit is in `data`, which must hold the same units."""
+    rows = _by_labels(sample, data, labelled)
+    if cause := _sign_of_another_order(sample, data, rows):
+        message = (
+            f"The new rows were matched to the units of the fit by their index, but "
+            f"{cause} in another order. Keep the index of the original frame."
+        )
+        warn(AlignmentWarning(message))
+    return rows
+
+
+def _sign_of_another_order(
+    sample: Sample, data: pd.DataFrame, rows: Array
+) -> str | None:
+    """What shows that a frame was reordered and then had its index reset."""
+    import shapely
+
+    weights, shapes = sample.weights, geometry_of(data)
+    if sample.keyed:
+        return None
+    if weights and weights.ids is not None and weights.id_column in data.columns:
+        labels = pd.Index(data[weights.id_column])[rows]
+        witness = testify(weights.ids, labels, weights.id_column)
+        if witness and not witness.agrees(np.arange(len(rows))):
+            return f"column {weights.id_column!r} holds their ids"
+    if shapes is not None and sample.geometry is not None:
+        new, old = (
+            shapely.bounds(np.asarray(s)) @ [1, 1j, 3, 7j]
+            for s in (shapes, sample.geometry)
+        )
+        moved = np.isfinite(new[rows]) & (new[rows] != old)
+        if moved.any() and np.isin(old[moved], new).all():
+            return "the geometry holds their places"
+    return None
+
+
+def _by_labels(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
     given, labels = sample.labels_given, row_labels(data, sample.align)
     used = given[sample.kept]
     if not labelled:
@@ -74,7 +112,8 @@ def fitted_rows(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
     if labels.equals(used):
         return np.arange(len(used))
     known, labels = comparable(given, labels)
-    if known.is_unique and labels.is_unique and labels.isin(known).all():
+    distinct = known.is_unique or (sample.keyed and used.is_unique)
+    if distinct and labels.is_unique and labels.isin(known).all():
         rows = labels.get_indexer(known[sample.kept])
         if rows.min() >= 0:
             return rows

@@ -15,9 +15,8 @@ from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Array
+from spatialnl.weights.align import KEYWORDS, Seen, named_labels
 from spatialnl.weights.matched import Weights, match_weights
-
-_KEYWORDS = ("auto", "index", "position")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +30,13 @@ class Source:
     from_arrays: bool = False
     #: Plain arrays have no index that could be matched to ids.
     labelled: bool = True
+
+    @property
+    def seen(self) -> Seen:
+        """How much there is to match W by."""
+        if not self.from_arrays:
+            return Seen.FRAME
+        return Seen.INDEX if self.labelled else Seen.NOTHING
 
 
 def array_source(endog: Any, exog: Any) -> Source:
@@ -107,7 +113,12 @@ class Sample:
     @property
     def keyed(self) -> bool:
         """Whether a column of ids, not the index, names the rows."""
-        return self.align not in _KEYWORDS
+        return self.align not in KEYWORDS
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was warned of when the data and W were read, for the summary."""
+        return [w.doubt for w in (self.weights, self.error_weights) if w and w.doubt]
 
     def shapes(self) -> Any:
         """The geometry of the rows used, as a GeoSeries, if the data had any."""
@@ -194,9 +205,8 @@ def draw_sample(
             f"Only {len(kept)} of {len(data)} rows can be used (missing values: "
             f"{counts or 'none'}). Remove the emptiest column, or widen the subset."
         )
-    how = "position" if align == "auto" and not source.labelled else align
     matched = {
-        name: match_weights(w, data, how, transform, kept, name)
+        name: match_weights(w, data, align, transform, kept, name, source.seen, chosen)
         for name, w in weights.items()
     }
     labels = row_labels(data, align)
@@ -226,9 +236,8 @@ def draw_sample(
 
 def row_labels(data: pd.DataFrame, align: Any) -> pd.Index:
     """What names the rows: the column `align` if there is one, or else the index."""
-    if align in data.columns and align not in _KEYWORDS:
-        return pd.Index(data[align])
-    return data.index
+    named = align in data.columns or align in data.index.names
+    return named_labels(data, align) if named else data.index
 
 
 def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, list]:
@@ -258,6 +267,9 @@ def _describe_drop(
     units = weights.units_given if weights else given
     if units == kept:
         return None
+    if units < given:
+        # Only the subset of a long frame was matched.
+        given -= reasons.pop("outside subset")
     reasons = reasons | {"in W but not in the data": units - given}
     why = "; ".join(f"{count} {reason}" for reason, count in reasons.items() if count)
     text = f"Dropped {units - kept} of {units} rows: {why}."

@@ -1,6 +1,7 @@
 """Predictions and counterfactuals, for the units of the fit or for others."""
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,29 @@ from spatialnl.design.sample import row_labels
 from spatialnl.effects.process import Process
 from spatialnl.effects.structure import Structure
 from spatialnl.exceptions import (
+    AlignmentWarning,
     ConvergenceWarning,
     ExtrapolationWarning,
     InputError,
     warn,
 )
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.types import Array
-from spatialnl.weights.align import comparable
-from spatialnl.weights.matched import match_weights
+from spatialnl.utils.types import Array, WeightsLike
+from spatialnl.weights.align import Seen
+from spatialnl.weights.ids import comparable, counts_from
+from spatialnl.weights.intake import read_weights
+from spatialnl.weights.matched import Weights, match_weights
+from spatialnl.weights.tables import Links
+
+
+@dataclass(frozen=True, eq=False)
+class _NewWeights:
+    """Weights given to ``predict``, and how to match them."""
+
+    links: Links
+    w_error: WeightsLike
+    align: Hashable
+    seen: Seen
 
 
 def predict(
@@ -38,14 +53,22 @@ def predict(
     data, labelled = (
         (s.sample.frame, True) if exog is None else read_new(s.sample, exog, names)
     )
-    align = _alignment(s, data, labelled, align)
-    if kind == "blup":
-        return _blup(s, data, labelled, w, w_error, align)
+    new = None
+    if w is not None:
+        seen = _seen(s, exog is not None, labelled)
+        new = _NewWeights(
+            read_weights(w), w_error, _alignment(s, data, labelled, align), seen
+        )
+        if kind == "blup":
+            return _blup(s, data, labelled, new)
     uses_lag = kind != "trend" and (s.lag.index.size or kind == "signal")
     local = not uses_lag and not s.trend.regressors.lagged_kept.size
     observed = s.y if exog is None else None
-    if w is not None:
-        process = _elsewhere(s, data, w, w_error, align, kind == "signal")
+    if new is not None:
+        units = data
+        if exog is None and align is None:
+            units, new = _with_fitted_ids(s, data, new)
+        process = _elsewhere(s, units, new, kind == "signal")
     elif exog is None:
         process = s.process
     elif local and not _is_original(s, data, names):
@@ -121,7 +144,32 @@ def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Any) -> 
         return s.sample.align
     if s.sample.align == "index" and labelled:
         return "index"
-    return "auto" if labelled or not s.sample.from_arrays else "position"
+    return "auto"
+
+
+def _seen(s: Structure, given: bool, labelled: bool) -> Seen:
+    if s.sample.from_arrays and not labelled:
+        return Seen.NOTHING
+    return Seen.FRAME if given and not s.sample.from_arrays else Seen.INDEX
+
+
+def _fitted_ids(s: Structure, links: Links) -> pd.Index | None:
+    """The ids that the units had in the fit's W, if the new W uses them too."""
+    assert s.sample.weights is not None
+    ids = s.sample.weights.ids
+    if ids is None or links.ids is None or counts_from(links.ids, 0):
+        return None
+    known, keys = comparable(ids, links.ids)
+    return ids if known.is_unique and known.isin(keys).all() else None
+
+
+def _with_fitted_ids(
+    s: Structure, data: pd.DataFrame, new: _NewWeights
+) -> tuple[pd.DataFrame, _NewWeights]:
+    """The rows of the fit, labelled as a new W knows them."""
+    if (ids := _fitted_ids(s, new.links)) is None:
+        return data, new
+    return data.set_axis(ids), replace(new, align="index")
 
 
 def _same_units(s: Structure, data: pd.DataFrame, rows: Array) -> Process:
@@ -130,31 +178,47 @@ def _same_units(s: Structure, data: pd.DataFrame, rows: Array) -> Process:
 
 
 def _elsewhere(
-    s: Structure, data: pd.DataFrame, w: Any, w_error: Any, align: Any, noisy: bool
+    s: Structure, data: pd.DataFrame, new: _NewWeights, noisy: bool
 ) -> Process:
     """The fitted process on other units. `noisy` keeps its spatial errors."""
 
-    def matched(new: Any, old: Any, name: str) -> Any:
-        weights = match_weights(new, data, align, s.sample.transform, name=name)
+    def matched(w: WeightsLike, old: Weights | None, name: str) -> Any:
+        transform = s.sample.transform
+        weights = match_weights(w, data, new.align, transform, None, name, new.seen)
         if weights.matrix.shape[0] < weights.units_given:
             raise InputError(
                 f"{name} has {weights.units_given} units but the data covers only "
                 f"{len(data)} of them. Give a row for each, or weights for these alone."
             )
-        if old.row_standardized and not weights.row_standardized:
-            raise InputError(
-                f"The model was fitted with row-standardised weights, but this {name} "
-                'is not. Set its transform to "r".'
-            )
+        assert old is not None
+        _compare_scales(old, weights, name)
         return weights.matrix
 
-    matrix, errors = matched(w, s.sample.weights, "w"), None
+    matrix, errors = matched(new.links, s.sample.weights, "w"), None
     if noisy and s.process.errors:
         own = s.sample.error_weights
-        second = matrix if own is None else matched(w_error, own, "w_error")
+        second = matrix if own is None else matched(new.w_error, own, "w_error")
         errors = replace(s.process.errors, w=second, backend="auto")
     frame = clean_new(s.sample, data, columns_used(s.trend.designs))
     return Process(matrix, "auto", s.lag, s.trend.value(frame, matrix), errors)
+
+
+def _compare_scales(old: Weights, new: Weights, name: str) -> None:
+    """rho belongs to the scale of the weights that it was estimated with."""
+    if old.row_standardized and not new.row_standardized:
+        raise InputError(
+            f"The model was fitted with row-standardised weights, but this {name} "
+            'is not. Set its transform to "r".'
+        )
+    before, now = (float(np.median(w.matrix.data)) for w in (old, new))
+    rescaled = not old.row_standardized and not 0.1 < now / before < 10
+    if old.style != new.style or rescaled:
+        message = (
+            f"The model was fitted with weights that are {old.style} (median "
+            f"{before:.3g}), but this {name} is {new.style} (median {now:.3g}). The "
+            "estimates hold for the first scale only: build both the same way."
+        )
+        warn(AlignmentWarning(message))
 
 
 def _response(s: Structure, data: pd.DataFrame, rows: Array) -> Array:
@@ -163,21 +227,17 @@ def _response(s: Structure, data: pd.DataFrame, rows: Array) -> Array:
 
 
 def _blup(
-    s: Structure, data: pd.DataFrame, labelled: bool, w: Any, w_error: Any, align: Any
+    s: Structure, data: pd.DataFrame, labelled: bool, weights: _NewWeights
 ) -> pd.Series:
     """Fill the unknown y so that the innovations are least: the Gaussian BLUP."""
-    n, size = len(s.y), w.n if hasattr(w, "n") else np.shape(w)[0]
+    n, size = len(s.y), weights.links.matrix.shape[0]
     names = columns_used(s.trend.designs)
     y = np.full(size, np.nan)
     if size == n + len(data):
         old = s.sample.frame[names]
         new = clean_new(s.sample, data, names)
         everything = pd.concat([old, new], ignore_index=not labelled)
-        if align == s.sample.align and s.sample.keyed:
-            labels = s.sample.labels_given[s.sample.kept]
-            everything.index, align = labels.append(row_labels(data, align)), "index"
-        elif align == "auto" and labelled:
-            align = _joint_alignment(s, everything.index, w)
+        everything, weights = _joint_labels(s, data, everything, labelled, weights)
         y[:n] = s.y
     elif size == len(data):
         everything = data
@@ -187,13 +247,36 @@ def _blup(
             f"w has {size} units, the fit has {n} and exog has {len(data)}. It must "
             "cover both, with exog holding either the new units or all of them."
         )
-    process = _elsewhere(s, everything, w, w_error, align, noisy=True)
+    process = _elsewhere(s, everything, weights, noisy=True)
     return pd.Series(_complete(process, y)[-len(data) :], data.index, name="blup")
 
 
-def _joint_alignment(s: Structure, labels: pd.Index, w: Any) -> str:
-    """How to match `w` to the observed units followed by the new ones."""
-    if hasattr(w, "sparse"):
+def _joint_labels(
+    s: Structure,
+    data: pd.DataFrame,
+    everything: pd.DataFrame,
+    labelled: bool,
+    weights: _NewWeights,
+) -> tuple[pd.DataFrame, _NewWeights]:
+    """The observed units followed by the new ones in `data`, and how to match them."""
+    sample, known, column = s.sample, None, weights.align
+    assert sample.weights is not None
+    if sample.keyed and column == sample.align:
+        known = sample.labels_given[sample.kept]
+    elif column == "auto" and sample.weights.id_column in data.columns:
+        known, column = _fitted_ids(s, weights.links), sample.weights.id_column
+    if known is not None:
+        labels = known.append(row_labels(data, column))
+        return everything.set_axis(labels), replace(weights, align="index")
+    align = weights.align
+    if align == "auto" and labelled:
+        align = _joint_alignment(s, everything.index, weights.links)
+    seen = Seen.INDEX if weights.seen is Seen.FRAME else weights.seen
+    return everything, replace(weights, align=align, seen=seen)
+
+
+def _joint_alignment(s: Structure, labels: pd.Index, links: Links) -> str:
+    if links.ids is not None and not links.tentative:
         assert s.sample.weights is not None
         return "index" if s.sample.weights.matched == "by index" else "auto"
     count = pd.RangeIndex(len(labels))

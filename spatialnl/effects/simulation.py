@@ -13,6 +13,7 @@ from spatialnl.inference.densities import make_density
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
 from spatialnl.utils.types import Array, Seed
+from spatialnl.weights.align import Seen
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import match_weights
 
@@ -137,12 +138,10 @@ def _process(
     if isinstance(trend, pd.Series):
         index = trend.index
     else:
-        matrix, ids = read_weights(w)
-        index, align = (
-            pd.RangeIndex(matrix.shape[0]) if ids is None else ids,
-            "position",
-        )
-    weights = match_weights(w, pd.DataFrame(index=index), align, transform)
+        w, align = read_weights(w), "position"
+        index = pd.RangeIndex(w.matrix.shape[0]) if w.ids is None else w.ids
+    rows = pd.DataFrame(index=index)
+    weights = match_weights(w, rows, align, transform, seen=Seen.INDEX)
     if weights.units_given != len(index):
         raise InputError(f"trend must cover all {weights.units_given} units of w.")
     trend = np.full(len(index), trend or 0.0) if not np.ndim(trend) else trend

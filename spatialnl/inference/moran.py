@@ -16,6 +16,7 @@ from spatialnl.inference.outcome import HypothesisTest, choose_tail
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array, Seed, Sparse
+from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
 _SIDES = {"greater": "upper tail", "less": "lower tail", "two-sided": "two-sided"}
@@ -150,11 +151,9 @@ def moran_test(
         return regression_moran(ols.resid, ols.x, ols.w, alternative)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    seen = Seen.INDEX
     if not isinstance(values, pd.Series):
-        values, align = (
-            np.squeeze(np.asarray(values)),
-            align.replace("auto", "position"),
-        )
+        values, seen = np.squeeze(np.asarray(values)), Seen.NOTHING
     if np.ndim(values) != 1:
         raise InputError("values must be one variable, or the results of a fit.")
     data = pd.Series(values).to_frame("values")
@@ -163,7 +162,7 @@ def moran_test(
     x = frames.plain_frame(data, data, kept)["values"]
     if len(x) < 4 or x.dtype.kind not in "fb" or not 0 < x.astype(float).std() < np.inf:
         raise InputError("values must be at least four finite numbers, not all equal.")
-    weights = match_weights(w, data, align, transform, kept)
+    weights = match_weights(w, data[[]], align, transform, kept, seen=seen)
     if lost := weights.units_given - len(kept):
         warn(DroppedWarning(f"Dropped {lost} units that have no value, from W too."))
     return _randomisation(x.to_numpy(float), weights.matrix, alternative)

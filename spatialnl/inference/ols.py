@@ -11,6 +11,7 @@ from statsmodels.regression.linear_model import OLS
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array, Sparse
+from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
 
@@ -32,13 +33,18 @@ def is_ols(results: Any) -> bool:
 def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSquares:
     """Match `w` to the frame of the fit, and drop from it the rows that OLS dropped."""
     if not is_ols(results):
+        model = getattr(results, "model", None)
+        kind = (
+            type(results).__name__ if model is None else f"{type(model).__name__} fit"
+        )
         raise InputError(
             'Pass statsmodels OLS results, as from smf.ols("y ~ x", data).fit(); '
-            f"got a {type(results).__name__}."
+            f"got a {kind}."
         )
     data, n = results.model.data, len(results.model.endog)
     labels, frame, kept = data.row_labels, getattr(data, "frame", None), None
     dropped = getattr(data, "missing_row_idx", [])
+    seen = Seen.FRAME if isinstance(frame, pd.DataFrame) else Seen.INDEX
     if not isinstance(frame, pd.DataFrame) and len(dropped):
         kept = np.delete(np.arange(n + len(dropped)), dropped)
         counted = labels is None or np.array_equal(labels, kept)
@@ -55,8 +61,8 @@ def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSq
                 "The rows of the OLS fit are not found in its frame. Drop the missing "
                 "values yourself, keep a unique index, and fit it again."
             )
-    align = "position" if labels is None and align == "auto" else align
-    weights = match_weights(w, frame, align, transform, kept)
+    seen = Seen.NOTHING if labels is None else seen
+    weights = match_weights(w, frame, align, transform, kept, seen=seen)
     if lost := weights.units_given - n:
         warn(DroppedWarning(f"Dropped {lost} units from W that the OLS fit lacks."))
     y, x = (np.asarray(a, float) for a in (results.model.endog, results.model.exog))

@@ -20,6 +20,7 @@ from spatialnl.linear.local import LocalRegression
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.points import coordinates, geometry_of
 from spatialnl.utils.types import Array, Seed
+from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
 #: The columns under which a sample keeps its coordinates.
@@ -286,7 +287,13 @@ class GWRResults(FormulaResults):
         """
         sample, again = self.model.sample, self._resampler
         rows = pd.DataFrame(index=sample.labels_given)
-        matrix = match_weights(w, rows, align, transform, sample.kept).matrix
+        if sample.geometry is not None:
+            at = np.full(len(rows), -1)
+            at[sample.kept] = np.arange(len(sample.kept))
+            rows["geometry"] = sample.geometry.take(at, allow_fill=True)
+        matrix = match_weights(
+            w, rows, align, transform, sample.kept, seen=Seen.INDEX
+        ).matrix
         e, settings = self.resid.to_numpy(), (alternative, reps, seed, n_jobs)
         return bootstrap_moran(e, matrix, again.outcome, again.residuals, *settings)
 

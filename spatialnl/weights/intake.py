@@ -1,5 +1,6 @@
 """Read any kind of weights into a private, checked CSR array and its ids."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,19 @@ from scipy import sparse
 
 from spatialnl.exceptions import InputError, SizeError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.types import Sparse
+from spatialnl.utils.types import Sparse, WeightsLike
+from spatialnl.weights.tables import Links, read_table
 
 MAX_LINKS = 200_000_000
-_KINDS = "a libpysal W or Graph, a SciPy sparse matrix or a square array"
+_KINDS = "a libpysal W or Graph, a sparse matrix, a square array or an edge list"
 
 
-def read_weights(w: Any, name: str = "w") -> tuple[Sparse, pd.Index | None]:
+def read_weights(w: WeightsLike, name: str = "w") -> Links:
     """A float64 copy of `w` without stored zeros, and its ids if it has any."""
-    raw, ids = _unwrap(w, name)
+    if isinstance(w, Links):
+        return w
+    links = _unwrap(w, name)
+    raw = links.matrix
     if raw.ndim != 2 or raw.shape[0] != raw.shape[1]:
         raise InputError(f"{name} has shape {raw.shape}; it must be {_KINDS}.")
     check_size(raw.nnz if sparse.issparse(raw) else raw.size, raw.shape[0], name)
@@ -27,8 +32,8 @@ def read_weights(w: Any, name: str = "w") -> tuple[Sparse, pd.Index | None]:
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    _check_values(matrix, ids, name)
-    return matrix, ids
+    _check_values(matrix, links.ids, name)
+    return replace(links, matrix=matrix)
 
 
 def check_size(links: float, n: int, name: str) -> None:
@@ -42,23 +47,34 @@ def check_size(links: float, n: int, name: str) -> None:
         )
 
 
-def _unwrap(w: Any, name: str) -> tuple[Any, pd.Index | None]:
+def _unwrap(w: WeightsLike, name: str) -> Links:
     if w is None:
         raise InputError(f"Spatial weights are needed: pass {name}=, {_KINDS}.")
     if sparse.issparse(w):
-        return w, None
+        return Links(w)
+    if isinstance(w, pd.Series) and w.index.nlevels == 2:
+        return read_table(w.to_frame(), name)
     if isinstance(w, pd.DataFrame):
-        if w.shape[0] == w.shape[1] and set(w.columns) == set(w.index):
-            return w[w.index].to_numpy(), w.index
-        return w.to_numpy(), None
+        return read_table(w, name)
+    if hasattr(w, "to_pandas"):
+        return read_table(w.to_pandas(), name)
     if hasattr(w, "unique_ids"):
-        return w.sparse, pd.Index(w.unique_ids)
-    if hasattr(w, "sparse"):
+        return _from_graph(w)
+    if hasattr(w, "sparse") and not isinstance(w, pd.Series):
         ids = getattr(w, "id_order", None)
-        return w.sparse, None if ids is None else pd.Index(ids)
+        return Links(w.sparse, None if ids is None else pd.Index(ids))
     if isinstance(w, np.ndarray | list):
-        return np.asarray(w), None
+        return Links(np.asarray(w))
     raise InputError(f"{name} is a {type(w).__name__}; it must be {_KINDS}.")
+
+
+def _from_graph(graph: WeightsLike) -> Links:
+    """From the adjacency: read from Parquet, `sparse` is in another order."""
+    ids, adjacency = pd.Index(graph.unique_ids), graph.adjacency
+    levels = zip(adjacency.index.levels, adjacency.index.codes, strict=True)
+    ends = tuple(ids.get_indexer(level)[codes] for level, codes in levels)
+    shape = len(ids), len(ids)
+    return Links(sparse.csr_array((adjacency.to_numpy(float), ends), shape), ids)
 
 
 def _check_values(matrix: Sparse, ids: pd.Index | None, name: str) -> None:
@@ -69,7 +85,8 @@ def _check_values(matrix: Sparse, ids: pd.Index | None, name: str) -> None:
         (
             ~np.isfinite(matrix.data),
             "NaN or infinite",
-            "Inverse distances do this where points coincide: merge or move them.",
+            "Inverse distances do this where points coincide: merge or move them. If "
+            "a gap means no link, fill it with 0.",
         ),
         (matrix.data < 0, "negative", "Set them to zero, or rebuild the weights."),
     ):

@@ -1,16 +1,20 @@
 """Weights as the models see them: one sparse matrix in the order of the rows."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from spatialnl.exceptions import InputError
-from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.types import Array, Sparse
-from spatialnl.weights.align import match_rows
+from spatialnl.exceptions import AlignmentWarning, InputError, warn
+from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.types import Array, Sparse, WeightsLike
+from spatialnl.weights.align import Match, Seen, match_rows, named_labels
+from spatialnl.weights.evidence import labelled_columns
+from spatialnl.weights.ids import canonical, comparable, counts_from, is_count
 from spatialnl.weights.intake import read_weights
+from spatialnl.weights.tables import Links
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,42 +26,58 @@ class Weights:
     matched: str
     units_given: int
     new_islands: int
+    #: W's id for each row, unless it had none or only counted from 0.
+    ids: pd.Index | None = None
+    #: The column of the data that held those ids, if the index did not.
+    id_column: Hashable = None
+    #: Why it may be out of step with the rows.
+    doubt: str | None = None
 
     @property
     def islands(self) -> int:
         """How many units have no neighbour."""
         return int((np.diff(self.matrix.indptr) == 0).sum())
 
+    @property
+    def style(self) -> str:
+        """How the weights are scaled."""
+        if self.row_standardized:
+            return "row-standardised"
+        return "binary, " * bool((self.matrix.data == 1).all()) + "not row-standardised"
+
     def describe(self) -> str:
         """What W is, and how it was matched."""
         n, links = self.matrix.shape[0], self.matrix.nnz
-        if self.row_standardized:
-            style = "row-standardised"
-        elif (self.matrix.data == 1).all():
-            style = "binary, not row-standardised"
-        else:
-            style = "not row-standardised"
         return (
-            f"{style}; {n:,} units, {links:,} links, {self.islands} "
+            f"{self.style}; {n:,} units, {links:,} links, {self.islands} "
             f"island{'s' * (self.islands != 1)}; matched {self.matched}"
         )
 
 
 def match_weights(
-    w: Any,
+    w: WeightsLike,
     data: pd.DataFrame,
-    align: Any = "auto",
+    align: Hashable = "auto",
     transform: str | None = None,
     kept: Array | None = None,
     name: str = "w",
+    seen: Seen = Seen.FRAME,
+    chosen: Array | None = None,
 ) -> Weights:
-    """Match `w` to the whole of `data`, then cut it to the row positions `kept`."""
+    """Match `w` to `data`, then cut it to the row positions `kept`.
+
+    Where the frame has several rows for a unit, only those in the mask `chosen` are
+    matched. They include `kept`.
+    """
     transform = transform.lower() if isinstance(transform, str) else transform
     check_choice("transform", transform, [None, "r"])
-    matrix, ids = read_weights(w, name)
-    size = matrix.shape[0]
-    rows, matched = match_rows(ids, size, data, align, name)
-    rows = rows if kept is None else rows[kept]
+    links, kept = read_weights(w, name), np.arange(len(data)) if kept is None else kept
+    if chosen is not None and not chosen.all() and _is_long(links, data, align):
+        data, kept = data.loc[chosen], (np.cumsum(chosen) - 1)[kept]
+    links, match = _match(links, data, align, seen, name)
+    if match.doubt:
+        warn(AlignmentWarning(match.doubt))
+    matrix, rows, size = links.matrix, match.rows[kept], links.matrix.shape[0]
     linked = np.diff(matrix.indptr) > 0
     sums = (matrix @ np.ones(size))[linked]
     # The slack admits weights that were rounded to float32 or in a text file.
@@ -74,5 +94,76 @@ def match_weights(
     if transform == "r" or (standardized and len(rows) < size):
         matrix.data /= np.repeat(matrix @ np.ones(len(rows)), counts)
         standardized = True
-    new_islands = int((linked[rows] & (counts == 0)).sum())
-    return Weights(matrix, standardized, matched, size, new_islands)
+    ids = links.ids
+    return Weights(
+        matrix,
+        standardized,
+        match.how,
+        size,
+        new_islands=int((linked[rows] & (counts == 0)).sum()),
+        ids=None if ids is None or counts_from(ids, 0) else ids[rows],
+        id_column=match.column,
+        doubt=match.doubt,
+    )
+
+
+def _is_long(links: Links, data: pd.DataFrame, align: Hashable) -> bool:
+    """Whether the frame has more rows than W could match."""
+    if align in ("auto", "position"):
+        return len(data) > links.matrix.shape[0] and not (
+            links.listed and _holder(links, data, "auto")
+        )
+    return not named_labels(data, align).is_unique or (
+        len(data) > links.matrix.shape[0] and not links.listed
+    )
+
+
+def _holder(
+    links: Links, data: pd.DataFrame, align: Hashable
+) -> tuple[Hashable, pd.Index] | None:
+    """The first labels that name each row once, and include all the ids."""
+    assert links.ids is not None
+    candidates = [("index" if align == "auto" else align, named_labels(data, align))]
+    if align == "auto":
+        candidates += [(name, pd.Index(c)) for name, c in labelled_columns(data)]
+    for name, labels in candidates:
+        if pd.api.types.is_hashable(labels[0]) and labels.is_unique:
+            keys, meant = comparable(links.ids, labels)
+            if keys.isin(meant).all() and len(meant.dropna()) == len(meant):
+                return name, labels
+    return None
+
+
+def _match(
+    links: Links, data: pd.DataFrame, align: Hashable, seen: Seen, name: str
+) -> tuple[Links, Match]:
+    """A list of links has no order of its own, and may lack the islands."""
+    if not links.listed or links.ids is None or align == "position":
+        return links, match_rows(links, data, align, seen, name)
+    counted = is_count(canonical(links.ids))
+    holder = (
+        None if counted and len(links.ids) >= len(data) else _holder(links, data, align)
+    )
+    if holder is None:
+        match = match_rows(links, data, align, seen, name)
+        if not (match.by_ids or counted):
+            raise InputError(
+                f"{name} lists links by id ({examples(links.ids, 3)}), and neither the "
+                "index nor a column of the data holds those ids. Add them."
+            )
+        return links, match
+    keys, meant = comparable(links.ids, holder[1])
+    absent = meant[~meant.isin(keys)]
+    empty = sparse.csr_array((len(absent), len(absent)))
+    padded = read_weights(sparse.block_diag([links.matrix, empty]), name)
+    links = replace(padded, ids=keys.append(absent))
+    match = match_rows(links, data, holder[0], seen, name)
+    if align == "auto" and holder[0] != "index":
+        match = replace(match, column=holder[0])
+    if len(absent):
+        doubt = (
+            f"{name} lists no link for {len(absent)} units ({examples(absent)}), so "
+            "they are islands. If that is so, list each with itself at a weight of 0."
+        )
+        match = replace(match, doubt=doubt)
+    return links, match

@@ -1,0 +1,56 @@
+"""Ids as users mean them: 1001, 1001.0, "1001" and "01001" are one id."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+_WHOLE = re.compile(r"([+-]?\d+)(\.0*)?")
+
+
+def comparable(left: pd.Index, right: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Both sets of ids as users mean them, unless that would merge two of a side."""
+    plain = canonical(left), canonical(right)
+    for before, after in zip((left, right), plain, strict=True):
+        if not after.is_unique and after.nunique() < before.nunique():
+            return left.astype(object), right.astype(object)
+    return plain
+
+
+def canonical(labels: pd.Index) -> pd.Index:
+    """The labels with whole numbers as integers, and text without outer spaces."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu":
+        return labels
+    meant = [_as_meant(v) for v in labels]
+    # Left to itself, pandas would round long integers to floats beside a gap.
+    whole = pd.api.types.infer_dtype(meant, skipna=False) == "integer"
+    return pd.Index(meant, None if whole else object, tupleize_cols=False)
+
+
+def _as_meant(label: Hashable) -> Hashable:
+    if isinstance(label, str):
+        whole = _WHOLE.fullmatch(label.strip())
+        return int(whole[1]) if whole else label.strip()
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return int(label)
+    if isinstance(label, tuple):
+        return tuple(map(_as_meant, label))
+    return label
+
+
+def counts_from(labels: pd.Index, start: int) -> bool:
+    """Whether canonical labels run start, start + 1, ... in that order."""
+    return labels.dtype.kind in "iu" and np.array_equal(
+        labels, np.arange(start, start + len(labels))
+    )
+
+
+def is_count(labels: pd.Index) -> bool:
+    """Whether canonical labels only number their rows, from 0 or from 1."""
+    return counts_from(labels, 0) or counts_from(labels, 1)
+
+
+def is_run(labels: pd.Index) -> bool:
+    """Whether distinct canonical labels are consecutive integers, in any order."""
+    return labels.dtype.kind in "iu" and labels.max() - labels.min() < len(labels)
