@@ -79,9 +79,8 @@ def match_weights(
         warn(AlignmentWarning(match.doubt))
     matrix, rows, size = links.matrix, match.rows[kept], links.matrix.shape[0]
     linked = np.diff(matrix.indptr) > 0
-    sums = (matrix @ np.ones(size))[linked]
-    # The slack admits weights that were rounded to float32 or in a text file.
-    standardized = bool(np.all(np.abs(sums - 1) < 1e-4))
+    excess = np.abs(matrix @ np.ones(size) - 1) * linked
+    standardized = _is_rounding(excess, matrix)
     if not np.array_equal(rows, np.arange(size)):
         matrix = matrix[rows][:, rows]
         matrix.sort_indices()
@@ -91,8 +90,11 @@ def match_weights(
             "island. Widen the distance band, or use k nearest neighbours."
         )
     counts = np.diff(matrix.indptr)
-    if transform == "r" or (standardized and len(rows) < size):
-        matrix.data /= np.repeat(matrix @ np.ones(len(rows)), counts)
+    if transform == "r" or (
+        standardized and (len(rows) < size or excess.max() > 1e-12)
+    ):
+        values = matrix.data / np.repeat(matrix @ np.ones(len(rows)), counts)
+        matrix = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
         standardized = True
     ids = links.ids
     return Weights(
@@ -105,6 +107,17 @@ def match_weights(
         id_column=match.column,
         doubt=match.doubt,
     )
+
+
+def _is_rounding(excess: Array, matrix: Sparse) -> bool:
+    """Whether rows miss a sum of 1 by no more than writing them to a file explains."""
+    if excess.max() <= 0.005:
+        return True
+    for decimals, most in ((4, 0.15), (3, 0.15), (2, 0.06)):
+        slack = np.minimum(np.diff(matrix.indptr) * 10.0**-decimals, most)
+        if np.all(excess <= slack):
+            return np.allclose(matrix.data, matrix.data.round(decimals), 1e-6, 0)
+    return False
 
 
 def _is_long(links: Links, data: pd.DataFrame, align: Hashable) -> bool:
