@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import spatialnl as snl
-from spatialnl.inference import information
+from spatialnl.utils import linalg
 
 CRIME = "CRIME ~ INC + HOVAL"
 
@@ -80,7 +80,7 @@ def test_probed_information_matches_the_exact(kind, monkeypatch):
     w = lattice(25)
     model = kind.from_formula("y ~ x1 + x2", sample(w), w, w_error=knn(625))
     exact = model.fit().bse
-    monkeypatch.setattr(information, "_EXACT_ROWS", 0)
+    monkeypatch.setattr(linalg, "_EXACT_ROWS", 0)
     assert_allclose(model.fit().bse, exact, rtol=5e-3)
 
 

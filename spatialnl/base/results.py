@@ -66,7 +66,7 @@ class SpatialResults(CoefficientResults):
     def rho_bounds(self) -> tuple[float, float]:
         """The range of rho that W's spectrum allows."""
         spectrum = self.structure.process.jacobian.spectrum
-        return spectrum.lower_bound, 1 / spectrum.radius
+        return spectrum.lower_bound, spectrum.upper_bound
 
     def _require_lag(self, what: str) -> Structure:
         if not self.structure.lag.index.size:

@@ -96,7 +96,7 @@ class Multiplier:
         """The gradient of -log(1 - rho / its bound), rho being the lag's mean slope."""
         if self._inert:
             return np.empty(0)
-        room = 1 / self._process.jacobian.spectrum.radius - np.mean(self.slope)
+        room = self._process.jacobian.spectrum.upper_bound - np.mean(self.slope)
         return self._directions.mean(axis=0) / (room if room > 0 else np.inf)
 
     def _shock(self, own: Array, lagged: Array) -> Array:

@@ -24,8 +24,15 @@ class PosteriorImpacts:
     def __init__(self, structure: Structure) -> None:
         assert structure.draws is not None
         self.draws = structure.draws
-        radius = structure.process.jacobian.spectrum.radius
-        t = -np.log1p(-radius * self.draws[:, structure.lag.index[0]])
+        rhos = self.draws[:, structure.lag.index[0]]
+        bound = structure.process.jacobian.spectrum.upper_bound
+        # Without a bound there is no pole, and any point well past the draws serves.
+        radius = 1 / (
+            bound
+            if bound < np.inf
+            else rhos.max() + 2 * np.ptp(rhos) + np.abs(rhos).max()
+        )
+        t = -np.log1p(-radius * rhos)
         middle, half = (t.max() + t.min()) / 2, np.ptp(t) / 2
         nodes = chebyshev.chebpts1(4 if half < 0.05 else 8 if half < 0.5 else 16)
         at_draws = chebyshev.chebvander((t - middle) / half, len(nodes) - 1)

@@ -81,7 +81,7 @@ class Process(_OnWeights):
         if gain < 1:
             return None
         if isinstance(self.lag, LinearLag):
-            low, high = jacobian.spectrum.lower_bound, 1 / jacobian.spectrum.radius
+            low, high = jacobian.spectrum.lower_bound, jacobian.spectrum.upper_bound
             if low < slope < high:
                 return None
             return f"rho = {slope:.4g} is outside its range, {low:.4g} to {high:.4g}"

@@ -87,13 +87,12 @@ def climb(derivatives: Callable[[Any], Any], start: Any, curve: Curve) -> Any:
     for _ in range(200):
         slope, bend = derivatives(x)
         low, high = np.where(slope > 0, x, low), np.where(slope > 0, high, x)
-        floor = curve.lower(x)
-        step = slope / np.maximum(-bend, 1e-300 + 1e-3 * np.abs(slope) / curve.upper)
-        trial = np.clip(x + step, (x + floor) / 2, (x + curve.upper) / 2)
+        step = slope / np.maximum(-bend, 1e-300 + 1e-3 * np.abs(slope) / curve.unit)
+        trial = np.clip(x + step, *curve.reach(x))
         stray = (trial < low) | (trial > high)
-        middle = (np.maximum(low, floor) + np.minimum(high, curve.upper)) / 2
-        trial = np.where(stray, middle, trial)
-        if np.abs(trial - x).max() < 1e-11 * curve.upper:
+        # A step can only stray past the far end of a bracket that has both its ends.
+        trial = np.where(stray, (x + np.clip(trial, low, high)) / 2, trial)
+        if np.abs(trial - x).max() < 1e-11 * curve.unit:
             break
         x = trial
     return trial[()]

@@ -9,11 +9,8 @@ import numpy as np
 
 from spatialnl.effects.process import SpatialErrors
 from spatialnl.jacobian import Curve, Operator
-from spatialnl.utils.linalg import solve_upper, upper_factor
+from spatialnl.utils.linalg import probes, solve_upper, upper_factor
 from spatialnl.utils.types import Array
-
-#: Up to this many rows, traces that mix two operators use every unit vector.
-_EXACT_ROWS = 4000
 
 
 def single_information(value: float, curve: Curve) -> Array:
@@ -36,17 +33,10 @@ def joint_information(lag: Operator, errors: SpatialErrors, traces: Array) -> Ar
         return [(p - 2 * t / n * z).ravel() for p, t in zip(parts, traces, strict=True)]
 
     total = np.zeros((2, 2))
-    if n <= _EXACT_ROWS:
-        for first in range(0, n, 256):
-            parts = np.array(symmetric_parts(np.eye(n, min(256, n - first), -first)))
-            total += parts @ parts.T
-        return total / 2
-    # About 4e6 random signs leave one part in a thousand of noise in a standard error.
-    batches, rng = -(-250_000 // n), np.random.default_rng(0)
-    for _ in range(batches):
-        parts = np.array(symmetric_parts(rng.choice([-1.0, 1.0], (n, 16))))
+    for z in probes(n):
+        parts = np.array(symmetric_parts(z))
         total += parts @ parts.T
-    return total / (32 * batches)
+    return total / 2
 
 
 def covariance(root: Array, spatial: Array) -> Array:

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from spatialnl.exceptions import SizeError
+from spatialnl.jacobian.acyclic import AcyclicJacobian
 from spatialnl.jacobian.base import Jacobian
 from spatialnl.jacobian.eigen import EigenJacobian
 from spatialnl.jacobian.exact import SparseJacobian
+from spatialnl.jacobian.spectrum import Spectrum
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.types import Sparse
 
@@ -55,6 +57,9 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
         entry = entry or _Entry(matrix, {})
         _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
         if method not in entry.jacobians:
+            if Spectrum(matrix).acyclic:
+                entry.jacobians |= dict.fromkeys(METHODS, AcyclicJacobian(entry.matrix))
+                return entry.jacobians[method]
             name = _cheapest(matrix) if method == "auto" else method
             if name not in entry.jacobians:
                 _check_fits(matrix, name)

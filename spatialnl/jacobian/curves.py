@@ -30,7 +30,9 @@ class Curve(ABC):
 
     def __init__(self, jacobian: "Jacobian") -> None:
         self.jacobian = jacobian
-        self.upper = (1 - EDGE) / jacobian.spectrum.radius
+        self.upper = (1 - EDGE) * jacobian.spectrum.upper_bound
+        #: A large rho: `upper`, unless that is infinite.
+        self.unit = (1 - EDGE) / jacobian.spectrum.radius
 
     @abstractmethod
     def __call__(self, rho: Any) -> Array:
@@ -41,6 +43,10 @@ class Curve(ABC):
         if np.min(rho) > -_INNER * self.upper:
             return -self.upper
         return (1 - EDGE) * self.jacobian.spectrum.lower_bound
+
+    def reach(self, rho: Any) -> tuple[Any, Any]:
+        """How far one step from `rho` may go: half way to each bound."""
+        return (rho + self.lower(rho)) / 2, (rho + self.upper) / 2
 
     def at_bound(self, rho: float) -> bool:
         """Whether `rho` lies at an end of its range, to one part in a thousand."""

@@ -123,23 +123,50 @@ class Spectrum:
         return float(self.matrix.multiply(self.transpose).data.sum())
 
     @cached_property
+    def components(self) -> Array:
+        """A label for each set of units that all reach each other."""
+        return csgraph.connected_components(self.matrix, connection="strong")[1]
+
+    @cached_property
+    def acyclic(self) -> bool:
+        """Whether no path returns to its start, so that every eigenvalue is zero."""
+        linked = np.diff(self.matrix.indptr) > 0
+        return not linked.all() and self.components.max() + 1 == len(linked)
+
+    @cached_property
+    def _cycles(self) -> Sparse:
+        """`similar` without the links on no cycle, which only mislead eigensolvers."""
+        if self.mutual:
+            return self.similar
+        w, labels = self.matrix, self.components
+        inside = np.repeat(labels, np.diff(w.indptr)) == labels[w.indices]
+        return with_values(w, w.data * inside)
+
+    @cached_property
     def radius(self) -> float:
-        """The largest eigenvalue, which is also the largest in modulus."""
+        """The largest eigenvalue, which is also the largest in modulus.
+
+        An acyclic W gives its largest row sum, as a scale for the slope.
+        """
         sums = self.matrix @ np.ones(self.matrix.shape[0])
         top = float(sums.max())
         level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
         # One-way links to islands can lower it, but hardly in a large W.
-        if level and (sums.all() or len(sums) > 20_000 or self.mutual):
+        if self.acyclic or (
+            level and (sums.all() or len(sums) > 20_000 or self.mutual)
+        ):
             return top
-        # One-way links with no cycle have only zero eigenvalues, and set no bound.
-        if not self.mutual:
-            parts = csgraph.connected_components(self.matrix, connection="strong")[0]
-            if parts == len(sums):
-                return top
-        return extreme_eigenvalue(self.similar, "LR", self.balance is not None)
+        return extreme_eigenvalue(self._cycles, "LR", self.balance is not None)
+
+    @property
+    def upper_bound(self) -> float:
+        """The greatest admissible rho."""
+        return np.inf if self.acyclic else 1 / self.radius
 
     @cached_property
     def lower_bound(self) -> float:
         """One over the least real part of an eigenvalue: the least admissible rho."""
-        least = extreme_eigenvalue(self.similar, "SR", self.balance is not None)
+        if self.acyclic:
+            return -np.inf
+        least = extreme_eigenvalue(self._cycles, "SR", self.balance is not None)
         return 1 / least if least < -1e-3 * self.radius else -1 / self.radius

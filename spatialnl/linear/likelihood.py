@@ -114,7 +114,8 @@ class Likelihood:
         """Where the profile peaks on a grid: the error parameter, and rho there."""
         two = lag_curve is not None
         shares = np.tanh(np.linspace(-2.4, 2.4, 41 if two and self.n < 5000 else 13))
-        grid = shares * np.where(shares < 0, -curve.lower(-curve.upper), curve.upper)
+        low = np.nan_to_num(curve.lower(-curve.unit), neginf=-curve.unit)
+        grid = shares * np.where(shares < 0, -low, curve.unit)
         points, rho = [], 0.0
         for value in grid:
             points.append(self._given(value, lag_curve, curve, rho)[0])
@@ -131,7 +132,7 @@ class Likelihood:
 
         def derivatives(value: Array) -> tuple[float, float]:
             nonlocal rho, drift, bend
-            step = -float(np.copysign(1e-6 * curve.upper, value))
+            step = -float(np.copysign(1e-6 * curve.unit, value))
             here, slope = self._given(float(value), lag_curve, curve, rho)
             rho = here.rho or 0.0
             near, other = self._given(float(value + step), lag_curve, curve, rho)

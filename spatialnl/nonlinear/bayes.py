@@ -54,6 +54,11 @@ class Priors:
             if getattr(self, name) != 0 or name.startswith("rho"):
                 check_between(name, getattr(self, name), 0)
 
+    @property
+    def shapes_rho(self) -> bool:
+        """Whether the prior for rho is other than uniform."""
+        return (self.rho_a, self.rho_b) != (1, 1)
+
     def for_coefficients(self, names: list[str]) -> tuple[Array, Array]:
         """The prior mean and precision of each coefficient."""
         mean = _spread("beta_mean", self.beta_mean, names, 0.0)
@@ -116,10 +121,10 @@ def sample_posterior(
             axis=0
         )
         own = curve(rhos)[0]
-        if (priors.rho_a, priors.rho_b) != (1, 1):
+        if priors.shapes_rho and curve.upper < np.inf:
             spectrum = curve.jacobian.spectrum
             own = own + (priors.rho_a - 1) * np.log(rhos - spectrum.lower_bound)
-            own = own + (priors.rho_b - 1) * np.log(1 / spectrum.radius - rhos)
+            own = own + (priors.rho_b - 1) * np.log(spectrum.upper_bound - rhos)
         return own[:, None] - misfit / 2
 
     centre = np.array([rho, np.log(parabola(rho) / n)])

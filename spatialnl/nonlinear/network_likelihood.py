@@ -64,7 +64,7 @@ class NetworkLikelihood:
         low, high = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
         floor, ceiling = self.curve.lower(theta[self.k]), self.curve.upper
         rho = np.clip(theta[self.k], floor, ceiling)
-        low[self.k], high[self.k] = (floor + rho) / 2, (ceiling + rho) / 2
+        low[self.k], high[self.k] = self.curve.reach(rho)
         low[-2], high[-2] = (
             (-40, 40) if self.estimated[0] else (self.fixed_log_sigma,) * 2
         )

@@ -174,7 +174,7 @@ def polish(
             end = fit.descend(end.x, maxiter, 1e-9)
         variance = invert_information(fit.derivatives(end.x)[1])[0][fit.k, fit.k]
         # A flat neuron can make it huge, which says nothing about rho.
-        return end.x[fit.k], min(variance**0.5, 3 * curve.upper / len(fit.y) ** 0.5)
+        return end.x[fit.k], min(variance**0.5, 3 * curve.unit / len(fit.y) ** 0.5)
 
     likelihood = replace(likelihood, curve=settle(likelihood.curve, descend)[1])
     for rounding in _ROUNDINGS[1:] if likelihood.dist == "laplace" else ():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.regressors import distinct_names
-from spatialnl.exceptions import InputError
+from spatialnl.exceptions import BoundaryWarning, InputError
 from spatialnl.graphics.tables import Table
 from spatialnl.inference.concentrated import gaussian_loglike
 from spatialnl.jacobian import get_jacobian
@@ -195,6 +195,12 @@ class SplineSAR(GaussianModel):
         curve = get_jacobian(self.w, estimate.backends["w"]).accurate_curve(
             rho, std_err
         )
+        if priors.shapes_rho and curve.upper == np.inf:
+            message = (
+                "W has no cycles, so rho has no bounds to stretch a beta prior over. "
+                "Its prior is flat; leave out rho_a and rho_b."
+            )
+            estimate.problems.append(BoundaryWarning(message))
         r = triangle(self.exog, self.w @ y, y)
         draws = bayes.sample_posterior(
             r, len(y), curve, rho, priors, (mean, precision), count, generator(seed)

@@ -87,7 +87,7 @@ class SplineLagLikelihood:
         self._parts = x, lag.value_gradient(wy) @ self.cumulate, y
         self.r = triangle(*self._parts)
         self.groups = [*groups, self.k + np.arange(1, size)]
-        self.limit = SLOPE_LIMIT / jacobian.spectrum.radius
+        self.limit = SLOPE_LIMIT * jacobian.spectrum.upper_bound
         self._linear = Parabola.from_triangle(triangle(x, wy, y))
 
     def gradient(self, operator: Operator) -> Array:
@@ -160,7 +160,7 @@ class SplineLagLikelihood:
             steps = np.diff(weights, prepend=0)
             operator = self.jacobian.at(self.slopes @ steps)
             room = self.limit / SLOPE_LIMIT - np.abs(weights)
-            if np.any(np.abs(weights - anchor) > (0.02 if converged else 0.3) * room):
+            if np.any(np.abs(weights - anchor) >= (0.02 if converged else 0.3) * room):
                 h, anchor = self.curvature(operator), weights
             g = self.gradient(operator)
             if converged:

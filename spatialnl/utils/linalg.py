@@ -1,11 +1,15 @@
 """Dense algebra on tall, thin matrices that is indifferent to column scale."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spatialnl.utils.types import Array
 
 #: A column is dependent when the earlier ones leave less than this share of it.
 RANK_TOLERANCE = 1e-10
+#: Up to this many rows, traces of operators use every unit vector.
+_EXACT_ROWS = 4000
 
 
 def columns(*parts: Array) -> Array:
@@ -92,3 +96,17 @@ def invert_information(information: Array) -> tuple[Array, bool]:
 def row_variances(gradient: Array, cov: Array) -> Array:
     """The diagonal of G C G', by the delta method."""
     return np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)
+
+
+def probes(n: int) -> Iterator[Array]:
+    """Blocks of columns z for which the sum of z'Az is tr(A): exactly, for few rows.
+
+    Beyond that, about 4e6 random signs leave one part in a thousand of noise.
+    """
+    if n <= _EXACT_ROWS:
+        for first in range(0, n, 256):
+            yield np.eye(n, min(256, n - first), -first)
+        return
+    batches, rng = -(-250_000 // n), np.random.default_rng(0)
+    for _ in range(batches):
+        yield rng.choice([-1.0, 1.0], (n, 16)) / np.sqrt(16 * batches)
