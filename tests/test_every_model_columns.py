@@ -211,3 +211,10 @@ def test_formula_engines(weighted_model, engine, monkeypatch):
     res = weighted_model.fit()
     assert_same_fit(res, weighted_model.clean(), 1e-12)
     assert_allclose(res.t_test("g[T.b] = 0").pvalue, res.pvalues["g[T.b]"])
+
+
+@pytest.mark.usefixtures("misfit_allowed")
+def test_response_that_is_not_continuous_gets_a_note(any_model, data):
+    for y, word in (data.y > 2, "binary"), (np.exp(data.y / 3).round(), "a count"):
+        text = any_model.fit(data.assign(y=y)).summary().as_text()
+        assert word in text and word not in any_model.clean().summary().as_text()

@@ -1,5 +1,6 @@
 """On every model: W is matched to the rows, or the doubt is refused."""
 
+import warnings
 from functools import partial
 
 import geopandas
@@ -10,7 +11,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import assert_same_fit, standardize
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 
 import spatialnl as snl
 
@@ -241,3 +242,81 @@ def test_prediction_with_weights_on_another_scale(weighted_model, data, make_wei
         weighted_model.fit(w=w > 0).predict(data, w, "trend")
     with pytest.raises(snl.InputError, match="fitted with row-standardised"):
         weighted_model.clean().predict(data, w > 0)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.parametrize("decimals", [2, 3, 4])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_rounded_weights_are_still_standardised(
+    weighted_model, data, make_weights, decimals, gaps
+):
+    data.loc[data.index[::20][: 9 * gaps], "x1"] = np.nan
+    rounded = make_weights().full()[0].round(decimals)
+    res, exact = weighted_model.fit(data, rounded), weighted_model.fit(data)
+    assert_allclose(res.model.w.toarray(), exact.model.w.toarray(), atol=1e-15)
+    assert_allclose(res.params, exact.params, atol=1e-6)
+
+
+def test_small_weights_are_not_taken_for_rounding(data, make_weights):
+    w = (make_weights().sparse > 0) * 0.25
+    assert not snl.SAR.from_formula("y ~ x1", data, w).sample.weights.row_standardized
+
+
+def earlier_sales(n):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(n)
+    return np.tril(rng.random((n, n)) < 6 / n, -1)[order][:, order] * 1.0
+
+
+@pytest.mark.parametrize("logdet", ["auto", "approx"])
+def test_acyclic_weights_set_no_bound(weighted_model, data, logdet, misfit_allowed):
+    w = earlier_sales(144)
+    data["y"] = snl.simulate(0.25, w, data.y)
+    res = weighted_model.model(data, w).fit(logdet=logdet)
+    assert res.rho_bounds == (-np.inf, np.inf)
+    assert np.isfinite(res.impacts().summary_frame().to_numpy()).all()
+    if res.structure.lag.index.size:
+        slopes = res.lag_function()
+        assert slopes.slope.median() > 1.5 / w.sum(axis=1).max()
+        assert 0 < res.v_test(reps=19).pvalue <= 1
+    if hasattr(res, "llf"):
+        assert_allclose(
+            res.llf,
+            stats.norm(0, res.resid.pow(2).mean() ** 0.5).logpdf(res.resid).sum(),
+        )
+
+
+def test_acyclic_lag_is_least_squares(data):
+    w = earlier_sales(144)
+    data["y"] = snl.simulate(0.25, w, data.y)
+    ols = sm.OLS(data.y, np.c_[np.ones(144), data.x1, w @ data.y]).fit()
+    res = snl.SAR.from_formula("y ~ x1", data, w).fit()
+    assert_allclose(res.params, ols.params)
+    total = np.linalg.inv(np.eye(144) - ols.params.iloc[2] * w).sum() / 144
+    found = res.impacts().summary_frame().loc["x1", "estimate"]
+    assert_allclose(found, ols.params.iloc[1] * np.array([1, total - 1, total]))
+    bayes = snl.SplineSAR.from_formula("y ~ x1", data, w).fit("mcmc")
+    assert_allclose(bayes.bse, ols.bse, rtol=0.04)
+    assert_allclose(
+        *(r.impacts().summary_frame().std_err for r in (bayes, res)), rtol=0.15
+    )
+
+
+def test_dummies_for_the_groups_of_w(weighted_model, data):
+    rng = np.random.default_rng(0)
+    data["club"] = np.sort(rng.integers(12, size=144))
+    w = standardize(
+        (data.club.to_numpy()[:, None] == data.club.to_numpy()) - np.eye(144)
+    )
+    data["y"] = snl.simulate(0.4, w, data.x1 + 3 * np.tanh(2 * data.x2))
+    options = {"hidden": "x2"} if weighted_model.kind is snl.PSARANN else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", snl.SpatialWarning)
+        for term, expected in (
+            ("C(club)", weighted_model.kind is not snl.SLX),
+            ("g", False),
+        ):
+            res = weighted_model.fit(data, w, f"y ~ x1 + x2 + {term}", **options)
+            assert (
+                any(f"dummies of {term}" in text for text in res.warnings) == expected
+            )

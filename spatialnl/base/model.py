@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from spatialnl.base import storage
 from spatialnl.base.estimate import Estimate
+from spatialnl.design.cautions import absorbed_weights
 from spatialnl.design.frames import as_frame
 from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample, Source, array_source, draw_sample
@@ -158,6 +159,15 @@ class SpatialModel(FormulaModel):
         """The weights as used: a SciPy CSR array in the order of the rows."""
         assert self.sample.weights is not None
         return self.sample.weights.matrix
+
+    def _finish(self, estimate: Estimate) -> Any:
+        errors, lagged = self._errors(estimate), self._lag(estimate).index.size
+        if lagged:
+            estimate.problems += absorbed_weights(self.regressors, self.w, "the lag")
+        if errors and not (lagged and errors.w is self.w):
+            name = self.param_names[-1]
+            estimate.problems += absorbed_weights(self.regressors, errors.w, name)
+        return super()._finish(estimate)
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         """Estimates for another response, near `first`. The covariance may be void."""

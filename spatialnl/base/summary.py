@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl.design.cautions import response_note
 from spatialnl.graphics.tables import Facts, Summary, Table, number
 
 #: A spline term with more columns than this is shown by its test alone.
@@ -38,6 +39,7 @@ def notes(results: Any) -> list[str]:
     weights = {"W": sample.weights, "W for the errors": sample.error_weights}
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
     found += [sample.dropped] * bool(sample.dropped)
+    found += response_note(results.model.endog, results.model.endog_names)
     return found + results.model.regressors.notes + results.estimate.notes
 
 
