@@ -83,6 +83,20 @@ class AlignmentWarning(SpatialWarning):
     """
 
 
+class DataWarning(SpatialWarning):
+    """A column was read in a way that may not be what was meant.
+
+    Examples
+    --------
+    With warnings turned into errors:
+
+    >>> data = columbus.data.assign(side=np.resize(["east", "East ", "west"], 49))
+    >>> snl.SAR.from_formula("CRIME ~ side", data, columbus.w)
+    Traceback (most recent call last):
+    spatialnl.exceptions.DataWarning: ...
+    """
+
+
 class ConvergenceWarning(SpatialWarning, sm_exceptions.ConvergenceWarning):
     """An optimiser stopped before it reached an optimum.
 

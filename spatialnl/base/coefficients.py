@@ -15,9 +15,10 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.inference.terms import term_test
-from spatialnl.utils.arguments import check_between
+from spatialnl.utils.arguments import check_between, unnamed
 
 
+@unnamed
 class FormulaResults(LikelihoodModelResults):
     """What all results share, those of GWR included."""
 
@@ -143,6 +144,7 @@ class FormulaResults(LikelihoodModelResults):
         return storage.reduce(self.model, self)
 
 
+@unnamed
 class CoefficientResults(FormulaResults):
     """Results with one vector of coefficients and its covariance."""
 

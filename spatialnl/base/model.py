@@ -22,6 +22,7 @@ from spatialnl.effects.structure import Structure
 from spatialnl.effects.trends import LinearTrend
 from spatialnl.exceptions import InputError, warn
 from spatialnl.inference.concentrated import gaussian_loglike
+from spatialnl.utils.arguments import check_keywords, unnamed
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -47,6 +48,7 @@ def as_sample(
     return draw_sample(as_source(endog, exog), texts, given, align, missing, transform)
 
 
+@unnamed
 class FormulaModel(LikelihoodModel):
     """A statsmodels model over a checked sample.
 
@@ -124,6 +126,7 @@ class FormulaModel(LikelihoodModel):
         --------
         >>> model = snl.SAR.from_formula("CRIME ~ INC", columbus.data, w=columbus.w)
         """
+        eval_env = 0 if eval_env is None else eval_env
         scope: Any = getattr(eval_env, "namespace", eval_env)
         if isinstance(eval_env, int):
             caller = sys._getframe(max(eval_env, 0) + 1)
@@ -132,8 +135,11 @@ class FormulaModel(LikelihoodModel):
                 if eval_env >= 0
                 else {}
             )
+        if not hasattr(scope, "get"):
+            raise InputError(f"eval_env must be a number or a mapping; got {scope!r}.")
         if w is not None:
             kwargs["w"] = w
+        check_keywords(cls, kwargs)
         return cls(Source(formula, as_frame(data), scope, subset), **kwargs)  # type: ignore
 
     @property
@@ -151,6 +157,7 @@ class FormulaModel(LikelihoodModel):
         return storage.reduce(self)
 
 
+@unnamed
 class SpatialModel(FormulaModel):
     """A model with weights: y = f(Wy) + g(X) + error."""
 

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from spatialnl.design.formulas import PROVIDED, Category, names_in, quote
-from spatialnl.design.frames import refuse_numbers_as_text
-from spatialnl.design.splines import Basis
-from spatialnl.exceptions import ExtrapolationWarning, InputError, warn
+from spatialnl.design.expressions import Expression
+from spatialnl.design.frames import is_number
+from spatialnl.design.levels import as_in_format_1, read_category, unmarked
+from spatialnl.exceptions import DataWarning, ExtrapolationWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array
 
@@ -20,8 +19,7 @@ _SPLINES = {"bs", "cr", "cc", "te", "tp", "s"}
 class Factor:
     """A patsy factor with what it learnt from the rows of the fit.
 
-    `bases` keeps the state of our splines by factor, so that a saved model gets
-    back the very columns it was fitted with. `whole` lists the integer columns.
+    `whole` is that of the sample: None, unless it was saved in format 1.
     """
 
     def __init__(
@@ -30,97 +28,41 @@ class Factor:
         frame: pd.DataFrame,
         namespace: dict,
         bases: dict,
-        whole: list,
+        whole: list | None,
     ) -> None:
-        self.name: str = source.name()
-        self._source, self._frame = source, frame
-        values, called = names_in(source.code)
-        self.variables = [name for name in values if name in frame.columns]
-        self.is_spline = bool(_SPLINES.intersection(called))
-        self.is_column = len(self.variables) == 1 and self.name.replace('"', "'") in (
-            quote(self.variables[0]),
-            f"Q({self.variables[0]!r})",
-        )
-        self.levels: list[Any] | None = None
-        self.contrast: Any = None
+        self._expression = expression = Expression(source, frame, namespace, bases)
+        self._frame = frame
+        self.name, self.variables = expression.name, expression.variables
+        self.is_column = expression.is_column
+        self.needs_integers = expression.needs_integers
+        self.is_spline = bool(_SPLINES.intersection(expression.called))
+        category = read_category(self.name, expression.raw)
+        self.levels: list[Any] | None = category.levels if category else None
+        self.contrast = category.contrast if category else None
+        #: Why its categories may not be the ones that were meant.
+        self.doubt = category.doubt if category else None
+        if self.levels and whole is not None:
+            integers = set(self.variables) <= set(whole)
+            self.levels = as_in_format_1(self.levels, expression.raw, integers)
+        self.fitted = self._encode(expression.raw, frame, strict=True)
         #: How many of its columns a smoothness penalty covers.
-        self.penalized = 0
-        self._state: dict[str, Any] = {}
-        if not self.is_column:
-            self._guarded(self._memorize, namespace, bases)
-        raw = self._guarded(self._evaluate, frame)
-        self._learn_levels(raw, whole)
-        self.fitted = self._encode(raw, frame, strict=True)
-        self._check_penalty(called)
+        self.penalized = self._penalized()
+        if self.doubt:
+            warn(DataWarning(self.doubt))
 
-    def _guarded(self, action: Any, *args: Any) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                return action(*args)
-        except Exception as error:
-            for name in self.variables:
-                if self._frame[name].dtype.kind == "O":
-                    refuse_numbers_as_text(name, list(self._frame[name].unique()))
-            cause = error.__cause__ if isinstance(error, patsy.PatsyError) else None
-            raise InputError(
-                f"The term {self.name} cannot be evaluated: {cause or error}."
-            ) from error
-
-    def _memorize(self, namespace: dict, bases: dict) -> None:
-        environment = patsy.EvalEnvironment([namespace, PROVIDED])
-        passes = self._source.memorize_passes_needed(self._state, environment)
-        for number in range(passes):
-            self._source.memorize_chunk(self._state, number, self._data(self._frame))
-            self._source.memorize_finish(self._state, number)
-            for key, basis in self._ours():
-                if hasattr(basis, "state"):
-                    basis.state = bases.setdefault(key, basis.state)
-
-    def _ours(self) -> list[tuple[str, Basis]]:
-        transforms = enumerate(self._state.get("transforms", {}).values())
-        return [(f"{self.name}#{i}", t) for i, t in transforms if isinstance(t, Basis)]
-
-    def _check_penalty(self, called: list[str]) -> None:
-        for _, basis in self._ours():
+    def _penalized(self) -> int:
+        for _, basis in self._expression.bases():
             if "free" in basis.state:
                 width = basis.state["weights"].shape[1]
-                if called[0] != "s" or self.width != width + basis.state["free"]:
+                outermost = self._expression.called[0] == "s"
+                if not outermost or self.width != width + basis.state["free"]:
                     raise InputError(f"In {self.name}, s() must be the outermost call.")
-                self.penalized = width
-
-    def _data(self, frame: pd.DataFrame) -> dict[Any, Any]:
-        return {name: frame[name] for name in self.variables}
-
-    def _evaluate(self, frame: pd.DataFrame) -> Any:
-        if self.is_column:
-            return frame[self.variables[0]]
-        return self._source.eval(self._state, self._data(frame))
-
-    def _learn_levels(self, raw: Any, whole: list) -> None:
-        marked = raw if isinstance(raw, Category) else None
-        data = marked.data if marked else raw
-        declared = isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
-        kind = "O" if declared else np.asarray(data).dtype.kind
-        if kind in "mM" and not marked:
-            raise InputError(
-                f"The term {self.name} holds dates or durations. Convert it to "
-                "numbers, or wrap it in C()."
-            )
-        if not marked and kind not in "bOUS":
-            return
-        levels = pd.Categorical(data).remove_unused_categories().categories.tolist()
-        if not marked and not declared:
-            refuse_numbers_as_text(self.name, levels)
-        if marked and marked.levels is not None:
-            levels = list(marked.levels)
-        # Integer columns are held as floats; their levels keep their spelling.
-        if kind == "f" and all(name in whole for name in self.variables):
-            levels = [int(v) if float(v).is_integer() else v for v in levels]
-        self.levels = [False, True] if kind == "b" else levels
-        self.contrast = marked.contrast if marked else None
+                return width
+        return 0
 
     def _encode(self, raw: Any, frame: pd.DataFrame, strict: bool) -> Array:
-        raw = raw.data if isinstance(raw, Category) else raw
+        raw = unmarked(raw)
+        raw = pd.Series(raw).array if isinstance(raw, list) and self.levels else raw
         if np.shape(raw)[:1] != (len(frame),):
             raise InputError(
                 f"The term {self.name} does not give one value for each of the "
@@ -165,7 +107,7 @@ class Factor:
 
     def values(self, frame: pd.DataFrame, strict: bool = True) -> Array:
         """A matrix of numbers, or a vector of level codes, for other rows."""
-        return self._encode(self._guarded(self._evaluate, frame), frame, strict)
+        return self._encode(self._expression(frame), frame, strict)
 
     @cached_property
     def rowwise(self) -> bool:
@@ -187,7 +129,11 @@ class Factor:
     @cached_property
     def is_step(self) -> bool:
         """Whether a numeric factor moves only by jumps, as ``1 * (x > 5)`` does."""
-        names = [v for v in self.variables if self._frame[v].dtype.kind == "f"]
+        names = [v for v in self.variables if is_number(self._frame[v])]
+        if self.needs_integers:
+            names = [v for v in names if self._frame[v].dtype.kind == "f"]
+            if not names:
+                return not self.levels
         if self.is_column or self.is_spline or self.levels or not names:
             return False
         rows = np.unique(self.fitted[:, 0], return_index=True)[1]
@@ -196,9 +142,15 @@ class Factor:
         for step in (1e-7, -1e-7):
             moved = frame.copy()
             for k, name in enumerate(names, 1):
-                moved[name] += step * k**0.5 * self._frame[name].std()
+                moved[name] = moved[name] + step * k**0.5 * self._frame[name].std()
             flat |= (self.values(moved, strict=False) == self.fitted[rows]).all(axis=1)
         return bool(flat.all())
+
+    def has_slope(self, name: Any) -> bool:
+        """Whether it is a number that moves smoothly with the column `name`."""
+        if self.levels is not None or name not in self.variables or self.is_step:
+            return False
+        return not self.needs_integers or self._frame[name].dtype.kind == "f"
 
     def check_new(self, frame: pd.DataFrame) -> None:
         """Refuse new rows that would be misread, and warn of extrapolation."""
@@ -211,7 +163,7 @@ class Factor:
                 "it a column of the data, and refit."
             )
         for name in self.variables if self.is_spline else ():
-            if self._frame[name].dtype.kind != "f" or frame[name].dtype.kind != "f":
+            if not (is_number(self._frame[name]) and is_number(frame[name])):
                 continue
             low, high = self._frame[name].min(), self._frame[name].max()
             if outside := int(((frame[name] < low) | (frame[name] > high)).sum()):
@@ -225,7 +177,7 @@ class Factor:
         """The derivative in the column `name`, row by row, by central differences."""
         if self.is_column:
             return np.ones((1, 1))
-        x = self._frame[name].to_numpy()
+        x = self._frame[name].to_numpy(float)
         step = np.full(len(x), 1e-5 * (x.std() or abs(x[0]) or 1))
         slope, error = self._difference(self._frame, name, step)
         # A step set by the spread is too long near zero for a log or a root.
@@ -247,7 +199,7 @@ class Factor:
         self, frame: pd.DataFrame, name: Any, step: Array
     ) -> tuple[Array, Array]:
         """Slopes, and their relative change when the step is halved."""
-        x = frame[name].to_numpy()
+        x = frame[name].to_numpy(float)
         frame = frame[self.variables].copy()
         estimates = []
         with np.errstate(all="ignore"):

@@ -4,7 +4,6 @@ import ast
 import builtins
 import keyword
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,10 @@ from spatialnl.design.splines import bs, tp
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples, suggestion
 
-
-@dataclass(frozen=True, eq=False)
-class Category:
-    """Values that ``C()`` marked as categorical."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
 #: What every formula can use. A caller's own function of the same name comes first.
 PROVIDED: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    **{"C": Category, "bs": bs, "tp": tp, "s": s, "np": np},
+    **{"bs": bs, "tp": tp, "s": s, "np": np},
 }
 
 
@@ -49,7 +38,15 @@ def parse(formula: Any) -> patsy.ModelDesc:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise InputError(f"The formula cannot be read: {error}") from None
+        raise InputError(
+            f"The formula cannot be read: {error}{caret_hint(formula)}"
+        ) from None
+
+
+def caret_hint(text: str) -> str:
+    """A sentence for those who write powers as R does."""
+    hint = " For a power write I(x**2): in Python, ^ is a bitwise exclusive or."
+    return hint * ("^" in text)
 
 
 def factors_of(terms: Iterable[Any]) -> list[Any]:
@@ -66,6 +63,11 @@ def names_in(code: str) -> tuple[list[Any], list[str]]:
             f"The term {code} is not valid Python. Write a column whose name has "
             'spaces or symbols as Q("its name").'
         ) from None
+    for node in nodes:
+        # On integers it would run, and give something else than was meant.
+        match node:
+            case ast.BinOp(op=ast.BitXor(), right=ast.Constant(value=int(n))) if n > 1:
+                raise InputError(f"The term {code} has a caret.{caret_hint(code)}")
     calls = [
         n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
     ]

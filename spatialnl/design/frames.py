@@ -1,6 +1,5 @@
-"""Bring any table to pandas, and its columns to float64, bool or plain categories."""
+"""Bring any table to pandas, and its columns to a few plain types."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,8 +10,6 @@ from pandas.api import types
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array
-
-_NUMBER_LIKE = re.compile(r"[\s$€£(<>+−-]*\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£)]*|\.\d+")
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -27,7 +24,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     elif isinstance(data, Mapping) or (
         isinstance(data, np.ndarray) and data.dtype.names
     ):
-        frame = pd.DataFrame(data)
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"{name} does not make a table: {error}.") from None
     else:
         raise InputError(
             f"{name} is a {type(data).__name__}; it must be a pandas or Polars "
@@ -42,6 +42,10 @@ def _from_polars(column: Any) -> Any:
     """Polars' own conversion needs pyarrow, which the user may not have."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list())
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     return column.to_numpy()
 
 
@@ -102,16 +106,28 @@ def plain_frame(data: pd.DataFrame, names: Iterable[Any], rows: Array) -> pd.Dat
 
 
 def _plain(column: pd.Series) -> Any:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column.array.remove_unused_categories()
-        levels = pd.Index(used.categories.tolist(), tupleize_cols=False)
-        return pd.Categorical.from_codes(used.codes.copy(), levels, used.ordered)
-    kind = column.dtype.kind
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = pd.Index(dtype.categories.tolist(), tupleize_cols=False)
+        codes = column.array.codes.copy()
+        return pd.Categorical.from_codes(codes, levels, dtype.ordered)
+    if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
+        return column.array.copy()
+    kind = dtype.kind
     if kind not in "biufmM":
         kind = types.infer_dtype(column.to_numpy(object))
     if kind in ("b", "boolean"):
         return column.to_numpy(bool, copy=True)
-    if kind in (*"iuf", "integer", "floating", "mixed-integer-float", "decimal"):
+    if kind in ("i", "u", "integer"):
+        for wide in (np.int64, np.uint64):
+            if (
+                np.iinfo(wide).min
+                <= int(column.min())
+                <= int(column.max())
+                <= np.iinfo(wide).max
+            ):
+                return column.to_numpy(wide, copy=True)
+    if kind in ("f", "integer", "floating", "mixed-integer-float", "decimal"):
         return column.to_numpy(np.float64, copy=True)
     if kind in ("m", "M"):
         return np.array(column.to_numpy())
@@ -120,17 +136,6 @@ def _plain(column: pd.Series) -> Any:
     return column.to_numpy(object, copy=True)
 
 
-def refuse_numbers_as_text(name: str, levels: list[Any]) -> None:
-    """Stop a column of numbers that was read as text from becoming dummies."""
-    texts = [v for v in levels if isinstance(v, str)]
-    numbers = (
-        len(levels) - len(texts) + sum(bool(_NUMBER_LIKE.fullmatch(t)) for t in texts)
-    )
-    if not texts or numbers < 0.6 * len(levels):
-        return
-    odd = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna()
-    raise InputError(
-        f"Column {name!r} holds numbers as text, such as {texts[odd.argmax()]!r}. "
-        "Convert it with pandas.to_numeric, or read the file with decimal=, "
-        f"thousands= or na_values=. If the values are labels, write C({name})."
-    )
+def is_number(column: pd.Series) -> bool:
+    """Whether a column of a `plain_frame` holds integers or floats."""
+    return column.dtype.kind in "iuf"

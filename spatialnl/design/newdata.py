@@ -53,14 +53,23 @@ def clean_new(
             )
     frame = frames.plain_frame(data, names, rows)
     for name in names:
-        if sample.frame[name].dtype.kind == "f" and frame[name].dtype.kind != "f":
-            if frame[name].dtype.kind != "b":
-                raise InputError(
-                    f"Column {name!r} was numeric in the fit, but now holds "
-                    f"{examples(frame[name], 3)}. Convert it with pandas.to_numeric."
-                )
-            frame[name] = frame[name].astype(float)
+        if frames.is_number(fitted := sample.frame[name]):
+            frame[name] = _typed_like(fitted, frame[name])
     return frame
+
+
+def _typed_like(fitted: pd.Series, new: pd.Series) -> pd.Series:
+    """Integers where the fit had them and the new values are whole; else floats."""
+    if new.dtype.kind not in "biuf":
+        raise InputError(
+            f"Column {new.name!r} was numeric in the fit, but now holds "
+            f"{examples(new, 3)}. Convert it with pandas.to_numeric."
+        )
+    if fitted.dtype.kind != "f" and new.dtype.kind in "iu":
+        return new
+    new = new.astype(float)
+    whole = fitted.dtype.kind != "f" and ((new % 1 == 0) & (new.abs() < 2**62)).all()
+    return new.astype(np.int64) if whole else new
 
 
 def fitted_rows(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:

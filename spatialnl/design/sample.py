@@ -94,7 +94,8 @@ class Sample:
     formula: str
     frame: pd.DataFrame
     namespace: dict[str, Any]
-    whole: list[Any]
+    #: Only from a file of format 1: the integer columns, which it holds as floats.
+    whole: list[Any] | None
     from_arrays: bool
     weights: Weights | None
     error_weights: Weights | None
@@ -118,7 +119,8 @@ class Sample:
     @property
     def warnings(self) -> list[str]:
         """What was warned of when the data and W were read, for the summary."""
-        return [w.doubt for w in (self.weights, self.error_weights) if w and w.doubt]
+        parts: list[Any] = [self.weights, self.error_weights, *self._factors.values()]
+        return [part.doubt for part in parts if part and part.doubt]
 
     def shapes(self) -> Any:
         """The geometry of the rows used, as a GeoSeries, if the data had any."""
@@ -221,7 +223,7 @@ def draw_sample(
         formula=source.formula,
         frame=frames.plain_frame(data, used, kept),
         namespace=namespace,
-        whole=[name for name in used if data[name].dtype.kind in "iu"],
+        whole=None,
         from_arrays=source.from_arrays,
         weights=matched.get("w"),
         error_weights=matched.get("w_error"),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design.factors import Factor
+from spatialnl.design.frames import is_number
 from spatialnl.design.matrices import Block, Design
 from spatialnl.exceptions import AccuracyWarning, warn
 from spatialnl.utils.types import Array
@@ -66,9 +67,7 @@ class Slope(Variable):
 
     def change(self, design: Design) -> Change:
         slopes = {
-            f: f.slope(self.column)
-            for f in design.factors
-            if f.levels is None and self.column in f.variables and not f.is_step
+            f: f.slope(self.column) for f in design.factors if f.has_slope(self.column)
         }
         blocks = [b for b in design.blocks if any(f in slopes for f in b.factors)]
 
@@ -126,10 +125,10 @@ def by_variable(designs: Sequence[Design], frame: pd.DataFrame) -> list[Variable
         elif (labels := _labelling(frame[name], users)) is not None:
             found += _column_contrasts(frame, name, labels, users, designs)
             handled.update(users)
-        elif frame[name].dtype.kind == "f":
+        elif is_number(frame[name]):
             numeric = [f for f in users if f.levels is None]
-            steps += [f for f in numeric if f.is_step]
-            if np.ptp(frame[name]) > 0 and not all(f.is_step for f in numeric):
+            steps += [f for f in numeric if not f.has_slope(name)]
+            if np.ptp(frame[name]) > 0 and any(f.has_slope(name) for f in numeric):
                 found.append(Slope(str(name), name))
         else:
             opaque += [f for f in users if f.levels is None]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from spatialnl.design.frames import is_number
 from spatialnl.design.newdata import columns_used
 from spatialnl.effects.structure import Structure
 from spatialnl.exceptions import InputError
@@ -77,6 +78,10 @@ def _sup_quantile(rows: Array, cov: Array, alpha: float, seed: Seed) -> float:
     return float(np.quantile(np.abs(draws).max(axis=0), share))
 
 
+def _median(column: pd.Series, whole: bool) -> float:
+    return column.quantile(0.5, "lower") if whole else column.median()
+
+
 def partial_curve(s: Structure, name: str, grid: Any, alpha: float) -> pd.DataFrame:
     """g along one variable with the others at typical values, centred on the data."""
     frame = s.sample.frame[columns_used(s.trend.designs)]
@@ -85,15 +90,18 @@ def partial_curve(s: Structure, name: str, grid: Any, alpha: float) -> pd.DataFr
         v for f in factors if f.levels and len(f.variables) == 1 for v in f.variables
     }
     smooth = {v for f in factors if f.levels is None for v in f.variables}
-    numeric = [c for c in frame if frame[c].dtype.kind == "f" and c in smooth]
+    whole = {v for f in factors if f.needs_integers for v in f.variables}
+    numeric = [c for c in frame if is_number(frame[c]) and c in smooth]
     check_choice("name", name, numeric)
-    values = frame[name].to_numpy()
+    values = frame[name].to_numpy(float)
     grid = _grid(grid, values)
     # Up to 2,000 quantiles stand for the data when the curve is centred.
     step = max(1, len(values) // 1000)
     at = np.append(grid, np.sort(values)[step // 2 :: step])
     typical = {
-        c: frame[c].median() if c in numeric and c not in labels else frame[c].mode()[0]
+        c: _median(frame[c], c in whole)
+        if c in numeric and c not in labels
+        else frame[c].mode()[0]
         for c in frame
     }
     rows = pd.DataFrame(typical | {name: at})

@@ -160,7 +160,11 @@ def moran_test(
     gaps = frames.missing_cells(data, data).get("values", np.zeros(len(data), bool))
     kept = np.flatnonzero(~gaps)
     x = frames.plain_frame(data, data, kept)["values"]
-    if len(x) < 4 or x.dtype.kind not in "fb" or not 0 < x.astype(float).std() < np.inf:
+    if (
+        len(x) < 4
+        or x.dtype.kind not in "iufb"
+        or not 0 < x.astype(float).std() < np.inf
+    ):
         raise InputError("values must be at least four finite numbers, not all equal.")
     weights = match_weights(w, data[[]], align, transform, kept, seen=seen)
     if lost := weights.units_given - len(kept):

@@ -15,7 +15,7 @@ from spatialnl.inference.outcome import HypothesisTest
 from spatialnl.inference.smoothness import effective_df
 from spatialnl.jacobian.choice import METHODS, get_jacobian
 from spatialnl.linear.likelihood import Likelihood
-from spatialnl.utils.arguments import check_choice, is_robust
+from spatialnl.utils.arguments import check_choice, is_robust, unnamed
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -40,6 +40,7 @@ class LinearResults(SpatialResults):
         return {"First-stage F": f"{test.statistic:.4g}"} if test else {}
 
 
+@unnamed
 class GaussianModel(SpatialModel):
     """y = rho W y + X b + W X c + u, with any of the spatial parts absent."""
 

@@ -102,7 +102,9 @@ class SAR(GaussianModel):
             order = check_count("instruments", instruments)
             excluded = spatial_instruments(x, self.sample.weights, order)
         if (first := FirstStage.fit(x, excluded, wy)) is None:
-            estimate = self._estimate(y, logdet, cov_type.replace("HC0", "robust"))
+            estimate = self._estimate(
+                y, logdet, "robust" if is_robust(cov_type, "HC0") else cov_type
+            )
             message = (
                 "There are no usable instruments for Wy, so the model was fitted by "
                 "maximum likelihood instead. Add a regressor that varies in space."

@@ -1,14 +1,17 @@
 """Checks of scalar arguments, and wording shared by error messages."""
 
 import difflib
+import inspect
 from collections.abc import Iterable
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from spatialnl.exceptions import InputError
+
+T = TypeVar("T")
 
 
 def examples(values: Iterable[Any], most: int = 5) -> str:
@@ -57,3 +60,24 @@ def is_robust(cov_type: str, *aliases: str) -> bool:
     """Whether `cov_type` asks for a heteroskedasticity-robust covariance."""
     check_choice("cov_type", cov_type, ["nonrobust", "robust", "sandwich", *aliases])
     return cov_type != "nonrobust"
+
+
+def check_keywords(owner: type, keywords: Iterable[str]) -> None:
+    """Refuse an argument that a class does not take, and offer the nearest."""
+    known = inspect.signature(owner).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in known.values()):
+        return
+    for name in keywords:
+        if name not in known:
+            raise TypeError(
+                f"{owner.__name__} got an unexpected keyword argument {name!r}."
+                f"{suggestion(name, known)} It takes {', '.join(list(known)[2:])}."
+            )
+
+
+def unnamed(base: type[T]) -> type[T]:
+    """Keep a base class's name, which users never see, out of Python's own errors."""
+    for name, member in vars(base).items():
+        if inspect.isfunction(function := getattr(member, "__func__", member)):
+            function.__qualname__ = name
+    return base

@@ -41,6 +41,7 @@ smooth = "CRIME ~ INC + s(HOVAL, k=5)"
 fits = {
     term: snl.SAR.from_formula(f"CRIME ~ INC + {term}", data, w).fit()
     for term in ["band", "month", "zoned", "day", "C(code)", "C(np.floor(code / 1e4))"]
+    + ["C(EW > 0, levels=[True, False])", "C(code.astype(str).str[:2])"]
 } | {
     "dateutil": snl.SAR.from_formula("CRIME ~ INC", data.set_axis(hours), w).fit(),
     "decimal": snl.SAR.from_formula("CRIME ~ INC", data.set_axis(prices), w).fit(),
