@@ -1,5 +1,6 @@
 """Each back end against dense algebra, and the approximate one against the exact."""
 
+import os
 import subprocess
 import sys
 
@@ -175,3 +176,36 @@ print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text
     if sys.platform != "linux":
         pytest.skip("reads the peak memory from /proc")
     assert int(subprocess.check_output([sys.executable, "-c", script])) < 1e6
+
+
+FIT_AND_PRINT = """
+import sys, spatialnl as snl
+if "full" in sys.argv:
+    import resource
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
+model = snl.SAR.from_formula("CRIME ~ INC", *snl.datasets.load_columbus())
+res = model.fit(logdet="approx")
+print(res.params["rho"], res.impacts().individual("INC").direct[0])
+"""
+
+
+@pytest.mark.parametrize("fault", ["no compiler", "full", "cut short"])
+def test_approximate_back_end_survives_numba_settings(columbus, tmp_path, fault):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    settings["NUMBA_DISABLE_JIT"] = str(int(fault == "no compiler"))
+    if fault == "full":
+        pytest.importorskip("resource")
+
+    def run():
+        command = [sys.executable, "-c", FIT_AND_PRINT, fault]
+        return subprocess.check_output(command, env=os.environ | settings).split()
+
+    if fault == "cut short":
+        run()
+        files = sorted(tmp_path.rglob("*.nb?"))
+        assert files
+        for file in files[::3]:
+            file.write_bytes(file.read_bytes()[:40])
+    res = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
+    expected = res.params["rho"], res.impacts().individual("INC").direct[0]
+    assert_allclose(np.array(run(), float), expected, atol=0.02 * res.bse["rho"])

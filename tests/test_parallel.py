@@ -30,7 +30,7 @@ def answers(boston, n_jobs):
     ]
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading", "dask"])
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "dask"])
 def test_workers_do_not_change_the_answer(boston, backend):
     expected = pytest.approx(answers(boston, 1), rel=1e-9)
     if backend != "dask":

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,10 @@ class Kernel:
         self.function = function
         self._fastmath = fastmath
         self._steps = 0.0
+        self._cached: Any = None
+        self._uncached: Any = None
 
-    @cached_property
-    def compiled(self) -> Callable[..., Any]:
-        """The machine-code version, which releases the GIL."""
+    def _compile(self, cache: bool) -> Any:
         import numba
 
         options: dict[str, Any] = {
@@ -30,19 +31,27 @@ class Kernel:
             "fastmath": self._fastmath,
             "error_model": "numpy",
         }
-        try:
-            return numba.njit(cache=True, **options)(self.function)
-        except RuntimeError:
-            # Neither the package's folder nor the user's cache can be written.
-            return numba.njit(**options)(self.function)
+        return numba.njit(cache=cache, **options)(self.function)
 
     def __call__(self, *args: Any) -> Any:
-        return self.compiled(*args)
+        """Run the machine code, which releases the GIL."""
+        if self._uncached is None:
+            try:
+                self._cached = self._cached or self._compile(cache=True)
+                return self._cached(*args)
+            except Exception:
+                # The cache is read-only, full or cut short, which shows before the
+                # loop runs. Any other fault comes again below.
+                with suppress(Exception):
+                    # This empties the cache, so that the next process can fill it.
+                    self._compile(cache=True).recompile()
+                self._uncached = self._compile(cache=False)
+        return self._uncached(*args)
 
     def for_work(self, steps: float) -> Callable[..., Any]:
         """The Python version until the work so far would have paid for compiling."""
         self._steps += steps
-        return self.function if self._steps < _INTERPRETED_STEPS else self.compiled
+        return self.function if self._steps < _INTERPRETED_STEPS else self
 
 
 def kernel(fastmath: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
@@ -67,7 +76,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def on_threads(run: Kernel, spans: Iterable[tuple[int, int]], *args: Any) -> list[Any]:
     """``run(start, stop, *args)`` for each span. Short spans keep Ctrl-C prompt."""
-    function, spans = run.compiled, list(spans)
+    spans = list(spans)
     if len(spans) == 1:
-        return [function(*spans[0], *args)]
-    return list(_pool(os.getpid()).map(lambda span: function(*span, *args), spans))
+        return [run(*spans[0], *args)]
+    return list(_pool(os.getpid()).map(lambda span: run(*span, *args), spans))

@@ -165,7 +165,7 @@ def relax_vector(
     squares = 0.0
     for i in range(np.uint64(first), np.uint64(stop)):
         total = b[i]
-        for q in range(start[i], start[i + np.uint64(1)]):
+        for q in range(start[i], start[np.uint64(i) + np.uint64(1)]):
             total += weight[q] * x[column[q]]
         squares += (total - x[i]) ** 2
         out[i] += omega * (total - out[i])

@@ -6,7 +6,7 @@ Numba unrolls a loop this short into scalar code, which runs three times slower.
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 
 #: Vectors that move together: in float32, one cache line a row.
 LANES = 16
@@ -76,3 +76,16 @@ def add_product(typing: Any, total: Any, factor: Any, row: Any) -> Any:
         return builder.fadd(args[0], builder.fmul(left, args[2]))
 
     return total(total, factor, row), emit
+
+
+if config.DISABLE_JIT:  # type: ignore[attr-defined]
+    # The kernels then run as Python, where a row is a small array.
+
+    def load(array: Any, i: Any) -> Any:  # noqa: F811
+        return array[i].copy()
+
+    def store(array: Any, i: Any, row: Any) -> None:  # noqa: F811
+        array[i] = row
+
+    def add_product(total: Any, factor: Any, row: Any) -> Any:  # noqa: F811
+        return total + factor * row

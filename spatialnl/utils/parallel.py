@@ -48,6 +48,10 @@ def parallel_map(
     """Run `task` on each item through joblib's active back end, keeping order."""
     import joblib
 
-    runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    try:
+        runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing back end gives all its answers at once.
+        runner = joblib.Parallel(n_jobs=n_jobs)
     done = runner(joblib.delayed(task)(item) for item in items)
     return list(progress(done, len(items), label))
