@@ -14,7 +14,7 @@ LAYERS = [
     ["linear", "nonlinear", "datasets", "demo"],
     ["base"],
     ["effects", "inference", "graphics"],
-    ["design"],
+    ["design", "saving"],
     ["jacobian"],
     ["weights"],
     ["utils"],

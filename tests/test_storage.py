@@ -1,6 +1,8 @@
 """Saving and loading: in a new process, from every format, and failing safely."""
 
+import datetime
 import gzip
+import importlib
 import os
 import pickle
 import pickletools
@@ -9,16 +11,19 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from helpers import HERE
 from numpy.testing import assert_allclose
+from released import odd_frame
 from subjects import MODELS, Subject
 
 import spatialnl as snl
-from spatialnl.base import codec, storage
+from spatialnl.base import storage
 
 READ = """
 import pathlib, pickle, sys
@@ -71,11 +76,131 @@ def test_every_format_version_still_opens(columbus, version):
         assert res.plot_map().axes
 
 
+def classes_named(payload):
+    return sum(op.name == "STACK_GLOBAL" for op, _, _ in pickletools.genops(payload))
+
+
+def plain(encoded):
+    assert not classes_named(pickle.dumps(encoded))
+    assert not list(storage.CODEC.code_in(encoded))
+    return encoded
+
+
 def test_a_file_names_no_class_of_another_library(any_model):
-    steps = [
-        op.name for op, _, _ in pickletools.genops(pickle.dumps(any_model.clean()))
+    assert classes_named(pickle.dumps(any_model.clean())) == 1
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DataWarning")
+@pytest.mark.parametrize(
+    "term",
+    [
+        "band",
+        "month",
+        "zoned",
+        "day",
+        "zoned.dt.day",
+        "code.map(rates)",
+        "pd.cut(X, bins)",
+    ],
+)
+def test_columns_without_a_numpy_type_are_saved_plain(columbus, term):
+    scope = {
+        "pd": pd,
+        "rates": pd.Series([1.5, 2, 4], [1001, 10001, 25001]),
+        "bins": pd.IntervalIndex.from_breaks([0, 40, 99]),
+    }
+    data = odd_frame()
+    res = snl.SAR.from_formula(
+        f"CRIME ~ {term}", data, columbus.w, eval_env=scope
+    ).fit()
+    payload = pickle.dumps(res)
+    assert classes_named(payload) == 1 and b"pandas." not in payload
+    assert pickle.loads(payload).predict(data).equals(res.predict(data))
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="they hold pandas 3's own pickles")
+def test_odd_files_of_the_first_format_open_whole():
+    path = HERE / "reference" / "saved_v1_odd.pickle.gz"
+    for name, saved in pickle.loads(gzip.decompress(path.read_bytes())).items():
+        first = pickle.loads(saved["file"])
+        for res in first, pickle.loads(pickle.dumps(first)):
+            assert list(res.params.index) == saved["names"], name
+            assert_allclose(res.bse, saved["bse"])
+            assert_allclose(res.fittedvalues, saved["fitted"])
+            assert_allclose(res.term_tests(), saved["terms"])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", snl.StabilityWarning)
+                impacts = res.impacts().summary_frame()
+            assert_allclose(impacts, saved["impacts"], rtol=1e-5, atol=1e-9)
+
+
+MINE = """
+import functools, threading
+import numpy as np
+import second
+from second import inner
+import spatialnl as snl
+
+LOCK = threading.Lock()
+def square(x): return x**2
+def nested(x): return inner(x)**2
+def through(x): return second.inner(x)**2
+vectorised, bound = np.vectorize(square), functools.partial(nested)
+cached = np.vectorize(functools.cache(lambda x: x**2))
+class Power:
+    def __call__(self, x): return inner(x)**2
+power = Power()
+class Mine(snl.SAR): pass
+def late(x):
+    import second
+    return second.inner(x)
+def locked(x):
+    with LOCK: return x
+def jitter(x): return x + np.random.default_rng().random(len(x))
+"""
+
+
+def test_own_functions_load_elsewhere_or_are_refused(columbus, tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    (home / "second.py").write_text("def inner(x): return 2 * x")
+    (home / "mine.py").write_text(MINE)
+    monkeypatch.syspath_prepend(home)
+    mine = importlib.import_module("mine")
+    scope = vars(mine) | {"mine": mine}
+
+    def save(name):
+        formula = f"CRIME ~ {name}(INC)"
+        res = mine.Mine.from_formula(formula, *columbus, eval_env=scope).fit()
+        res.save(tmp_path / f"{name}.saved")
+
+    names = [
+        "square",
+        "mine.square",
+        "nested",
+        "through",
+        "vectorised",
+        "bound",
+        "cached",
+        "power",
     ]
-    assert steps.count("STACK_GLOBAL") == 1
+    for name in names:
+        save(name)
+    for name, cause in (
+        ("late", "your module second"),
+        ("jitter", "would not load"),
+        ("locked", "your module mine"),
+    ):
+        with pytest.raises(snl.InputError, match=cause):
+            save(name)
+    script = """
+import pathlib, spatialnl
+for path in pathlib.Path().glob("*.saved"):
+    print(spatialnl.load(path).impacts().summary_frame().estimate.iloc[2])
+"""
+    totals = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
+    square = snl.SAR.from_formula("CRIME ~ I(INC**2)", *columbus).fit()
+    expected = [square.impacts().summary_frame().estimate.iloc[2]] * len(names)
+    assert_allclose(np.array(totals.split(), float), expected)
 
 
 @pytest.mark.parametrize(
@@ -88,11 +213,21 @@ def test_a_file_names_no_class_of_another_library(any_model):
         pd.MultiIndex.from_arrays([["a", "a"], [1.5, 2]], names=["s", None]),
         pd.to_datetime(["2020-01-01", "2021-06-01"]).tz_localize("Europe/Paris"),
         pd.period_range("2020", periods=2, freq="M"),
+        *(
+            pd.to_datetime(["2020-01-01", "2021-06-01"]).tz_localize(zone)
+            for zone in ["dateutil/Europe/Paris", "UTC", "+05:30"]
+        ),
+        pd.Index([Decimal("1.25"), None], pd.ArrowDtype(pyarrow.decimal128(5, 2))),
+        pd.Index([datetime.date(2020, 1, 1), None], "date32[pyarrow]"),
+        pd.Index([4, None], dtype="Int64"),
+        pd.Index([datetime.time(1), datetime.timedelta(1), pd.NaT, pd.NA, (1, "a")]),
+        pd.interval_range(pd.Timestamp("2020", tz="Asia/Tokyo"), periods=2),
+        pd.CategoricalIndex(pd.cut([1, 5], 2)),
     ],
 )
 def test_indexes_survive(index):
     pd.testing.assert_index_equal(
-        codec.decode(pickle.loads(pickle.dumps(codec.encode(index)))), index
+        storage.CODEC.decode(plain(storage.CODEC.encode(index))), index
     )
 
 

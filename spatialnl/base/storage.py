@@ -8,34 +8,63 @@ import dataclasses
 import importlib
 import os
 import pickle
+import pkgutil
+import re
 import shutil
-import sys
-import sysconfig
 import uuid
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spatialnl.base.codec import decode, encode
+from spatialnl.base.estimate import Estimate
+from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError, silenced
+from spatialnl.saving import code
+from spatialnl.saving.codec import Codec, Named
+from spatialnl.weights.matched import Weights
 
-FORMAT_VERSION = 1
-_PYTHON = "{}.{}".format(*sys.version_info)
+FORMAT_VERSION = 2
+CODEC = Codec(Estimate, Sample, Weights)
 
 
 def reduce(model: Any, results: Any = None) -> tuple[Any, ...]:
     """The value of ``__reduce__`` for a model, or for its results."""
-    kind, sample = type(model), model.sample
-    frozen = {name: _freeze(name, value) for name, value in sample.namespace.items()}
+    sample = model.sample
+    words = re.findall(r"\w+", f"{sample.formula} {model.options}")
+    namespace = {k: Named(k, v, words) for k, v in sample.namespace.items()}
     state = {
-        "model": kind.__name__ if kind.__module__.startswith("spatialnl.") else kind,
-        "sample": dataclasses.replace(sample, namespace=frozen),
+        "model": _describe_class(type(model)),
+        "sample": dataclasses.replace(sample, namespace=namespace),
         "options": model.options,
         "estimate": None if results is None else results.estimate,
         "check": None if results is None else _fingerprint(results),
     }
-    return restore, (FORMAT_VERSION, encode(state))
+    return restore, (FORMAT_VERSION, CODEC.encode(state))
+
+
+def _describe_class(kind: type) -> str | dict[str, Any]:
+    """Ours by name. Another by its path, with its code in case that is gone."""
+    if kind.__module__.startswith("spatialnl."):
+        return kind.__name__
+    try:
+        frozen = code.freeze(kind.__name__, kind)
+    except InputError:
+        frozen = None
+    return {"path": f"{kind.__module__}:{kind.__qualname__}", "code": frozen}
+
+
+def _find_class(saved: Any) -> Any:
+    if isinstance(saved, str):
+        return getattr(importlib.import_module("spatialnl"), saved)
+    if isinstance(saved, type):
+        return saved
+    try:
+        return pkgutil.resolve_name(saved["path"])
+    except (ImportError, AttributeError, ValueError):
+        if saved["code"] is None:
+            raise InputError(f"Define {saved['path']} before loading.") from None
+        return code.thaw(saved["path"].split(":")[1], saved["code"])
 
 
 def restore(version: int, encoded: Any) -> Any:
@@ -45,11 +74,10 @@ def restore(version: int, encoded: Any) -> Any:
             f"This file has format version {version}, and this spatialnl reads up to "
             f"{FORMAT_VERSION}. Upgrade spatialnl."
         )
-    state = decode(encoded)
-    sample, kind = state["sample"], state["model"]
-    sample.namespace = {k: _thaw(k, v) for k, v in sample.namespace.items()}
-    if isinstance(kind, str):
-        kind = getattr(importlib.import_module("spatialnl"), kind)
+    state = CODEC.decode(encoded)
+    sample, kind = state["sample"], _find_class(state["model"])
+    if version == 1:
+        sample.namespace = {k: code.thaw(k, v) for k, v in sample.namespace.items()}
     # Its warnings were raised when it was first built.
     with silenced():
         model = kind(sample, **state["options"])
@@ -60,7 +88,8 @@ def restore(version: int, encoded: Any) -> Any:
     if not np.allclose(_fingerprint(results), state["check"], rtol=0, atol=slack):
         raise InputError(
             "The saved model no longer gives the fitted values it was saved with: a "
-            "function in its formula has changed. Restore that function, or refit."
+            "function in its formula has changed, or is random. Restore that function, "
+            "or make its term a column of the data and refit."
         )
     return results
 
@@ -70,51 +99,29 @@ def _fingerprint(results: Any) -> Any:
     return fitted[:: len(fitted) // 50 + 1]
 
 
-def _freeze(name: str, value: Any) -> dict[str, Any]:
-    """An object from the caller's scope, with the code of their own functions."""
-    import cloudpickle
+@dataclasses.dataclass
+class _Saved:
+    """Pickles as the results would, from a state that is already encoded."""
 
-    module = sys.modules.get(getattr(value, "__module__", None) or "")
-    path = getattr(module, "__file__", None) or ""
-    installed = "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
-    own = bool(path) and not installed and module is not sys.modules["__main__"]
-    own = own and value.__module__ not in cloudpickle.list_registry_pickle_by_value()
-    try:
-        if own:
-            cloudpickle.register_pickle_by_value(module)
-        frozen = {"python": _PYTHON, "whole": cloudpickle.dumps(value, protocol=4)}
-    except Exception as error:
-        raise InputError(
-            f"The formula uses {name}, which cannot be saved ({error}). Compute that "
-            "term as a column of the data, and refit."
-        ) from error
-    finally:
-        if own:
-            cloudpickle.unregister_pickle_by_value(module)
-    has_code = b"_make_function" in frozen["whole"]  # type: ignore[operator]
-    return frozen | {
-        "home": getattr(value, "__module__", "__main__") if has_code else None
-    }
+    version: int
+    encoded: Any
 
-
-def _thaw(name: str, frozen: dict[str, Any]) -> Any:
-    if frozen["home"] is None or frozen["python"] == _PYTHON:
-        return pickle.loads(frozen["whole"])
-    # Byte code does not carry over to another Python.
-    for home in (frozen["home"], "__main__"):
-        try:
-            return getattr(importlib.import_module(home), name)
-        except (ImportError, AttributeError):
-            continue
-    raise InputError(
-        f"The formula's function {name} was saved under Python {frozen['python']}. "
-        "Define it by that name in your script before loading, or use that Python."
-    )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self.version, self.encoded)
 
 
 def save(results: Any, target: Any) -> None:
     """Write to an open file, or replace a path only once the new file is whole."""
-    payload = pickle.dumps(results, protocol=4)
+    version, encoded = reduce(results.model, results)[1]
+    for name, frozen in CODEC.code_in(encoded):
+        code.check_portable(name, frozen)
+    try:
+        restore(version, encoded)
+    except Exception as error:
+        raise InputError(
+            f"These results were not saved, since they would not load: {error}"
+        ) from error
+    payload = pickle.dumps(_Saved(version, encoded), protocol=4)
     if hasattr(target, "write"):
         target.write(payload)
         return
