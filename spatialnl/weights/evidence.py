@@ -49,8 +49,9 @@ def labelled_columns(data: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Series]]
 
 def testify(ids: pd.Index, labels: pd.Index, align: Hashable) -> Witness | None:
     """The labels as a witness, if most are ids and few of those repeat."""
-    keys, labels_meant = comparable(ids, labels)
-    rows = keys.get_indexer(labels_meant)
+    present, rows = labels.to_flat_index().notna(), np.full(len(labels), -1)
+    keys, meant = comparable(ids, labels[present])
+    rows[present] = keys.get_indexer(meant)
     known = int((rows >= 0).sum())
     rows[np.bincount(rows + 1)[rows + 1] > 1] = -1
     # Ages or counts fall among consecutive ids too, but they repeat.

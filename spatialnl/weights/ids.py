@@ -22,6 +22,10 @@ def canonical(labels: pd.Index) -> pd.Index:
     """The labels with whole numbers as integers, and text without outer spaces."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu":
         return labels
+    if labels.dtype == float:
+        values = labels.to_numpy()
+        if np.all((values == values.round()) & (np.abs(values) < 2**62)):
+            return labels.astype(np.int64)
     meant = [_as_meant(v) for v in labels]
     # Left to itself, pandas would round long integers to floats beside a gap.
     whole = pd.api.types.infer_dtype(meant, skipna=False) == "integer"
