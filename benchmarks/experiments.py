@@ -8,9 +8,9 @@ from designs import LAGS, design
 from scipy import special
 
 import spatialnl as snl
-from spatialnl.effects.lags import CallableLag
-from spatialnl.inference import linearity
+from spatialnl.diagnostics import linearity
 from spatialnl.jacobian import get_jacobian
+from spatialnl.parts.lags import CallableLag
 from spatialnl.weights.intake import read_weights
 
 #: The answers equal those of "auto"; for many small fits this is quicker.

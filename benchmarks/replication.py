@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from report import DOCS, write_table
 
 import spatialnl as snl
-from spatialnl.inference.densities import StudentT
+from spatialnl.parts.densities import StudentT
 
 
 def panels(rows, columns, size):

@@ -141,8 +141,8 @@ def against_bayes():
 
 def against_dense_network(data, w):
     """The baseline: dense eigenvalues, then L-BFGS-B with an analytic gradient."""
-    from spatialnl.inference.densities import StudentT
-    from spatialnl.nonlinear.network_search import Start
+    from spatialnl.nonlinear.psarann.search import Start
+    from spatialnl.parts.densities import StudentT
     from spatialnl.utils.parallel import spawn_seeds
 
     ours, res = best_time(lambda: designs.election_network(data, w).fit(), 5)

@@ -4,8 +4,12 @@ from spatialnl import datasets
 from spatialnl.base.comparison import Comparison, compare, lr_test
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
+from spatialnl.diagnostics.moran import moran_test
+from spatialnl.diagnostics.ols import lm_tests
+from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects.impacts import Impacts
 from spatialnl.effects.simulation import simulate
+from spatialnl.estimation.differencing import differencing_weights
 from spatialnl.exceptions import (
     AccuracyWarning,
     AlignmentWarning,
@@ -22,21 +26,17 @@ from spatialnl.exceptions import (
     StabilityWarning,
     WeakInstrumentWarning,
 )
-from spatialnl.inference.differencing import differencing_weights
-from spatialnl.inference.moran import moran_test
-from spatialnl.inference.ols import lm_tests
-from spatialnl.inference.outcome import HypothesisTest
+from spatialnl.gwr.model import GWR
+from spatialnl.gwr.results import GWRResults
 from spatialnl.jacobian import clear_cache
-from spatialnl.linear.gaussian import LinearResults
-from spatialnl.linear.gwr import GWR
-from spatialnl.linear.gwr_results import GWRResults
+from spatialnl.linear.family import LinearResults
 from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
-from spatialnl.nonlinear.bayes import Priors
-from spatialnl.nonlinear.nonlinear_sar import NonlinearResults, NonlinearSAR
-from spatialnl.nonlinear.psarann import PSARANN
-from spatialnl.nonlinear.psarann_results import PSARANNResults
-from spatialnl.nonlinear.spline import SplineResults, SplineSAR
-from spatialnl.nonlinear.yatchew import YatchewResults, YatchewSAR
+from spatialnl.nonlinear.nonlinear_sar.model import NonlinearResults, NonlinearSAR
+from spatialnl.nonlinear.psarann.model import PSARANN
+from spatialnl.nonlinear.psarann.results import PSARANNResults
+from spatialnl.nonlinear.spline_sar.bayes import Priors
+from spatialnl.nonlinear.spline_sar.model import SplineResults, SplineSAR
+from spatialnl.nonlinear.yatchew.model import YatchewResults, YatchewSAR
 from spatialnl.weights.builders import (
     bishop,
     inverse_distance,

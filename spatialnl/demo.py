@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from spatialnl.datasets import load_boston
-from spatialnl.nonlinear.psarann import PSARANN
-from spatialnl.nonlinear.spline import SplineSAR
-from spatialnl.nonlinear.yatchew import YatchewSAR
+from spatialnl.nonlinear.psarann.model import PSARANN
+from spatialnl.nonlinear.spline_sar.model import SplineSAR
+from spatialnl.nonlinear.yatchew.model import YatchewSAR
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

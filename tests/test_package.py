@@ -1,7 +1,9 @@
 """The package as a whole: its layers, its docstrings and its demo."""
 
 import ast
+import graphlib
 import inspect
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,26 +13,60 @@ from spatialnl.demo import main
 
 ROOT = Path(snl.__file__).parent
 LAYERS = [
-    ["linear", "nonlinear", "datasets", "demo"],
+    ["__main__"],
+    ["demo"],
+    ["nonlinear", "datasets"],
+    ["linear", "gwr"],
     ["base"],
-    ["effects", "inference", "graphics"],
-    ["design", "saving"],
-    ["jacobian"],
-    ["weights"],
+    ["effects", "diagnostics"],
+    ["estimation", "graphics", "report"],
+    ["parts"],
+    ["design"],
+    ["jacobian", "weights", "saving"],
     ["utils"],
     ["exceptions"],
 ]
 
 
-def test_imports_point_down():
-    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in ROOT.rglob("*.py"):
-        own = depth.get(path.relative_to(ROOT).parts[0].removesuffix(".py"), 0)
+@cache
+def imports():
+    """The files that each file imports, in functions and for type checking too."""
+    paths = {
+        ("spatialnl", *path.relative_to(ROOT).with_suffix("").parts): path
+        for path in ROOT.rglob("*.py")
+    }
+    found = {file: set() for file in paths}
+    for file, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(
-                "spatialnl."
-            ):
-                assert depth[node.module.split(".")[1]] >= own, f"{path}: {node.module}"
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            start = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            for alias in node.names:
+                name = (*start, *alias.name.split("."))
+                options = name, (*name, "__init__"), name[:-1], (*name[:-1], "__init__")
+                found[file].update([o for o in options if o in paths][:1])
+    return found
+
+
+def test_imports_point_down():
+    depth = {
+        name: i for i, layer in enumerate([["__init__"], *LAYERS]) for name in layer
+    }
+    for file, targets in imports().items():
+        for target in targets:
+            assert target[1] == file[1] or depth[target[1]] > depth[file[1]], file
+
+
+@pytest.mark.parametrize("level", ["files", "packages"])
+def test_imports_make_no_circle(level):
+    def unit(file):
+        return file if level == "files" or len(file) == 2 else file[:-1]
+
+    graph = graphlib.TopologicalSorter()
+    for file, targets in imports().items():
+        graph.add(unit(file), *({*map(unit, targets)} - {unit(file)}))
+    assert set(graph.static_order()) == set(map(unit, imports()))
 
 
 @pytest.mark.parametrize("name", [name for name in snl.__all__ if name != "datasets"])

@@ -12,9 +12,9 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from spatialnl.base import storage
 from spatialnl.base.estimate import Estimate
+from spatialnl.diagnostics.terms import term_test
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
-from spatialnl.inference.terms import term_test
 from spatialnl.utils.arguments import check_between, unnamed
 
 

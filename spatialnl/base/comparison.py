@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.base.coefficients import CoefficientResults
+from spatialnl.diagnostics.moran import moran_i
+from spatialnl.diagnostics.ols import is_ols, read_ols
+from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
-from spatialnl.graphics.tables import Summary, Table, number
-from spatialnl.inference.moran import moran_i
-from spatialnl.inference.ols import is_ols, read_ols
-from spatialnl.inference.outcome import HypothesisTest, chi_square_test
+from spatialnl.report.tables import Summary, Table, number
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array
 

@@ -16,12 +16,12 @@ from spatialnl.design.cautions import absorbed_weights
 from spatialnl.design.frames import as_frame
 from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample, Source, array_source, draw_sample
-from spatialnl.effects.lags import FittedLag, LinearLag
-from spatialnl.effects.process import Process, SpatialErrors
-from spatialnl.effects.structure import Structure
-from spatialnl.effects.trends import LinearTrend
+from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.exceptions import InputError, warn
-from spatialnl.inference.concentrated import gaussian_loglike
+from spatialnl.parts.lags import FittedLag, LinearLag
+from spatialnl.parts.process import Process, SpatialErrors
+from spatialnl.parts.structure import Structure
+from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import check_keywords, unnamed
 from spatialnl.utils.types import Array, Sparse
 
@@ -59,6 +59,11 @@ class FormulaModel(LikelihoodModel):
     results_class: ClassVar[Any]
     #: Whether ``s()`` terms may be used.
     smooths: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("spatialnl."):
+            storage.MODELS[cls.__name__] = cls
 
     def __init__(
         self,

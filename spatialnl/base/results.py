@@ -8,14 +8,14 @@ import pandas as pd
 
 from spatialnl.base import summary
 from spatialnl.base.coefficients import CoefficientResults
+from spatialnl.diagnostics import linearity, moran
+from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects import prediction, shapes
 from spatialnl.effects.impacts import Impacts
-from spatialnl.effects.structure import Structure
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import curves
-from spatialnl.graphics.tables import Summary, Table
-from spatialnl.inference import linearity, moran
-from spatialnl.inference.outcome import HypothesisTest
+from spatialnl.parts.structure import Structure
+from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.types import Seed
 
 

@@ -5,7 +5,6 @@ function's name are part of the format.
 """
 
 import dataclasses
-import importlib
 import os
 import pickle
 import pkgutil
@@ -25,6 +24,8 @@ from spatialnl.saving.codec import Codec, Named
 from spatialnl.weights.matched import Weights
 
 FORMAT_VERSION = 2
+#: Our own model classes, by the names that files know them by.
+MODELS: dict[str, type] = {}
 CODEC = Codec(Estimate, Sample, Weights)
 
 
@@ -45,7 +46,7 @@ def reduce(model: Any, results: Any = None) -> tuple[Any, ...]:
 
 def _describe_class(kind: type) -> str | dict[str, Any]:
     """Ours by name. Another by its path, with its code in case that is gone."""
-    if kind.__module__.startswith("spatialnl."):
+    if MODELS.get(kind.__name__) is kind:
         return kind.__name__
     try:
         frozen = code.freeze(kind.__name__, kind)
@@ -56,7 +57,7 @@ def _describe_class(kind: type) -> str | dict[str, Any]:
 
 def _find_class(saved: Any) -> Any:
     if isinstance(saved, str):
-        return getattr(importlib.import_module("spatialnl"), saved)
+        return MODELS[saved]
     if isinstance(saved, type):
         return saved
     try:

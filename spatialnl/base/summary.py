@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design.cautions import response_note
-from spatialnl.graphics.tables import Facts, Summary, Table, number
+from spatialnl.report.tables import Facts, Summary, Table, number
 
 #: A spline term with more columns than this is shown by its test alone.
 _LONG_BASIS = 6

@@ -1,1 +1,1 @@
-"""What follows from f and g: equilibria, impacts, prediction and simulation."""
+"""What follows from a fit: impacts, curves, prediction and simulation."""

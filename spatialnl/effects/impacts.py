@@ -11,11 +11,11 @@ from spatialnl.design import variables
 from spatialnl.effects import posterior
 from spatialnl.effects.intervals import ratio_statistics
 from spatialnl.effects.multiplier import Multiplier
-from spatialnl.effects.structure import Structure
-from spatialnl.effects.trends import Response
 from spatialnl.exceptions import StabilityWarning, warn
 from spatialnl.graphics import curves, maps
-from spatialnl.graphics.tables import Summary, Table
+from spatialnl.parts.structure import Structure
+from spatialnl.parts.trends import Response
+from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.types import Array
 

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialnl.effects.lags import FittedLag
-from spatialnl.effects.process import Process
-from spatialnl.effects.trends import Response
 from spatialnl.jacobian import Curve, Operator
+from spatialnl.parts.lags import FittedLag
+from spatialnl.parts.process import Process
+from spatialnl.parts.trends import Response
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 

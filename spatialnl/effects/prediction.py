@@ -11,8 +11,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from spatialnl.design.frames import missing_cells
 from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
 from spatialnl.design.sample import row_labels
-from spatialnl.effects.process import Process
-from spatialnl.effects.structure import Structure
 from spatialnl.exceptions import (
     AlignmentWarning,
     ConvergenceWarning,
@@ -20,6 +18,8 @@ from spatialnl.exceptions import (
     InputError,
     warn,
 )
+from spatialnl.parts.process import Process
+from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.types import Array, WeightsLike
 from spatialnl.weights.align import Seen

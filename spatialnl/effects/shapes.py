@@ -8,8 +8,8 @@ from scipy import sparse, stats
 
 from spatialnl.design.frames import is_number
 from spatialnl.design.newdata import columns_used
-from spatialnl.effects.structure import Structure
 from spatialnl.exceptions import InputError
+from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.parallel import generator

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.effects.lags import CallableLag, Lag, LinearLag
-from spatialnl.effects.process import Process
 from spatialnl.exceptions import InputError
-from spatialnl.inference.densities import make_density
+from spatialnl.parts.densities import make_density
+from spatialnl.parts.lags import CallableLag, Lag, LinearLag
+from spatialnl.parts.process import Process
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
 from spatialnl.utils.types import Array, Seed

@@ -1,1 +1,1 @@
-"""Plots and printed tables. Matplotlib loads on first use."""
+"""Plots. Matplotlib loads on first use."""

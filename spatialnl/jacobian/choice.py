@@ -2,16 +2,17 @@
 
 import threading
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from spatialnl.exceptions import SizeError
-from spatialnl.jacobian.acyclic import AcyclicJacobian
-from spatialnl.jacobian.base import Jacobian
-from spatialnl.jacobian.eigen import EigenJacobian
-from spatialnl.jacobian.exact import SparseJacobian
-from spatialnl.jacobian.spectrum import Spectrum
+from spatialnl.jacobian.core.base import Jacobian
+from spatialnl.jacobian.core.spectrum import Spectrum
+from spatialnl.jacobian.exact.acyclic import AcyclicJacobian
+from spatialnl.jacobian.exact.eigen import EigenJacobian
+from spatialnl.jacobian.exact.factors import SparseJacobian
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.types import Sparse
 
@@ -21,6 +22,8 @@ _MAX_FACTOR_BYTES = 16e9
 _SMALL_ROWS = 600
 #: An exact fit predicted to take longer than this many seconds is approximated.
 _PATIENCE = 1.0
+#: The approximate back end turns to an exact one that would take less than this.
+_FALLBACK_SECONDS = 600
 METHODS = ("auto", "eigen", "sparse", "approx")
 
 
@@ -57,13 +60,10 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
         entry = entry or _Entry(matrix, {})
         _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
         if method not in entry.jacobians:
-            if Spectrum(matrix).acyclic:
-                entry.jacobians |= dict.fromkeys(METHODS, AcyclicJacobian(entry.matrix))
-                return entry.jacobians[method]
-            name = _cheapest(matrix) if method == "auto" else method
+            name = _resolve(matrix, method)
             if name not in entry.jacobians:
-                _check_fits(matrix, name)
                 entry.jacobians[name] = _build(entry.matrix, name)
+                entry.jacobians[name].finder = get_jacobian
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
 
@@ -73,13 +73,27 @@ def exact_jacobian(matrix: Sparse, seconds: float) -> Jacobian | None:
     return get_jacobian(matrix, "sparse") if _exact_seconds(matrix) < seconds else None
 
 
+def _resolve(matrix: Sparse, method: str) -> str:
+    if Spectrum(matrix).acyclic:
+        return "acyclic"
+    return _cheapest(matrix) if method == "auto" else method
+
+
 def _build(matrix: Sparse, name: str) -> Jacobian:
+    _check_fits(matrix, name)
     if name == "approx":
         # It imports numba, which smaller problems never need.
-        from spatialnl.jacobian.approx import ApproxJacobian
+        from spatialnl.jacobian.approx.iteration import ApproxJacobian
 
-        return ApproxJacobian(matrix)
-    return EigenJacobian(matrix) if name == "eigen" else SparseJacobian(matrix)
+        return ApproxJacobian(
+            matrix, partial(exact_jacobian, matrix, _FALLBACK_SECONDS)
+        )
+    exact: dict[str, type[Jacobian]] = {
+        "eigen": EigenJacobian,
+        "sparse": SparseJacobian,
+        "acyclic": AcyclicJacobian,
+    }
+    return exact[name](matrix)
 
 
 def _same(a: Sparse, b: Sparse) -> bool:

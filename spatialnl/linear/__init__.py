@@ -1,1 +1,1 @@
-"""The linear family, and geographically weighted regression."""
+"""The linear family."""

@@ -3,15 +3,15 @@
 from typing import Any
 
 from spatialnl.base.estimate import Estimate
+from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.instruments import FirstStage, spatial_instruments
 from spatialnl.exceptions import (
     BoundaryWarning,
     IdentificationWarning,
     InputError,
     WeakInstrumentWarning,
 )
-from spatialnl.inference.concentrated import check_identified
-from spatialnl.inference.instruments import FirstStage, spatial_instruments
-from spatialnl.linear.gaussian import GaussianModel, LinearResults
+from spatialnl.linear.family import GaussianModel, LinearResults
 from spatialnl.linear.twostage import two_stage
 from spatialnl.utils.arguments import check_choice, check_count, is_robust
 from spatialnl.utils.linalg import independent_columns, regress, triangle

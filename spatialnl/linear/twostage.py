@@ -3,8 +3,8 @@
 import numpy as np
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.inference.information import covariance
-from spatialnl.inference.instruments import FirstStage
+from spatialnl.estimation.information import covariance
+from spatialnl.estimation.instruments import FirstStage
 from spatialnl.utils.linalg import columns, solve_upper, triangle
 from spatialnl.utils.types import Array
 

@@ -1,0 +1,1 @@
+"""Hypothesis tests, and the bootstrap behind them."""

@@ -1,0 +1,1 @@
+"""The pieces that estimators are built from."""

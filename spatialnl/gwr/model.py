@@ -1,0 +1,198 @@
+"""Geographically weighted regression (Fotheringham, Brunsdon and Charlton)."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.base.estimate import Estimate
+from spatialnl.base.model import FormulaModel, as_sample, as_source
+from spatialnl.design.regressors import Regressors
+from spatialnl.design.sample import Sample, Source
+from spatialnl.estimation.concentrated import check_identified, gaussian_loglike
+from spatialnl.exceptions import BoundaryWarning, InputError
+from spatialnl.gwr.local import LocalRegression
+from spatialnl.gwr.results import (
+    COORDINATES,
+    GWRResults,
+    locate,
+    refuse_singular,
+)
+from spatialnl.utils.arguments import check_between, check_choice
+from spatialnl.utils.linalg import triangle
+from spatialnl.utils.points import Points, degrees_per_unit, geometry_of, read_points
+
+
+def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
+    """A sample that holds its coordinates, and whether their CRS is geographic."""
+    xy, crs = locate(source.data, coords, source.labelled)
+    data = source.data.assign(**dict(zip(COORDINATES, xy.T, strict=True)))
+    sides = [f"Q({name!r})" for name in COORDINATES]
+    sample = as_sample(
+        replace(source, data=data), None, {}, sides, "auto", missing, None
+    )
+    named = isinstance(coords, list | tuple) and isinstance(coords[0], str)
+    # New data must be located the same way, or the units could differ unseen.
+    sample.bases["place"] = {
+        "crs": crs and crs.to_wkt(),
+        "columns": list(coords) if named else None,
+        "geometry": coords is None or geometry_of(coords) is not None,
+        "unit": degrees_per_unit(crs) or 1.0,
+    }
+    return sample, bool(crs and crs.is_geographic)
+
+
+class GWR(FormulaModel):
+    """A regression at every unit, weighted toward its neighbours.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        For a formula, use :meth:`from_formula`, without `w`.
+    coords : array of shape (n, 2), geometry or two column names, optional
+        By default the geometry of a GeoDataFrame; polygons give their centroids.
+    kernel : {"bisquare", "gaussian"}
+        (1 - (d / b)^2)^2 within b, or exp(-(d / b)^2 / 2).
+    adaptive : bool
+        Whether the bandwidth is a number of neighbours or a distance.
+    bandwidth : float, optional
+        None searches for it.
+    criterion : {"aicc", "cv"}
+        What the search minimises.
+    spherical : bool, optional
+        Whether coordinates are longitude and latitude, with great-circle distances
+        in km. By default the geometry's CRS decides.
+    missing : {"drop", "raise"}
+
+    Examples
+    --------
+    >>> res = snl.GWR.from_formula("CRIME ~ INC + HOVAL", columbus.data).fit()
+    >>> res.params.shape
+    (49, 3)
+    """
+
+    results_class = GWRResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        coords: Any = None,
+        *,
+        kernel: str = "bisquare",
+        adaptive: bool = True,
+        bandwidth: float | None = None,
+        criterion: str = "aicc",
+        spherical: bool | None = None,
+        missing: str = "drop",
+    ) -> None:
+        check_choice("kernel", kernel, ["bisquare", "gaussian"])
+        check_choice("adaptive", adaptive, [True, False])
+        check_choice("criterion", criterion, ["aicc", "cv"])
+        if not isinstance(endog, Sample):
+            endog, geographic = _located(as_source(endog, exog), coords, missing)
+            spherical = geographic if spherical is None else spherical
+        if bandwidth is not None:
+            bandwidth = check_between("bandwidth", bandwidth, 0)
+            if adaptive and not (
+                bandwidth.is_integer() and 2 <= bandwidth <= len(endog.frame)
+            ):
+                raise InputError(
+                    f"An adaptive bandwidth counts neighbours, from 2 to "
+                    f"{len(endog.frame)}; "
+                    f"got {bandwidth:g}. For a distance, pass adaptive=False."
+                )
+        options = {"kernel": kernel, "adaptive": adaptive, "bandwidth": bandwidth}
+        options |= {"criterion": criterion, "spherical": spherical}
+        super().__init__(endog, Regressors(endog), [], options)
+        if not self.param_names:
+            raise InputError("The model has no parameters. Add a term to the formula.")
+
+    def points(self, xy: pd.DataFrame) -> Points:
+        """Coordinates in the units of the fit's, as places between which to measure."""
+        unit = self.sample.bases["place"].get("unit", 1.0)
+        return read_points(xy, self.options["spherical"], unit)
+
+    @cached_property
+    def local(self) -> LocalRegression:
+        """The engine for the local fits."""
+        o = self.options
+        points = self.points(self.sample.frame[list(COORDINATES)])
+        if not np.ptp(points.xyz, axis=0).any():
+            raise InputError("All the units are at one place. Check the coordinates.")
+        return LocalRegression(
+            points, self.exog, self.endog, o["kernel"], o["adaptive"]
+        )
+
+    def fit(self, *, df_method: str = "trace", n_jobs: int | None = None) -> GWRResults:
+        """Choose the bandwidth if none was given, and fit at every unit.
+
+        Parameters
+        ----------
+        df_method : {"trace", "gwr4"}
+            The error variance has n - tr(S) degrees of freedom, as in mgwr, or
+            n - 2 tr(S) + tr(S'S), as in GWR4. S is the hat matrix.
+        n_jobs : int, optional
+            Workers, as in joblib. The answer does not depend on it.
+
+        Examples
+        --------
+        >>> model = snl.GWR.from_formula("CRIME ~ INC", columbus.data, bandwidth=20)
+        >>> model.fit().bandwidth
+        20
+        """
+        check_choice("df_method", df_method, ["trace", "gwr4"])
+        check_identified(triangle(self.exog, self.endog), self.endog_names, False)
+        local, y, n = self.local, self.endog, len(self.endog)
+        bandwidth = self.options["bandwidth"] or local.search(
+            self.options["criterion"], n_jobs
+        )
+        fit = local.fit(local.points.xyz, bandwidth, n_jobs)
+        refuse_singular(fit.singular, self.index, bandwidth)
+        e, leverage = local.residuals(fit)
+        if (size := leverage.sum()) >= n - 2:
+            raise InputError(
+                f"With a bandwidth of {bandwidth:g} the fit goes through nearly every "
+                "point. Widen it, or leave it to the search."
+            )
+        variances = local.variances(fit, bandwidth, n_jobs)
+        df = n - size
+        if df_method == "gwr4":
+            df += np.einsum("ni,nij,nj", local.x, variances, local.x) - size
+        scale, centred = e @ e / df, y - y.mean()
+        moments = np.column_stack([np.ones(n), centred, centred**2, e**2])
+        mass, first, second, errors = local.sums(
+            local.points.xyz, np.array([bandwidth]), moments, 1, n_jobs
+        )[0].T
+        total = second - first**2 / mass
+        explained = np.where(total > 1e-12 * second, total - errors, 0)
+        estimate = Estimate(
+            fit.beta @ local.outward.T,
+            scale * local.outward @ variances @ local.outward.T,
+            scale,
+            "local least squares",
+            {"df_method": df_method},
+            gaussian_loglike(e),
+            size + 1,
+            extra={
+                "bandwidth": int(bandwidth)
+                if self.options["adaptive"]
+                else float(bandwidth),
+                "local_rsquared": explained / np.maximum(total, 1e-300),
+                "cv": float(local.score(fit, "cv")),
+            },
+        )
+        low, high = local.limits()
+        if not self.options["bandwidth"] and bandwidth >= high:
+            estimate.notes.append(
+                "The widest bandwidth is best: the fit is close to OLS."
+            )
+        elif not self.options["bandwidth"] and bandwidth <= low:
+            message = (
+                "The narrowest bandwidth searched is best, so each local fit rests on "
+                "very few points. Check for repeated rows, or set bandwidth=."
+            )
+            estimate.problems.append(BoundaryWarning(message))
+        return self._finish(estimate)

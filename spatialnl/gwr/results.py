@@ -1,0 +1,319 @@
+"""The results of GWR: local coefficients, prediction at new places, and maps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.base import summary
+from spatialnl.base.coefficients import FormulaResults
+from spatialnl.base.estimate import Estimate
+from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
+from spatialnl.diagnostics.moran import bootstrap_moran
+from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.effects.simulation import draw
+from spatialnl.exceptions import AlignmentWarning, InputError, warn
+from spatialnl.gwr.local import LocalRegression
+from spatialnl.report.tables import Summary, Table
+from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.points import coordinates, geometry_of
+from spatialnl.utils.types import Array, Seed
+from spatialnl.weights.align import Seen
+from spatialnl.weights.matched import match_weights
+
+#: The columns under which a sample keeps its coordinates.
+COORDINATES = ("first coordinate", "second coordinate")
+
+
+def locate(
+    data: pd.DataFrame, coords: Any, labelled: bool, crs: Any = None
+) -> tuple[Array, Any]:
+    """The coordinates of the rows and their CRS; geometry is brought to `crs`."""
+    if coords is None:
+        if (coords := geometry_of(data)) is None:
+            raise InputError("GWR needs places: pass a GeoDataFrame, or coords=.")
+    elif isinstance(coords, list | tuple) and coords and isinstance(coords[0], str):
+        for name in coords:
+            check_choice("A name in coords", name, data.columns)
+        coords = data[list(coords)]
+    if labelled and hasattr(coords, "iloc") and not coords.index.equals(data.index):
+        if not (coords.index.is_unique and data.index.isin(coords.index).all()):
+            raise InputError("coords has another index than the data. Reindex it.")
+        coords = coords.loc[data.index]
+    shapes = geometry_of(coords)
+    own = None if shapes is None else shapes.crs
+    xy = coordinates(shapes.to_crs(crs) if crs and own else coords)[0]
+    if len(xy) != len(data):
+        raise InputError(f"coords has {len(xy)} rows but the data has {len(data)}.")
+    return xy, own
+
+
+def refuse_singular(singular: Array, index: pd.Index, bandwidth: float) -> None:
+    """Name the places whose local design has no full rank."""
+    if singular.any():
+        raise InputError(
+            f"The local design is singular at {singular.sum()} places (index "
+            f"{examples(index[singular])}) with a bandwidth of {bandwidth:g}: too few "
+            "distinct points are in reach, or a regressor is constant there. Widen the "
+            "bandwidth, use an adaptive or Gaussian kernel, or remove that regressor."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
+    """Draws and refits at a fixed bandwidth."""
+
+    local: LocalRegression
+    bandwidth: float
+    fitted: Array
+
+    def outcome(self, errors: Array) -> Array:
+        return (errors.T + self.fitted).T
+
+    def residuals(self, responses: Array) -> Array:
+        return responses - self.local.smooth(self.bandwidth, responses)
+
+
+class GWRResults(FormulaResults):
+    """The results of :class:`GWR`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : DataFrame
+        A row for each unit. The p-values are not adjusted for their number.
+    bandwidth : int or float
+    aicc, cv : float
+        The corrected AIC, and the mean squared leave-one-out error.
+    effective_params : float
+        The trace of the hat matrix.
+    local_rsquared, resid, fittedvalues : Series
+
+    Examples
+    --------
+    >>> list(gwr.bse)
+    ['Intercept', 'INC', 'HOVAL']
+    """
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        params = pd.DataFrame(
+            estimate.params, model.index, model.param_names, copy=True
+        )
+        super().__init__(model, estimate, params)
+        self.use_t = True
+        self.bandwidth, self.cv = estimate.extra["bandwidth"], estimate.extra["cv"]
+        self.effective_params = float(estimate.size - 1)
+        penalty = 2 * self.nobs * estimate.size / (self.nobs - estimate.size - 1)
+        self.aicc = float(penalty - 2 * self.llf)
+        values = estimate.extra["local_rsquared"]
+        self.local_rsquared = pd.Series(values, model.index, name="local R2", copy=True)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The local standard errors."""
+        errors = np.sqrt(np.einsum("nii->ni", self.estimate.cov))
+        return pd.DataFrame(errors, self.params.index, self.params.columns)
+
+    @cached_property
+    def resid(self) -> pd.Series:  # type: ignore[override]
+        """y less each unit's own local fit."""
+        fitted = np.einsum("ni,ni->n", self.model.exog, self.estimate.params)
+        return pd.Series(self.model.endog - fitted, self.model.index, name="resid")
+
+    def cov_params(self) -> Array:
+        """The local covariances, of shape (units, columns, columns).
+
+        Examples
+        --------
+        >>> gwr.cov_params().shape
+        (49, 3, 3)
+        """
+        return self.estimate.cov.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Local intervals, under the headings ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> gwr.conf_int()["lower"].shape
+        (49, 3)
+        """
+        half = self._half_width(alpha)
+        return pd.concat(
+            {"lower": self.params - half, "upper": self.params + half}, axis=1
+        )
+
+    def _no_single_vector(self, *args: Any, **kwargs: Any) -> Any:
+        """Does not apply: GWR has no single vector of coefficients, nor spillover."""
+        raise InputError(
+            "GWR has coefficients for each unit and no spillover. Read params, bse and "
+            "pvalues, or use counterfactual()."
+        )
+
+    t_test = wald_test = impacts = _no_single_vector
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The spread of each local coefficient, and the share that is significant.
+
+        Examples
+        --------
+        >>> print(gwr.summary())  # doctest: +SKIP
+        """
+        o, k = self.model.options, self.params.shape[1]
+        unit = " neighbours" if o["adaptive"] else " km" if o["spherical"] else ""
+        facts = {
+            "Kernel": o["kernel"],
+            "Bandwidth": f"{self.bandwidth:.6g}{unit}",
+            "AICc": f"{self.aicc:.3f}",
+            "Effective parameters": f"{self.effective_params:.2f}",
+        }
+        table = self.params.quantile([0, 0.25, 0.5, 0.75, 1]).T
+        table.columns = ["min", "25%", "median", "75%", "max"]
+        level = alpha * k / self.effective_params
+        table["signif."] = (self.pvalues < level).mean().map("{:.0%}".format)
+        notes = summary.notes(self) + [
+            f"signif.: the share of units with p < {level:.2g}, {alpha:g} adjusted for "
+            "the effective number of tests."
+        ]
+        if not o["bandwidth"]:
+            notes.append(
+                f"The bandwidth was chosen by {o['criterion'].replace('aic', 'AIC')}."
+            )
+        tables = [summary.head(self, facts), Table.of_frame(table)]
+        return Summary("GWR Regression Results", tables, notes, self.warnings)
+
+    def _design(self, exog: Any, same_units: bool) -> tuple[Array, pd.DataFrame, Array]:
+        sample, regressors = self.model.sample, self.model.regressors
+        names = columns_used(regressors.designs)
+        data, labelled = read_new(sample, exog, names)
+        rows = (
+            fitted_rows(sample, data, labelled) if same_units else np.arange(len(data))
+        )
+        return (
+            regressors.evaluate(clean_new(sample, data, names, rows), None),
+            data,
+            rows,
+        )
+
+    def predict(self, exog: Any = None, coords: Any = None) -> pd.Series:
+        """Predict at any places, with local fits to the observed data there.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+        coords : optional
+            As for the model. By default the geometry or the named columns of `exog`,
+            if the fit used those; if not, `exog` must be for the units of the fit.
+
+        Examples
+        --------
+        >>> new = {"INC": [10, 20], "HOVAL": [30, 40]}
+        >>> gwr.predict(new, coords=[[30, 30], [40, 35]]).shape
+        (2,)
+        """
+        if exog is None:
+            if coords is not None:
+                raise InputError("Pass the regressors at those places as exog.")
+            return self.fittedvalues
+        place = self.model.sample.bases["place"]
+        coords = place["columns"] if coords is None else coords
+        if coords is None and not (place["geometry"] and geometry_of(exog) is not None):
+            return self._at_fitted_units(exog, 0.0, "fitted")
+        x, data, _ = self._design(exog, False)
+        xy, crs = locate(data, coords, hasattr(exog, "iloc"), place["crs"])
+        shaped = coords is None or geometry_of(coords) is not None
+        if shaped and bool(crs) != bool(place["crs"]):
+            bare = "the places of the fit" if crs else "the new places"
+            message = (
+                f"Only one side has a CRS: {bare} have none, so the coordinates are "
+                "taken to be in the same units. Give both their CRS with set_crs(), "
+                "or pass plain numbers as coords=."
+            )
+            warn(AlignmentWarning(message))
+        places = self.model.points(pd.DataFrame(xy, data.index))
+        local = self.model.local
+        fit = local.fit(places.xyz, self.bandwidth)
+        refuse_singular(fit.singular, data.index, self.bandwidth)
+        return pd.Series(
+            np.sum(x @ local.outward * fit.beta, axis=1), data.index, name="fitted"
+        )
+
+    def _at_fitted_units(self, exog: Any, less: Any, name: str) -> pd.Series:
+        x, data, rows = self._design(exog, True)
+        values, order = (
+            np.sum((x - less) * self.estimate.params, axis=1),
+            np.argsort(rows),
+        )
+        return pd.Series(values[order], data.index[rows[order]], name=name)
+
+    def counterfactual(self, new_data: Any) -> pd.Series:
+        """The change in each unit's y if the data were `new_data`. None spills over.
+
+        Examples
+        --------
+        >>> float(gwr.counterfactual(columbus.data).abs().max())
+        0.0
+        """
+        return self._at_fitted_units(new_data, self.model.exog, "change")
+
+    @property
+    def _resampler(self) -> _Resampler:
+        return _Resampler(
+            self.model.local, self.bandwidth, self.fittedvalues.to_numpy()
+        )
+
+    def _simulate(self, scale: float | None, *rest: Any) -> Any:
+        scale = self.scale if scale is None else scale
+        return draw(self._resampler.outcome, self.model.index, scale, *rest)
+
+    def moran_test(
+        self,
+        w: Any = None,
+        *,
+        alternative: str = "greater",
+        reps: int = 199,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        align: Any = "auto",
+        transform: str | None = None,
+    ) -> HypothesisTest:
+        """Moran's test of the residuals under `w`, bootstrapped at this bandwidth.
+
+        Examples
+        --------
+        >>> gwr.moran_test(columbus.w).pvalue < 1
+        True
+        """
+        sample, again = self.model.sample, self._resampler
+        rows = pd.DataFrame(index=sample.labels_given)
+        if sample.geometry is not None:
+            at = np.full(len(rows), -1)
+            at[sample.kept] = np.arange(len(sample.kept))
+            rows["geometry"] = sample.geometry.take(at, allow_fill=True)
+        matrix = match_weights(
+            w, rows, align, transform, sample.kept, seen=Seen.INDEX
+        ).matrix
+        e, settings = self.resid.to_numpy(), (alternative, reps, seed, n_jobs)
+        return bootstrap_moran(e, matrix, again.outcome, again.residuals, *settings)
+
+    def plot_map(
+        self, values: Any = "resid", ax: Any = None, *, geometry: Any = None
+    ) -> Any:
+        """Map a coefficient by its name, the residuals, or any Series.
+
+        Examples
+        --------
+        >>> figure = gwr.plot_map("INC")
+        """
+        import geopandas
+
+        if isinstance(values, str) and values != "resid":
+            check_choice("values", values, ["resid", *self.params.columns])
+            values = self.params[values].rename(f"local coefficient of {values}")
+        if geometry is None and self.model.sample.geometry is None:
+            points = geopandas.points_from_xy(
+                *(self.model.sample.frame[c] for c in COORDINATES)
+            )
+            geometry = geopandas.GeoSeries(points, self.model.index)
+        return super().plot_map(values, ax, geometry=geometry)

@@ -1,1 +1,0 @@
-"""Likelihood pieces, covariances, tests and the bootstrap, as functions of arrays."""

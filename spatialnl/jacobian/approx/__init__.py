@@ -1,0 +1,1 @@
+"""The approximate back end. It imports numba, which small problems never need."""

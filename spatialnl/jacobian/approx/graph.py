@@ -1,0 +1,98 @@
+"""W with its rows reordered for the cache, and the probe vectors that run on it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialnl.jacobian.approx import kernels
+from spatialnl.jacobian.approx.simd import LANES
+from spatialnl.jacobian.core.compiled import on_threads, row_spans
+from spatialnl.jacobian.core.spectrum import Spectrum
+from spatialnl.utils.types import Array, Sparse
+
+
+def unpack(matrix: Sparse, dtype: type = np.float64) -> tuple[Array, Array, Array]:
+    """A CSR matrix as the kernels take it."""
+    start, column = (
+        part.astype(np.int32, copy=False).view(np.uint32)
+        for part in (matrix.indptr, matrix.indices)
+    )
+    return start, column, matrix.data.astype(dtype, copy=False)
+
+
+def lanes(n: int, dtype: type = np.float32) -> Array:
+    """Zeros of shape (n, LANES) whose rows start on cache lines."""
+    size = np.dtype(dtype).itemsize
+    buffer: Array = np.zeros(n * LANES + 64 // size, dtype)
+    skip = -buffer.ctypes.data % 64 // size
+    return buffer[skip : skip + n * LANES].reshape(n, LANES)
+
+
+class LocalGraph:
+    """Row i here is row ``order[i]`` of W, and row i of W is ``place[i]`` here."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.n = n = matrix.shape[0]
+        self.spans = row_spans(n)
+        parts = unpack(matrix)
+        self.order, self.place = kernels.breadth_first(*parts[:2])
+        start = np.zeros(n + 1, np.int32)
+        np.cumsum(np.diff(matrix.indptr)[self.order], out=start[1:])
+        column, weight = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
+        moved = self.place, start, column, weight
+        on_threads(kernels.permute, self.spans, *parts, *moved)
+        self.matrix = sparse.csr_array((weight, column, start), shape=matrix.shape)
+        self.matrix.sort_indices()
+        self.spectrum = Spectrum(self.matrix)
+        self._colourings: dict[int, Array] = {}
+
+    @cached_property
+    def low_traces(self) -> Array:
+        """tr(W^k) for k = 0..4, exactly."""
+        both = *unpack(self.matrix), *unpack(self.spectrum.transpose)
+        shares = on_threads(kernels.low_traces, self.spans, *both)
+        return np.array([self.n, 0, *np.sum(shares, axis=0)])
+
+    def colouring(self, colours: int) -> Array:
+        """A colour for each row, such that rows of one colour lie far apart."""
+        if colours >= self.n:
+            return np.arange(self.n)
+        if colours not in self._colourings:
+            both = self.matrix
+            if not self.spectrum.mutual:
+                both = both + self.spectrum.transpose
+            colour = np.full(self.n, -1, np.int32)
+            for span in self.spans:
+                kernels.colour_far_apart(*span, *unpack(both)[:2], colour, colours)
+            self._colourings[colours] = colour
+        return self._colourings[colours]
+
+    def sign_probes(self, batch: int) -> Array:
+        """LANES vectors of random signs; the same ones whenever `batch` is."""
+        size = self.n * LANES // 8
+        bits = np.frombuffer(np.random.default_rng([1, batch]).bytes(size), np.uint8)
+        byte = np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8)
+        probes = lanes(self.n)
+        signs = 2 * byte.astype(np.float32) - 1
+        np.take(signs, bits, axis=0, out=probes.reshape(size, 8), mode="clip")
+        return probes
+
+    def coloured_probes(
+        self, colours: int, replicate: int
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Batches of (probes, rows, lane): each probe has signs on one colour only.
+
+        Distant rows barely interact, so summing over the colours leaves far less
+        noise than as many probes with signs everywhere.
+        """
+        colour = self.colouring(colours)
+        signs = 2 * np.random.default_rng([2, replicate]).integers(2, size=self.n) - 1
+        batch = colour // LANES
+        for number in range(-(-min(colours, self.n) // LANES)):
+            rows = np.flatnonzero(batch == number)
+            lane = colour[rows] % LANES
+            probes = lanes(self.n)
+            probes[rows, lane] = signs[rows]
+            yield probes, rows, lane

@@ -1,0 +1,194 @@
+"""The approximate back end: only products with W, so its cost is linear in n."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import gmres
+
+from spatialnl.exceptions import AccuracyWarning, EquilibriumError, warn
+from spatialnl.jacobian.approx import kernels
+from spatialnl.jacobian.approx.graph import lanes, unpack
+from spatialnl.jacobian.approx.series import SeriesJacobian
+from spatialnl.jacobian.approx.simd import LANES
+from spatialnl.jacobian.core.base import Operator
+from spatialnl.jacobian.core.compiled import on_threads
+from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.parallel import progress
+from spatialnl.utils.types import Array, Sparse
+
+#: The root-mean-square error allowed in diag(V), which is about 1.
+DIAGONAL_TOLERANCE = 5e-4
+_COLOURS = (32, 64, 128, 256, 512, 1024)
+
+
+class ApproxJacobian(SeriesJacobian):
+    """Series for the log-determinant, iteration for solves, probes for diagonals."""
+
+    name = "approx"
+    step = 1e-3
+
+    def at(self, slope: Array | float) -> "IterativeOperator":
+        return IterativeOperator(self, slope)
+
+    def gram_trace(self, rho: float) -> float:
+        """The mean of ||Gz||^2 over sign probes, to about one part in a thousand."""
+        operator, samples = self.at(rho), np.empty(0)
+        for batch in range(256):
+            solved = operator.iterate(self.graph.sign_probes(batch), 1e-3)
+            samples = np.append(samples, self.lag_lanes(solved)[1])
+            if samples.std() < 2e-3 * samples.mean() * np.sqrt(len(samples)):
+                break
+        return float(samples.mean())
+
+    @cached_property
+    def _single(self) -> tuple[Array, Array, Array]:
+        return unpack(self.graph.matrix, np.float32)
+
+    def lag_lanes(self, x: Array) -> tuple[Array, Array]:
+        """W x for float32 lanes in the graph's order, and each lane's squared norm."""
+        out = lanes(self.n)
+        arguments = *self._single, x, out, x, np.float32(1), np.float32(0)
+        sums = on_threads(kernels.recur, self.graph.spans, *arguments)
+        return out, np.sum(sums, axis=0)[1]
+
+
+class IterativeOperator(Operator):
+    """Chebyshev or plain iteration on x = b + diag(slope) W x."""
+
+    jacobian: ApproxJacobian
+
+    def __init__(
+        self, jacobian: ApproxJacobian, slope: Array | float, colours: int | None = None
+    ) -> None:
+        super().__init__(jacobian, slope)
+        self.graph = jacobian.graph
+        self._colours = colours
+        self._scaled: dict[tuple[bool, type], tuple[Array, Array, Array]] = {}
+
+    def _at(self, slope: Array | float) -> Operator:
+        # Differences are smooth only if both ends use the same probes.
+        return IterativeOperator(self.jacobian, slope, self._probed[1])
+
+    def _matrix(self, transpose: bool) -> Sparse:
+        slope = self.slope
+        slope = slope[self.graph.order] if isinstance(slope, np.ndarray) else slope
+        scaled = scale_rows(self.graph.matrix, slope)
+        return scaled.T.tocsr() if transpose else scaled
+
+    def iterate(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
+        """Solve for a vector or for lanes, in the graph's order."""
+        kind = b.dtype.type
+        if (transpose, kind) not in self._scaled:
+            self._scaled[transpose, kind] = unpack(self._matrix(transpose), kind)
+        relax = kernels.relax_vector if b.ndim == 1 else kernels.relax_lanes
+        x, out = (
+            np.zeros_like(b) if b.ndim == 1 else lanes(len(b), kind) for _ in range(2)
+        )
+        x[:] = b
+        rate = float(np.abs(self.slope).max()) * self.graph.spectrum.radius
+        # Acceleration needs real eigenvalues, which slopes of both signs can spoil.
+        real = self.graph.spectrum.balance is not None and rate < 1
+        real = real and bool(np.min(self.slope) * np.max(self.slope) >= -0.01 * rate**2)
+        size = float(np.vdot(b, b))
+        goal = size * (tolerance * max(1 - rate, 0.02)) ** 2
+        omega, best, stalled = 2.0 if real else 1.0, np.inf, 0
+        while stalled < 50:
+            omega = 1 / (1 - rate**2 * omega / 4) if real else 1.0
+            arguments = *self._scaled[transpose, kind], x, out, b, kind(omega)
+            residual = sum(on_threads(relax, self.graph.spans, *arguments))
+            x, out = out, x
+            if residual <= goal:
+                return x
+            if not residual < 1e8 * size:
+                break
+            stalled = 0 if residual < 0.99 * best else stalled + 1
+            best = residual if stalled == 0 else best
+        if residual < size * (1e3 * np.finfo(kind).eps) ** 2:
+            return x
+        x[:] = np.apply_along_axis(self._krylov, 0, b, tolerance, transpose)
+        return x
+
+    def _krylov(self, b: Array, tolerance: float, transpose: bool) -> Array:
+        j = sparse.eye_array(len(b), format="csr") - self._matrix(transpose)
+        x, failed = gmres(j, b.astype(float), rtol=tolerance, restart=30, maxiter=40)
+        if failed:
+            raise EquilibriumError(
+                "Iteration on I - diag(f')W does not converge: the fitted lag has no "
+                'stable equilibrium. logdet="sparse" solves it all the same.'
+            )
+        return x
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        order, place = self.graph.order, self.graph.place
+        if b.ndim == 1:
+            return self.iterate(b[order].astype(float), 1e-10, transpose)[place]
+        if b.shape[1] < 5:
+            solved = [self.solve(column, transpose) for column in b.T]
+            return np.array(solved).reshape(b.shape[::-1]).T
+        out = np.empty(b.shape)
+        for first in range(0, b.shape[1], LANES):
+            part = b[order, first : first + LANES]
+            sizes = np.linalg.norm(part, axis=0) + 1e-300
+            block = lanes(len(b), np.float64)
+            np.divide(part, sizes, out=block[:, : len(sizes)])
+            solved_block = self.iterate(block, 1e-10, transpose)
+            out[:, first : first + LANES] = solved_block[place, : len(sizes)] * sizes
+        return out
+
+    def _probe(self, z: Array, rows: Array, lane: Array, lag_first: bool) -> Array:
+        lag = self.jacobian.lag_lanes
+        if lag_first:
+            image = self.iterate(lag(z)[0], 1e-4)
+        else:
+            image = lag(self.iterate(z, 1e-4))[0]
+        return image[rows, lane] * z[rows, lane]
+
+    def _diagonal(self, colours: int, lag_first: bool) -> Array:
+        out = np.empty(self.graph.n)
+        batches = self.graph.coloured_probes(colours, 0)
+        for z, rows, lane in progress(batches, colours // LANES, "diagonal"):
+            out[rows] = self._probe(z, rows, lane, lag_first)
+        return out[self.graph.place]
+
+    def _choose_colours(self) -> int:
+        """The fewest colours for which two sets of signs agree on a sample of rows."""
+        size = float(np.sqrt(np.mean(np.square(self.slope))))
+        for colours in _COLOURS:
+            first, second = (
+                self._probe(*next(self.graph.coloured_probes(colours, r)), False)
+                for r in range(2)
+            )
+            error = size * np.sqrt(np.mean((first - second) ** 2) / 2)
+            if error < DIAGONAL_TOLERANCE:
+                return colours
+        warn(
+            AccuracyWarning(
+                f"Each unit's direct multiplier has a probing error near {error:.1g}; "
+                'averages are unaffected. Fit with logdet="sparse" for exact values.'
+            )
+        )
+        return colours
+
+    @cached_property
+    def _probed(self) -> tuple[Array, int]:
+        colours = self._colours or self._choose_colours()
+        return self._diagonal(colours, False), colours
+
+    def feedback(self) -> Array:
+        return self._probed[0]
+
+    def durbin_feedback(self) -> Array:
+        if not np.ndim(self.slope):
+            return self.feedback()
+        return self._diagonal(self._probed[1], True)
+
+    def logdet(self) -> float:
+        """The integral of its gradient, -diag(G), along the line from slope zero."""
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        # With t = 1 - u^2 the nodes crowd where the integrand is steep.
+        u = (nodes + 1) / 2
+        sums = [
+            np.sum(self.slope * self._at(t * self.slope).feedback()) for t in 1 - u**2
+        ]
+        return -float((weights * u) @ sums)

@@ -1,0 +1,200 @@
+"""The compiled loops of the approximate back end.
+
+Each takes a span of rows and then a CSR matrix as (start, column, weight), with
+unsigned indices so that no wrap-around check is compiled.
+"""
+
+import numpy as np
+
+from spatialnl.jacobian.approx.simd import LANES, add_product, load, store
+from spatialnl.jacobian.core.compiled import kernel
+from spatialnl.utils.types import Array
+
+
+@kernel()
+def breadth_first(start: Array, column: Array) -> tuple[Array, Array]:
+    """An order in which neighbours sit close together, and its inverse."""
+    n = len(start) - 1
+    order, place = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    seen = np.zeros(n, np.uint8)
+    head = tail = 0
+    for root in range(n):
+        if seen[root] == 0:
+            seen[root], order[tail] = 1, root
+            tail += 1
+        while head < tail:
+            i = order[head]
+            place[i] = head
+            head += 1
+            for q in range(start[i], start[i + 1]):
+                if seen[column[q]] == 0:
+                    seen[column[q]], order[tail] = 1, column[q]
+                    tail += 1
+    return order, place
+
+
+@kernel()
+def permute(
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    weight: Array,
+    place: Array,
+    new_start: Array,
+    new_column: Array,
+    new_weight: Array,
+) -> None:
+    """Move each row to its `place`, with its columns renumbered."""
+    for i in range(first, stop):
+        at = np.int64(new_start[place[i]])
+        for q in range(start[i], start[i + 1]):
+            new_column[at], new_weight[at] = place[column[q]], weight[q]
+            at += 1
+
+
+@kernel()
+def low_traces(
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    weight: Array,
+    t_start: Array,
+    t_column: Array,
+    t_weight: Array,
+) -> tuple[float, float, float]:
+    """These rows' share of tr(W^2), tr(W^3) and tr(W^4), given W and W'."""
+    square = np.zeros(len(start) - 1)
+    second = third = fourth = 0.0
+    for i in range(first, stop):
+        for p in range(start[i], start[i + 1]):
+            for q in range(start[column[p]], start[column[p] + 1]):
+                square[column[q]] += weight[p] * weight[q]
+        second += square[i]
+        for p in range(t_start[i], t_start[i + 1]):
+            j, inner = t_column[p], 0.0
+            for q in range(t_start[j], t_start[j + 1]):
+                inner += t_weight[q] * square[t_column[q]]
+            third += t_weight[p] * square[j]
+            fourth += t_weight[p] * inner
+        for p in range(start[i], start[i + 1]):
+            for q in range(start[column[p]], start[column[p] + 1]):
+                square[column[q]] = 0.0
+    return second, third, fourth
+
+
+@kernel(fastmath=True)
+def recur(
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    weight: Array,
+    x: Array,
+    out: Array,
+    other: Array,
+    gain: float,
+    keep: float,
+) -> Array:
+    """out = gain W x + keep out. Returns <out, other> and <out, out>, by lane."""
+    sums = np.zeros((2, LANES))
+    spill = np.zeros((2, LANES), x.dtype)
+    zero = load(spill, 0)
+    for block in range(first, stop, 256):
+        cross = square = zero
+        for i in range(block, min(block + 256, stop)):
+            total = zero
+            for q in range(start[i], start[i + 1]):
+                total = add_product(total, weight[q], load(x, column[q]))
+            total = add_product(add_product(zero, keep, load(out, i)), gain, total)
+            cross = add_product(cross, total, load(other, i))
+            square = add_product(square, total, total)
+            store(out, i, total)
+        # Short float32 sums lose nothing that matters; long ones would.
+        store(spill, 0, cross)
+        store(spill, 1, square)
+        for lane in range(LANES):
+            sums[0, lane] += spill[0, lane]
+            sums[1, lane] += spill[1, lane]
+    return sums
+
+
+@kernel(fastmath=True)
+def relax_lanes(
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    weight: Array,
+    x: Array,
+    out: Array,
+    b: Array,
+    omega: float,
+) -> float:
+    """out += omega (b + W x - out). Returns the squared residual of x."""
+    spill = np.zeros((1, LANES), x.dtype)
+    squares = load(spill, 0)
+    for i in range(first, stop):
+        total = load(b, i)
+        for q in range(start[i], start[i + 1]):
+            total = add_product(total, weight[q], load(x, column[q]))
+        gap, old = add_product(total, -1, load(x, i)), load(out, i)
+        squares = add_product(squares, gap, gap)
+        store(out, i, add_product(old, omega, add_product(total, -1, old)))
+    store(spill, 0, squares)
+    result = 0.0
+    for lane in range(LANES):
+        result += spill[0, lane]
+    return result
+
+
+@kernel(fastmath=True)
+def relax_vector(
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    weight: Array,
+    x: Array,
+    out: Array,
+    b: Array,
+    omega: float,
+) -> float:
+    """`relax_lanes` for a single vector."""
+    squares = 0.0
+    for i in range(np.uint64(first), np.uint64(stop)):
+        total = b[i]
+        for q in range(start[i], start[np.uint64(i) + np.uint64(1)]):
+            total += weight[q] * x[column[q]]
+        squares += (total - x[i]) ** 2
+        out[i] += omega * (total - out[i])
+    return squares
+
+
+@kernel()
+def colour_far_apart(
+    first: int, stop: int, start: Array, column: Array, colour: Array, colours: int
+) -> None:
+    """Give each row the colour whose nearest holder is farthest. -1 is no colour."""
+    visited = np.full(len(colour), -1, np.int32)
+    met = np.full(colours, -1, np.int32)
+    queue = np.empty(4 * colours, np.uint32)
+    for i in range(first, stop):
+        queue[0], visited[i] = i, i
+        head, tail, distinct = 0, 1, 0
+        while head < tail and distinct < colours - 1:
+            for q in range(start[queue[head]], start[queue[head] + 1]):
+                j = column[q]
+                if visited[j] != i and tail < len(queue):
+                    visited[j], queue[tail] = i, j
+                    tail += 1
+                    c = colour[j]
+                    if c >= 0 and met[c] != i and distinct < colours - 1:
+                        met[c] = i
+                        distinct += 1
+            head += 1
+        c = i % colours
+        while met[c] == i:
+            c = (c + 1) % colours
+        colour[i] = c

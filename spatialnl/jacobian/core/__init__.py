@@ -1,0 +1,1 @@
+"""What the back ends share: their interface, W's spectrum, and compiling."""

@@ -1,0 +1,191 @@
+"""The interface that the back ends share: curves in rho, and operators at a slope."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatialnl.exceptions import EquilibriumError
+from spatialnl.jacobian.core.spectrum import Spectrum, extreme_eigenvalue, scale_rows
+from spatialnl.utils.types import Array, Sparse
+
+#: Searches stop this share short of a bound, where the determinant is zero.
+EDGE = 1e-6
+#: Down to this share of -1/radius, the costly lower bound is not needed.
+INNER = 0.9
+
+
+class Curve(ABC):
+    """L(rho) = log det(I - rho W). L' is -tr(G) and L'' is -tr(GG).
+
+    A search starts on the rough curve, and moves to `refined` ones until there
+    is none.
+    """
+
+    #: Why the curve is less accurate than it should be, if it is.
+    shortfall: str | None = None
+
+    def __init__(self, jacobian: "Jacobian") -> None:
+        self.jacobian = jacobian
+        self.upper = (1 - EDGE) * jacobian.spectrum.upper_bound
+        #: A large rho: `upper`, unless that is infinite.
+        self.unit = (1 - EDGE) / jacobian.spectrum.radius
+
+    @abstractmethod
+    def __call__(self, rho: Any) -> Array:
+        """L, L' and L'', stacked on a new first axis."""
+
+    def lower(self, rho: Any) -> float:
+        """The least rho that a search now at `rho` may step to."""
+        if np.min(rho) > -INNER * self.upper:
+            return -self.upper
+        return (1 - EDGE) * self.jacobian.spectrum.lower_bound
+
+    def reach(self, rho: Any) -> tuple[Any, Any]:
+        """How far one step from `rho` may go: half way to each bound."""
+        return (rho + self.lower(rho)) / 2, (rho + self.upper) / 2
+
+    def at_bound(self, rho: float) -> bool:
+        """Whether `rho` lies at an end of its range, to one part in a thousand."""
+        return not self.lower(rho) < rho * (1 + 1e-3) < self.upper
+
+    def refined(self, rho: float, std_err: float) -> "Curve | None":
+        """A better curve, unless this one is good enough for such an estimate."""
+        return None
+
+    def describe(self, rho: float, std_err: float) -> str | None:
+        """A note on the error of an inexact curve."""
+        return None
+
+
+class RoughCurve(Curve):
+    """A guess from tr(WW) alone, close enough to say where to look."""
+
+    def __init__(self, jacobian: "Jacobian") -> None:
+        super().__init__(jacobian)
+        self.radius = jacobian.spectrum.radius
+        self.mass = jacobian.spectrum.trace_of_square
+
+    def __call__(self, rho: Any) -> Array:
+        root = np.sqrt(1 - (rho * self.radius) ** 2)
+        return -self.mass * np.array([rho**2 / (1 + root), rho / root, root**-3])
+
+    def lower(self, rho: Any) -> float:
+        return -self.upper
+
+    def refined(self, rho: float, std_err: float) -> Curve:
+        return self.jacobian.curve_near(rho, std_err)
+
+
+class Jacobian(ABC):
+    """The work that depends on W alone."""
+
+    name: str
+    #: What made it, and can make it again from W and the name.
+    finder: Callable[[Sparse, str], "Jacobian"]
+    #: A step in the slope, as a share of its bound, that suits finite differences.
+    step = 2e-6
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+        self.n: int = matrix.shape[0]
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The ends of W's spectrum."""
+        return Spectrum(self.matrix)
+
+    def rough_curve(self) -> Curve:
+        """The curve on which a search for rho begins."""
+        return RoughCurve(self)
+
+    @abstractmethod
+    def curve_near(self, rho: float, std_err: float) -> Curve:
+        """The curve to take after the rough one has led to `rho`."""
+
+    def accurate_curve(self, rho: float, std_err: float) -> Curve:
+        """A curve that is good enough at `rho`, for an estimate of this precision."""
+        curve = self.curve_near(rho, std_err)
+        while (better := curve.refined(rho, std_err)) is not None:
+            curve = better
+        return curve
+
+    @abstractmethod
+    def at(self, slope: Array | float) -> "Operator":
+        """I - diag(slope) W; a scalar slope is rho."""
+
+    @abstractmethod
+    def gram_trace(self, rho: float) -> float:
+        """tr(G'G)."""
+
+    def gain(self, slope: Array | float) -> float:
+        """The spectral radius of diag(slope) W, or a bound on it that is below 1.
+
+        An equilibrium is stable when this is under 1.
+        """
+        bound = float(np.abs(slope).max()) * self.spectrum.radius
+        if bound < 1 or not np.ndim(slope):
+            return bound
+        return extreme_eigenvalue(scale_rows(self.matrix, slope), "LM")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factors do not pickle; a worker finds or rebuilds them through its cache.
+        return self.finder, (self.matrix, self.name)
+
+
+class Operator(ABC):
+    """J = I - diag(slope) W at one slope, with V its inverse."""
+
+    def __init__(self, jacobian: Jacobian, slope: Array | float) -> None:
+        self.jacobian = jacobian
+        self.slope = slope
+
+    @cached_property
+    def _factor(self) -> Any:
+        w = self.jacobian.matrix
+        j = sparse.eye_array(w.shape[0], format="csr") - scale_rows(w, self.slope)
+        try:
+            return splu(
+                j.tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.01,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise EquilibriumError(
+                "I - diag(f')W is singular, so the model has no unique equilibrium. "
+                "The slope of the lag must stay inside the bounds that W sets."
+            ) from error
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """V b, or V' b, for a vector or a matrix of columns."""
+        return self._factor.solve(np.asarray(b, float), "T" if transpose else "N")
+
+    def logdet(self) -> float:
+        """log |det J|."""
+        return float(np.log(np.abs(self._factor.U.diagonal())).sum())
+
+    @abstractmethod
+    def feedback(self) -> Array:
+        """diag(W V): how much of a unit's own shock returns through its lag."""
+
+    @abstractmethod
+    def durbin_feedback(self) -> Array:
+        """diag(V W): how much of a shock sent to its neighbours returns to a unit."""
+
+    def inverse_diagonal(self) -> Array:
+        """diag(V)."""
+        return 1 + self.slope * self.feedback()
+
+    def nearby(self, direction: Array | float) -> tuple["Operator", float]:
+        """The operator a small step along `direction`, and the size of that step."""
+        reach = float(np.abs(direction).max()) * self.jacobian.spectrum.radius
+        step = self.jacobian.step / (reach or 1)
+        return self._at(self.slope + step * direction), step
+
+    def _at(self, slope: Array | float) -> "Operator":
+        return self.jacobian.at(slope)

@@ -1,0 +1,1 @@
+"""The exact back ends: dense, sparse, and for a W without cycles."""

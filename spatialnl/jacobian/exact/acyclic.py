@@ -1,0 +1,85 @@
+"""The exact back end for a W without cycles, as when only earlier sales count.
+
+In the order of time I - diag(slope) W is triangular. Its determinant is 1, no shock
+returns to its unit, and no slope is unstable.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.linalg import probes
+from spatialnl.utils.types import Array
+
+
+class FlatCurve(Curve):
+    """L(rho) = 0 for every rho."""
+
+    def __call__(self, rho: Any) -> Array:
+        return np.zeros((3, *np.shape(rho)))
+
+    def lower(self, rho: Any) -> float:
+        return -np.inf
+
+    def reach(self, rho: Any) -> tuple[Any, Any]:
+        stride = self.unit + np.abs(rho)
+        return rho - stride, rho + stride
+
+
+class AcyclicJacobian(Jacobian):
+    """Only solves take any work."""
+
+    name = "sparse"
+
+    @cached_property
+    def order(self) -> Array:
+        """Each unit after its neighbours, which leaves the factors no fill."""
+        return np.argsort(self.spectrum.components)
+
+    def rough_curve(self) -> Curve:
+        return FlatCurve(self)
+
+    def curve_near(self, rho: float, std_err: float) -> Curve:
+        return FlatCurve(self)
+
+    def at(self, slope: Array | float) -> Operator:
+        return TriangularOperator(self, slope)
+
+    def gram_trace(self, rho: float) -> float:
+        operator = self.at(rho)
+        images = (self.matrix @ operator.solve(z) for z in probes(self.n))
+        return float(sum(np.square(image).sum() for image in images))
+
+    def gain(self, slope: Array | float) -> float:
+        return 0.0
+
+
+class TriangularOperator(Operator):
+    """Solves by substitution."""
+
+    jacobian: AcyclicJacobian
+
+    @cached_property
+    def _factor(self) -> Any:
+        order, w = self.jacobian.order, self.jacobian.matrix
+        j = sparse.eye_array(len(order), format="csr") - scale_rows(w, self.slope)
+        return splu(j[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        out = np.empty(b.shape)
+        out[self.jacobian.order] = super().solve(b[self.jacobian.order], transpose)
+        return out
+
+    def logdet(self) -> float:
+        return 0.0
+
+    def feedback(self) -> Array:
+        return np.zeros(self.jacobian.n)
+
+    def durbin_feedback(self) -> Array:
+        return self.feedback()

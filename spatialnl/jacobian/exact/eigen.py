@@ -1,0 +1,71 @@
+"""The dense back end, for small problems. It never needs the compiler."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.types import Array
+
+
+class EigenCurve(Curve):
+    """Ord's sum over the eigenvalues."""
+
+    def __init__(self, jacobian: Jacobian, eigenvalues: Array) -> None:
+        super().__init__(jacobian)
+        self.eigenvalues = eigenvalues
+
+    def __call__(self, rho: Any) -> Array:
+        gap = 1 - np.multiply.outer(rho, self.eigenvalues)
+        ratio = self.eigenvalues / gap
+        sums = [np.log(np.abs(gap)).sum(-1), -ratio.sum(-1), -(ratio * ratio).sum(-1)]
+        return np.array(sums).real
+
+
+class EigenJacobian(Jacobian):
+    """Log-determinants from all the eigenvalues; diagonals from a dense inverse."""
+
+    name = "eigen"
+
+    @cached_property
+    def _curve(self) -> Curve:
+        dense = self.spectrum.similar.toarray()
+        if self.spectrum.balance is None:
+            return EigenCurve(self, linalg.eigvals(dense, overwrite_a=True))
+        return EigenCurve(self, np.linalg.eigvalsh(dense))
+
+    def curve_near(self, rho: float, std_err: float) -> Curve:
+        return self._curve
+
+    def at(self, slope: Array | float) -> "DenseOperator":
+        return DenseOperator(self, slope)
+
+    def gram_trace(self, rho: float) -> float:
+        w = self.matrix.toarray() if self.matrix.nnz > self.n**2 / 30 else self.matrix
+        return float(np.square(w @ self.at(rho).inverse()).sum())
+
+
+class DenseOperator(Operator):
+    """Diagonals read off the whole inverse."""
+
+    def inverse(self) -> Array:
+        """V."""
+        j = scale_rows(self.jacobian.matrix, -self.slope).toarray()
+        np.fill_diagonal(j, 1)
+        return np.linalg.inv(j)
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        w = self.jacobian.matrix.tocoo()
+        products = w.data * self.inverse()[w.col, w.row]
+        n = self.jacobian.n
+        return np.bincount(w.row, products, n), np.bincount(w.col, products, n)
+
+    def feedback(self) -> Array:
+        return self._diagonals[0]
+
+    def durbin_feedback(self) -> Array:
+        return self._diagonals[1]

@@ -1,0 +1,1 @@
+"""NonlinearSAR: a spline in Wy, by the exact likelihood."""

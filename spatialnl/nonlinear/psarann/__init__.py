@@ -1,0 +1,1 @@
+"""PSARANN, after Wang and Andrews."""

@@ -1,0 +1,317 @@
+"""PSARANN: a linear lag with a neural network in the trend."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from spatialnl.base.estimate import Estimate
+from spatialnl.base.model import SpatialModel, as_sample
+from spatialnl.design.formulas import parse
+from spatialnl.design.regressors import Regressors, read_durbin, right_hand_side
+from spatialnl.design.sample import Sample
+from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.estimation.concentrated import check_identified
+from spatialnl.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    InputError,
+    warn,
+)
+from spatialnl.jacobian import get_jacobian
+from spatialnl.nonlinear.psarann import search as fitting
+from spatialnl.nonlinear.psarann.likelihood import DF_RANGE, NetworkLikelihood
+from spatialnl.nonlinear.psarann.network import NetworkTrend
+from spatialnl.nonlinear.psarann.results import PSARANNResults
+from spatialnl.parts.densities import make_density
+from spatialnl.parts.trends import LinearTrend
+from spatialnl.utils.arguments import (
+    check_between,
+    check_choice,
+    check_count,
+    is_robust,
+)
+from spatialnl.utils.linalg import invert_information, triangle
+from spatialnl.utils.newton import Minimum
+from spatialnl.utils.types import Array, Seed
+
+_STARTS = 10
+_MAXITER = 300
+
+
+class PSARANN(SpatialModel):
+    """y = rho W y + X b + sum of lambda F(z'gamma) + e (Wang and Andrews).
+
+    F is the logistic function. Columns need no scaling, and estimates are on the
+    scale of the data. The other arguments are those of :class:`SAR`.
+
+    Parameters
+    ----------
+    neurons : int
+        0 gives a linear SAR with the chosen density.
+    hidden : str or list of str, optional
+        The neurons' inputs, as a right-hand side: ``"x1 + x2"`` has a bias, and
+        ``"0 + x1 + x2"`` has none. By default the regressors, with a bias.
+    dist : {"normal", "t", "laplace"}
+    df : float, optional
+        The t's degrees of freedom, above 2. None estimates them.
+    scale : float, optional
+        The variance of the errors. None estimates it.
+
+    Examples
+    --------
+    >>> data, w = snl.datasets.load_boston()
+    >>> res = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", data, w, hidden="RM").fit()
+    >>> list(res.params.index[3:])
+    ['rho', 'neuron1.weight', 'neuron1.Intercept', 'neuron1.RM']
+    """
+
+    results_class = PSARANNResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        w: Any = None,
+        *,
+        neurons: int = 1,
+        hidden: Any = None,
+        dist: str = "normal",
+        df: float | None = None,
+        scale: float | None = None,
+        durbin: Any = False,
+        align: Any = "auto",
+        missing: str = "drop",
+        transform: str | None = None,
+    ) -> None:
+        make_density(dist, df)
+        neurons, durbin = check_count("neurons", neurons, 0), read_durbin(durbin)
+        scale = None if scale is None else check_between("scale", scale, 0)
+        hidden = None if hidden is None else right_hand_side("hidden", hidden)
+        sides = [durbin, hidden]
+        sample = as_sample(endog, exog, {"w": w}, sides, align, missing, transform)
+        regressors = Regressors(sample, durbin)
+        self.hidden = Regressors(sample, terms=_hidden_terms(sample, hidden))
+        if self.hidden.penalties():
+            raise InputError("PSARANN cannot penalise s() terms. Use SplineSAR.")
+        if neurons:
+            self._require_inputs()
+        inputs = [f"Q({n!r})" if n == "weight" else n for n in self.hidden.names]
+        names = [
+            f"neuron{h + 1}.{n}" for h in range(neurons) for n in ["weight", *inputs]
+        ]
+        options = {"neurons": neurons, "hidden": hidden, "dist": dist, "df": df}
+        options |= {"scale": scale, "durbin": durbin}
+        super().__init__(sample, regressors, ["rho", *names], options)
+
+    def _require_inputs(self) -> None:
+        if not np.ptp(self.hidden.matrix, axis=0).any():
+            raise InputError(
+                'A neuron needs a varying input. Add a regressor, pass hidden="x", '
+                "or set neurons=0."
+            )
+
+    def fit(
+        self,
+        starts: int = _STARTS,
+        seed: Seed = None,
+        *,
+        cov_type: str = "nonrobust",
+        logdet: str = "auto",
+        maxiter: int = _MAXITER,
+        n_jobs: int | None = None,
+    ) -> PSARANNResults:
+        """Estimate by maximum likelihood, keeping the best of several starts.
+
+        Parameters
+        ----------
+        starts : int
+            The summary says how many of them reached the best optimum.
+        seed : int or Generator, optional
+        cov_type : {"nonrobust", "robust"}
+            The expected information; or a sandwich that does not trust the density
+            and allows for the correlation of neighbours' scores.
+        logdet : {"auto", "eigen", "sparse", "approx"}
+        maxiter : int
+            The most Newton steps in any one descent.
+        n_jobs : int, optional
+            Workers for the starts. The answer does not depend on it.
+
+        Examples
+        --------
+        >>> model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston)
+        >>> res = model.fit(starts=20, seed=1, cov_type="robust")
+        """
+        settings = starts, seed, cov_type, logdet, maxiter, n_jobs
+        return self._finish(self._estimate(self.endog, *settings))
+
+    def select_neurons(
+        self,
+        candidates: Iterable[int] = (0, 1, 2, 3),
+        criterion: str = "bic",
+        **fit: Any,
+    ) -> PSARANNResults:
+        """Fit each number of neurons, and return the fit of least AIC or BIC.
+
+        Its `selection` compares them all. `fit` holds arguments for :meth:`fit`.
+
+        Examples
+        --------
+        >>> model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston)
+        >>> model.select_neurons([0, 1], criterion="aic").neurons
+        1
+        """
+        check_choice("criterion", criterion, ["aic", "bic"])
+        fits = {}
+        for count in candidates:
+            options: dict[str, Any] = self.options | {"neurons": count}
+            model = type(self)(self.sample, **options)
+            fits[count] = model.results_class(model, model._estimate(self.endog, **fit))
+        if not fits:
+            raise InputError("candidates must list at least one number of neurons.")
+        names = ["llf", "aic", "bic", "converged"]
+        table = pd.DataFrame({n: [getattr(f, n) for f in fits.values()] for n in names})
+        table.index = pd.Index(list(fits), name="neurons")
+        best = fits[table[criterion].idxmin()]
+        best.estimate.extra["selection"] = table
+        best.estimate.notes.append(
+            f"{criterion.upper()} chose among {list(fits)} neurons."
+        )
+        return best.model._finish(best.estimate)
+
+    def _problem(
+        self, y: Array, logdet: str
+    ) -> tuple[fitting.Scaling, NetworkLikelihood]:
+        r = triangle(self.exog, self.w @ y, y)
+        check_identified(r, self.endog_names, True)
+        scaling = fitting.Scaling(r, self.exog, self.hidden.matrix)
+        density = (self.options[name] for name in ("dist", "scale", "df"))
+        jacobian = get_jacobian(self.w, logdet)
+        return scaling, fitting.build_likelihood(scaling, y, jacobian, *density)
+
+    def _estimate(
+        self,
+        y: Array,
+        starts: int = _STARTS,
+        seed: Seed = None,
+        cov_type: str = "nonrobust",
+        logdet: str = "auto",
+        maxiter: int = _MAXITER,
+        n_jobs: int | None = None,
+    ) -> Estimate:
+        count, robust = self.options["neurons"], is_robust(cov_type)
+        starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
+        scaling, likelihood = self._problem(y, logdet)
+        end, likelihood, agreed = fitting.search(
+            likelihood, scaling.bias, count, starts, seed, maxiter, n_jobs
+        )
+        theta = fitting.identify(likelihood, end.x, scaling.bias)
+        if robust:
+            cov, regular = likelihood.sandwich(theta)
+        else:
+            cov, regular = invert_information(likelihood.expected_information(theta))
+        outward, size = scaling.to_user(count), len(theta) - 2
+        if likelihood.dist == "laplace" and not robust:
+            # The density's corner makes the limit slow: a median's variance exceeds it
+            # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
+            cov *= 1 + 1.6 * np.sqrt(size / len(y))
+        estimate = Estimate(
+            outward @ theta[:-2],
+            outward @ cov[:size, :size] @ outward.T,
+            self.options["scale"] or scaling.unit**2 * np.exp(2 * theta[-2]),
+            "ML",
+            {"cov_type": cov_type, "logdet": logdet},
+            -end.value - len(y) * np.log(scaling.unit),
+            size + int(likelihood.estimated.sum()),
+            problems=fitting.diagnose(likelihood, theta),
+            extra={
+                "df": getattr(likelihood.density(theta), "df", None),
+                "tail": theta[-2:],
+            },
+        )
+        estimate.record("rho", likelihood.k, likelihood.curve)
+        if count:
+            estimate.notes.append(f"{agreed} of {starts} starts reached this optimum.")
+        self._add_problems(estimate, end, regular)
+        return estimate
+
+    def _add_problems(self, estimate: Estimate, end: Minimum, regular: bool) -> None:
+        if not regular and not estimate.problems:
+            message = (
+                "The information matrix is singular, so some parameters are not "
+                "identified. Use fewer neurons, or inputs with more distinct values."
+            )
+            estimate.problems.append(IdentificationWarning(message))
+        if not end.converged:
+            message = (
+                "The optimiser stopped before it converged. Raise maxiter; if that is "
+                "no help, a neuron's weights are drifting, so use fewer neurons."
+            )
+            estimate.problems.append(ConvergenceWarning(message))
+        df = estimate.extra["df"] if self.options["df"] is None else None
+        if df and df < DF_RANGE[0] + 1e-6:
+            message = (
+                f"df is at its bound of {DF_RANGE[0]}: the tails are too heavy for "
+                "a finite variance, so scale means little. Transform y, or fix df."
+            )
+            estimate.problems.append(BoundaryWarning(message))
+        elif df and df > DF_RANGE[1] - 1e-6:
+            estimate.notes.append("df is at its upper bound: the errors look normal.")
+
+    def reestimate(self, y: Array, first: Estimate) -> Estimate:
+        scaling, likelihood = self._problem(y, first.options["logdet"])
+        outward = scaling.to_user(self.options["neurons"])
+        tail = [np.log(first.scale / scaling.unit**2) / 2, first.extra["tail"][1]]
+        theta = np.append(np.linalg.solve(outward, first.params), tail)
+        params = outward @ fitting.polish(likelihood, theta, 30)[0].x[:-2]
+        return Estimate(
+            params, first.cov, first.scale, "ML", {}, backends=first.backends
+        )
+
+    def _profile(self, params: Any) -> tuple[float, Array, Array]:
+        """The log-likelihood and its derivatives on the user's scale."""
+        scaling, likelihood = self._problem(self.endog, "auto")
+        inward = np.linalg.inv(scaling.to_user(self.options["neurons"]))
+        value, gradient, hessian = likelihood.profile(
+            inward @ np.asarray(params, float)
+        )
+        value += len(self.endog) * np.log(scaling.unit)
+        return -value, -gradient @ inward, -inward.T @ hessian @ inward
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with the variance and df at their best unless fixed."""
+        return float(self._profile(params)[0])
+
+    def score(self, params: Any) -> Array:
+        """The analytic gradient of `loglike`."""
+        return self._profile(params)[1]
+
+    def hessian(self, params: Any) -> Array:
+        """The analytic Hessian of `loglike`."""
+        return self._profile(params)[2]
+
+    def _neuron_test(self, logdet: str) -> HypothesisTest:
+        self._require_inputs()
+        scaling, likelihood = self._problem(self.endog, logdet)
+        end, null, _ = fitting.search(likelihood, scaling.bias, 0, 1, None, _MAXITER, 1)
+        if not end.converged:
+            warn(ConvergenceWarning("The linear fit behind the test did not converge."))
+        return fitting.neuron_test(null, end.x, scaling.bias)
+
+    def _trend(self, estimate: Estimate) -> LinearTrend:
+        if not self.options["neurons"]:
+            return super()._trend(estimate)
+        return NetworkTrend(self.regressors, self.hidden, estimate.params)
+
+
+def _hidden_terms(sample: Sample, hidden: str | None) -> list[Any]:
+    if hidden is not None:
+        return parse(hidden).rhs_termlist
+
+    def varies(term: Any) -> bool:
+        return any(np.ptp(sample.factor(f).fitted) > 0 for f in term.factors)
+
+    return [patsy.INTERCEPT, *filter(varies, parse(sample.formula).rhs_termlist)]

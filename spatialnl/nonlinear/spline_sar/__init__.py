@@ -1,0 +1,1 @@
+"""SplineSAR, after Ay, Ayouba and Le Gallo."""

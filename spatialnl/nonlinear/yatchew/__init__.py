@@ -1,0 +1,1 @@
+"""YatchewSAR, after Debarsy and Verardi."""

@@ -1,0 +1,99 @@
+"""Linear smoothers of a response on Wy, each giving a cubic spline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.optimize import brentq
+
+from spatialnl.estimation.smoothness import choose_smoothness, penalize, unknown_scale
+from spatialnl.parts.lags import cubic_knots
+from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """The B-spline coefficients are ``weights.T @ response``."""
+
+    knots: Array
+    weights: Array
+    edf: float
+    bandwidth: float | None = None
+
+
+def smoothing_spline(u: Array, response: Array) -> Smoother:
+    """Least squares with the penalty integral of f''^2.
+
+    Its weight is half REML's, and leaves f at least 4 degrees of freedom. REML's
+    own flattens f by more than the bands allow for.
+    """
+    knots = cubic_knots(u, int(np.clip(len(u) // 8, 2, 13)))
+    size, breaks = len(knots) - 4, knots[3:-3]
+    spline, widths = BSpline(knots, np.eye(size), 3), np.diff(breaks)
+    # Two Gauss points a piece integrate the squared second derivative exactly.
+    points = breaks[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
+    root = spline(points.ravel(), 2) * np.sqrt(np.tile(widths, 2))[:, None]
+    _, values, vectors = np.linalg.svd(root)
+    rotation = vectors.T / np.append(values[: size - 2] / values[size - 3], [1, 1])
+    basis = spline(u) @ rotation
+    r = triangle(basis, response)
+    rough = [np.arange(size - 2)]
+    penalty = choose_smoothness(r, size, rough, unknown_scale(len(u) - 2)).penalty
+
+    def solved(log_share: float) -> tuple[Array, float]:
+        weight = penalty * np.exp(log_share)
+        inverse = solve_upper(penalize(r, weight)[:-1, :-1], np.eye(size))
+        return inverse @ inverse.T, size - weight @ np.sum(inverse**2, axis=1)
+
+    least = min(4, 2 + len(u) / 50, np.linalg.matrix_rank(r[:, :-1]) - 0.5)
+    log_share = np.log(0.5)
+    if solved(log_share)[1] < least < solved(-35)[1]:
+        log_share = brentq(lambda x: solved(x)[1] - least, -35, log_share)
+    inverse, edf = solved(log_share)
+    return Smoother(knots, basis @ (inverse @ rotation.T), edf)
+
+
+def nadaraya_watson(u: Array, response: Array) -> Smoother:
+    """Gaussian local means on a grid finer than the bandwidth, joined by a spline."""
+    most = 100 if len(u) <= 100_000 else 30
+    bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
+    size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
+    grid = np.linspace(u.min(), u.max(), size)
+    kept = _supported(grid, u)
+    weights = np.square((u[:, None] - kept) / bandwidth)
+    weights = np.exp((weights.min(axis=0) - weights) / 2)
+    lines = make_interp_spline(kept, np.diag(1 / weights.sum(axis=0)), k=1)
+    through = make_interp_spline(grid, lines(grid))
+    return Smoother(through.t, weights @ through.c.T, edf, bandwidth)
+
+
+def _supported(grid: Array, u: Array) -> Array:
+    """The ends of the grid, and points with at least 10 units between them.
+
+    Across a gap in the data a local mean jumps, so a straight line bridges it.
+    """
+    below, kept = np.searchsorted(np.sort(u), grid), [0]
+    for at in range(1, len(grid) - 1):
+        if min(below[at] - below[kept[-1]], len(u) - below[at]) >= 10:
+            kept.append(at)
+    return grid[[*kept, -1]]
+
+
+def _cross_validate(u: Array, response: Array, least: float) -> tuple[float, float]:
+    """The bandwidth of least generalised cross-validation error, on binned data."""
+    step = np.ptp(u) / 499
+    where = np.rint((u - u.min()) / step).astype(int)
+    centred = response - response.mean()
+    counts, sums = np.bincount(where), np.bincount(where, centred)
+    bins = np.flatnonzero(counts)
+    counts, sums = counts[bins], sums[bins]
+    distances, trials = np.square(step * (bins[:, None] - bins)), []
+    for bandwidth in np.geomspace(least, np.ptp(u), 40):
+        kernel = np.exp(-distances / (2 * bandwidth**2))
+        mass = kernel @ counts
+        fit, edf = kernel @ sums / mass, np.sum(counts / mass)
+        sse = centred @ centred - 2 * fit @ sums + counts @ fit**2
+        # Counting each degree of freedom 1.4 times curbs GCV's undersmoothing.
+        trials.append((sse / max(len(u) - 1.4 * edf, 1e-9) ** 2, bandwidth, edf))
+    return min(trials)[1:]

@@ -1,0 +1,1 @@
+"""The choices that make a model, and the process that a fitted set of them is."""

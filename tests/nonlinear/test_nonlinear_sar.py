@@ -1,0 +1,115 @@
+"""NonlinearSAR against a dense likelihood, and the simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import dense_inverse, knn, lattice, numeric_jacobian, sample, tanh_lag
+from numpy.testing import assert_allclose
+
+import spatialnl as snl
+from spatialnl.jacobian import get_jacobian
+from spatialnl.nonlinear.nonlinear_sar.likelihood import SplineLagLikelihood
+
+
+@pytest.fixture(scope="module")
+def res():
+    w = knn(300)
+    data = sample(w, tanh_lag, lambda d: 2 * d.x1 - 2 * d.x2)
+    return snl.NonlinearSAR.from_formula("y ~ x1 + x2", data, w).fit()
+
+
+def dense_llf(res, params, scale=None):
+    moved = type(res)(res.model, replace(res.estimate, params=params))
+    slope = moved.lag_function(res.structure.wy)["slope"].to_numpy()
+    logdet = -np.linalg.slogdet(dense_inverse(res.model.w, slope))[1]
+    squares = np.mean(moved.resid**2)
+    scale = scale or squares
+    return logdet - 150 * (np.log(2 * np.pi * scale) + squares / scale)
+
+
+def test_likelihood_has_the_true_jacobian(res):
+    assert_allclose(res.llf, dense_llf(res, res.params.to_numpy()))
+    assert_allclose(res.llf, res.model.loglike(res.params))
+    assert res.lag_edf > 3 and res.linearity_test().pvalue == 1 / 200
+
+
+def test_estimate_is_a_stationary_point_of_the_penalised_likelihood(res):
+    score = numeric_jacobian(
+        lambda p: dense_llf(res, p, res.scale), res.params.to_numpy()
+    )
+    assert_allclose(score[:3], 0, atol=1e-4)
+    # The score in c must be a multiple of the gradient of the sum of squared steps.
+    pull = -np.diff(np.diff(res.params[3:]), prepend=0, append=0)
+    multiple = score[3:] @ pull / (pull @ pull)
+    assert multiple > 0
+    assert np.abs((score[3:] - multiple * pull) * res.bse[3:]).max() < 1e-4
+
+
+@pytest.mark.parametrize("backend", ["eigen", "sparse"])
+def test_gradient_by_selected_inversion(res, backend):
+    jacobian = get_jacobian(res.model.w, backend)
+    likelihood = SplineLagLikelihood(
+        res.model.endog, res.model.exog, res.structure.lag, jacobian, []
+    )
+    steps = np.diff(res.params[3:], prepend=0)
+
+    def logdet(steps):
+        return -np.linalg.slogdet(
+            dense_inverse(res.model.w, likelihood.slopes @ steps)
+        )[1]
+
+    operator = jacobian.at(likelihood.slopes @ steps)
+    assert_allclose(
+        likelihood.gradient(operator), numeric_jacobian(logdet, steps), atol=1e-6
+    )
+
+
+def test_simultaneous_band_is_wider_and_covers(res):
+    grid = np.linspace(-2, 2, 9)
+    single, joint = res.lag_function(grid), res.lag_function(grid, simultaneous=True)
+    assert np.all(joint.upper - joint.fit > 1.2 * (single.upper - single.fit))
+    truth = tanh_lag(grid) - res.params["Intercept"]
+    assert np.all((joint.lower < truth) & (truth < joint.upper))
+
+
+def test_equilibrium_far_from_the_data_is_warned_of(res):
+    with pytest.warns(snl.ExtrapolationWarning, match="Wy well outside"):
+        res.predict(res.model.sample.frame.assign(x1=20.0))
+
+
+def test_shrinks_to_the_linear_sar():
+    w, straight = lattice(20), 0
+    for seed in range(10):
+        data = sample(w, 0.6, seed=seed)
+        res = snl.NonlinearSAR.from_formula("y ~ x1 + x2", data, w).fit()
+        if res.lag_edf < 1.001:
+            straight += 1
+            sar = snl.SAR.from_formula("y ~ x1 + x2", data, w).fit()
+            assert_allclose(
+                res.params, [*sar.params[:3], *[sar.params["rho"]] * 10], atol=1e-4
+            )
+    assert straight >= 3
+
+
+def test_stability_constraint_binds_and_says_so():
+    w = lattice(25)
+    data = sample(w, lambda u: 0.4 * np.tanh(4 * u), lambda d: 2 * d.x1, scale=0.05)
+    with pytest.warns(snl.StabilityWarning, match="constraint binds"):
+        res = snl.NonlinearSAR.from_formula("y ~ x1", data, w).fit()
+    assert res.constrained and res.converged and "binds" in res.summary().as_text()
+    assert res.lag_function()["slope"].abs().max() < 1
+
+
+def test_simulate_solves_the_model_or_refuses():
+    w, rng = lattice(10), np.random.default_rng(0)
+    trend, errors = rng.normal(size=(2, 100))
+    for lag in (tanh_lag, lambda u: 0.999 * u):
+        y = snl.simulate(lag, w, trend, errors=errors).to_numpy()
+        assert_allclose(y, lag(w @ y) + trend + errors, atol=1e-8)
+    with pytest.raises(snl.EquilibriumError, match="No stable equilibrium"):
+        snl.simulate(lambda u: 0.75 * u - 0.4 * u**2, w, 3.5 * trend)
+    with pytest.raises(snl.EquilibriumError, match="outside its range"):
+        snl.simulate(1.0, w)
+    draws = snl.simulate(0.0, w, scale=4, dist="laplace", size=2000, seed=1).to_numpy()
+    assert_allclose([draws.var(), np.abs(draws).mean()], [4, np.sqrt(2)], rtol=0.02)
