@@ -31,12 +31,15 @@ from spatialnl.gwr.results import GWRResults
 from spatialnl.jacobian import clear_cache
 from spatialnl.linear.family import LinearResults
 from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
-from spatialnl.nonlinear.nonlinear_sar.model import NonlinearResults, NonlinearSAR
+from spatialnl.nonlinear.nonlinear_sar.model import NonlinearSAR
+from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults
 from spatialnl.nonlinear.psarann.model import PSARANN
 from spatialnl.nonlinear.psarann.results import PSARANNResults
 from spatialnl.nonlinear.spline_sar.bayes import Priors
-from spatialnl.nonlinear.spline_sar.model import SplineResults, SplineSAR
-from spatialnl.nonlinear.yatchew.model import YatchewResults, YatchewSAR
+from spatialnl.nonlinear.spline_sar.model import SplineSAR
+from spatialnl.nonlinear.spline_sar.results import SplineResults
+from spatialnl.nonlinear.yatchew.model import YatchewSAR
+from spatialnl.nonlinear.yatchew.results import YatchewResults
 from spatialnl.weights.builders import (
     bishop,
     inverse_distance,

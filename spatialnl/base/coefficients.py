@@ -11,11 +11,12 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from spatialnl.base import storage
-from spatialnl.base.estimate import Estimate
+from spatialnl.base.estimate import Estimate, Smoothing
 from spatialnl.diagnostics.terms import term_test
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.utils.arguments import check_between, unnamed
+from spatialnl.utils.types import Axes, Figure
 
 
 @unnamed
@@ -86,8 +87,8 @@ class FormulaResults(LikelihoodModelResults):
         return self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * self.bse
 
     def plot_map(
-        self, values: Any = "resid", ax: Any = None, *, geometry: Any = None
-    ) -> Any:
+        self, values: Any = "resid", ax: Axes = None, *, geometry: Any = None
+    ) -> Figure:
         """Map the residuals, or any Series with the data's index.
 
         Parameters
@@ -245,9 +246,10 @@ class CoefficientResults(FormulaResults):
         >>> sar.term_tests()["df"].tolist()
         [1.0, 1.0]
         """
-        regressors, extra, rows = self.model.regressors, self.estimate.extra, {}
+        regressors, rows = self.model.regressors, {}
         ones = np.ones(len(regressors.terms))
-        edf, spent = extra.get("edf", ones), extra.get("test_df", ones)
+        smoothing = self.estimate.smoothing or Smoothing(ones, ones)
+        edf, spent = smoothing.edf, smoothing.test_df
         for term, group in itertools.groupby(
             enumerate(regressors.terms), lambda t: t[1]
         ):

@@ -13,7 +13,7 @@ from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.report.tables import Summary, Table, number
 from spatialnl.utils.linalg import orthonormal
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Align, Array, WeightsLike
 
 _SPATIAL = ("rho", "lambda", "theta")
 
@@ -59,7 +59,7 @@ def _same_response(a: Any, b: Any) -> bool:
     return len(y) == len(other) and np.allclose(y, other, rtol=1e-12, atol=0)
 
 
-def _moran(fit: Any, spatial: list[Any], w: Any, align: Any) -> float:
+def _moran(fit: Any, spatial: list[Any], w: WeightsLike, align: Align) -> float:
     if not is_ols(fit):
         return moran_i(fit.resid.to_numpy(), fit.model.w)
     if w is not None:
@@ -74,8 +74,8 @@ def _moran(fit: Any, spatial: list[Any], w: Any, align: Any) -> float:
 def compare(
     *results: Any,
     names: Sequence[str] | None = None,
-    w: Any = None,
-    align: Any = "auto",
+    w: WeightsLike = None,
+    align: Align = "auto",
 ) -> Comparison:
     """Set fits side by side, with AIC on one footing and the residuals' Moran's I.
 

@@ -11,7 +11,18 @@ from spatialnl.exceptions import (
     SpatialWarning,
 )
 from spatialnl.jacobian import Curve
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Options
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """What penalties did to each parameter."""
+
+    #: Its effective degrees of freedom, and those that a test of it spends.
+    edf: Array
+    test_df: Array
+    #: The weight on its square, beside the sum of squared errors.
+    penalty: Array | None = None
 
 
 @dataclass(eq=False)
@@ -23,7 +34,7 @@ class Estimate:
     scale: float
     method: str
     #: The arguments of ``fit``, for refits in a bootstrap.
-    options: dict[str, Any]
+    options: Options
     llf: float | None = None
     #: The effective number of parameters, the variance included if estimated.
     size: float = 0.0
@@ -31,7 +42,11 @@ class Estimate:
     backends: dict[str, str] = field(default_factory=dict)
     problems: list[SpatialWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    extra: dict[str, Any] = field(default_factory=dict)
+    #: Free for a model from outside the package.
+    extra: Options = field(default_factory=dict)
+    smoothing: Smoothing | None = None
+    #: The estimator's own record, of its model's `details_class`.
+    details: Any = None
 
     @property
     def converged(self) -> bool:

@@ -23,20 +23,28 @@ from spatialnl.parts.process import Process, SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import check_keywords, unnamed
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import (
+    Align,
+    Array,
+    FrameLike,
+    Options,
+    Sparse,
+    Values,
+    WeightsLike,
+)
 
 
-def as_source(endog: Any, exog: Any) -> Source:
+def as_source(endog: Values, exog: Values) -> Source:
     """What ``from_formula`` passed as `endog`, or the user's arrays."""
     return endog if isinstance(endog, Source) else array_source(endog, exog)
 
 
 def as_sample(
-    endog: Any,
-    exog: Any,
+    endog: Values,
+    exog: Values,
     weights: Mapping[str, Any],
     sides: Sequence[Any],
-    align: Any,
+    align: Align,
     missing: str,
     transform: str | None,
 ) -> Sample:
@@ -57,20 +65,22 @@ class FormulaModel(LikelihoodModel):
     """
 
     results_class: ClassVar[Any]
+    #: The dataclass of `Estimate.details`.
+    details_class: ClassVar[type | None] = None
     #: Whether ``s()`` terms may be used.
     smooths: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith("spatialnl."):
-            storage.MODELS[cls.__name__] = cls
+            storage.register(cls)
 
     def __init__(
         self,
         sample: Sample,
         regressors: Regressors,
         own_names: list[str],
-        options: dict[str, Any],
+        options: Options,
     ) -> None:
         self.sample, self.regressors, self.options = sample, regressors, options
         self.formula = sample.formula
@@ -103,10 +113,10 @@ class FormulaModel(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        w: Any = None,
+        data: FrameLike,
+        w: WeightsLike = None,
         *,
-        subset: Any = None,
+        subset: Values = None,
         eval_env: Any = 0,
         **kwargs: Any,
     ) -> Self:
@@ -203,12 +213,16 @@ class SpatialModel(FormulaModel):
         """The errors' own spatial dependence, if they have any."""
         return None
 
+    def _draws(self, estimate: Estimate) -> Array | None:
+        """Posterior draws of the parameters, if the fit made some."""
+        return None
+
     def structure(self, y: Array, estimate: Estimate) -> Structure:
         """f, g and the errors at `estimate`."""
         lag, trend = self._lag(estimate), self._trend(estimate)
         backend = estimate.backends.get("w", "auto")
         process = Process(self.w, backend, lag, trend.value(), self._errors(estimate))
-        draws = estimate.extra.get("draws")
+        draws = self._draws(estimate)
         return Structure(
             self.sample, y, self.w @ y, lag, trend, process, estimate.cov, draws
         )

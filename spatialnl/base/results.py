@@ -16,7 +16,15 @@ from spatialnl.exceptions import InputError
 from spatialnl.graphics import curves
 from spatialnl.parts.structure import Structure
 from spatialnl.report.tables import Summary, Table
-from spatialnl.utils.types import Seed
+from spatialnl.utils.types import (
+    Align,
+    Axes,
+    Figure,
+    FrameLike,
+    Seed,
+    Values,
+    WeightsLike,
+)
 
 
 class SpatialResults(CoefficientResults):
@@ -99,6 +107,15 @@ class SpatialResults(CoefficientResults):
 
     def _coefficient_table(self, table: pd.DataFrame, alpha: float) -> Table:
         return Table.of_estimates(table, alpha, ratio="t" if self.use_t else "z")
+
+    def _basis_params(self) -> list[int]:
+        """The positions of parameters that mean nothing one by one."""
+        return []
+
+    @property
+    def _shares_level(self) -> bool:
+        """Whether the level of f cannot be told from that of g."""
+        return False
 
     def _facts(self) -> dict[str, object]:
         """The model's own lines for the head of the summary."""
@@ -192,12 +209,12 @@ class SpatialResults(CoefficientResults):
 
     def predict(
         self,
-        exog: Any = None,
-        w: Any = None,
+        exog: Values = None,
+        w: WeightsLike = None,
         kind: str = "reduced",
         *,
-        w_error: Any = None,
-        align: Any = None,
+        w_error: WeightsLike = None,
+        align: Align = None,
     ) -> pd.Series:
         """Predict y, for the units of the fit or for others.
 
@@ -231,7 +248,9 @@ class SpatialResults(CoefficientResults):
         """
         return prediction.predict(self.structure, exog, w, kind, w_error, align)
 
-    def counterfactual(self, new_data: Any, *, errors: str = "observed") -> pd.Series:
+    def counterfactual(
+        self, new_data: FrameLike, *, errors: str = "observed"
+    ) -> pd.Series:
         """The equilibrium change in y if the data were `new_data`.
 
         Parameters
@@ -253,7 +272,7 @@ class SpatialResults(CoefficientResults):
 
     def lag_function(
         self,
-        grid: Any = None,
+        grid: Values = None,
         alpha: float = 0.05,
         *,
         simultaneous: bool = False,
@@ -282,12 +301,12 @@ class SpatialResults(CoefficientResults):
         >>> sar.lag_function([10, 20])["fit"].round(3).tolist()
         [4.039, 8.078]
         """
-        s, level = self._require_lag("lag_function()"), "level" in self.estimate.extra
-        return shapes.lag_curve(s, grid, alpha, simultaneous, level, seed)
+        s = self._require_lag("lag_function()")
+        return shapes.lag_curve(s, grid, alpha, simultaneous, self._shares_level, seed)
 
     def plot_lag(
-        self, ax: Any = None, *, alpha: float = 0.05, simultaneous: bool = False
-    ) -> Any:
+        self, ax: Axes = None, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
         """Plot f with its band, over the partial residuals, and return the figure.
 
         The band is that of f plus the mean of g, so that doubt about the level of
@@ -309,7 +328,7 @@ class SpatialResults(CoefficientResults):
         return self.structure.disturbances
 
     def partial_effect(
-        self, name: str, grid: Any = None, alpha: float = 0.05
+        self, name: str, grid: Values = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """How g, before any feedback, varies with one numeric variable.
 
@@ -338,7 +357,9 @@ class SpatialResults(CoefficientResults):
         """
         return shapes.term_values(self.structure, term, alpha)
 
-    def plot_partial(self, name: str, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot_partial(
+        self, name: str, ax: Axes = None, *, alpha: float = 0.05
+    ) -> Figure:
         """Plot :meth:`partial_effect` with its band, and return the figure.
 
         Examples

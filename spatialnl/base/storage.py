@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialnl.base.estimate import Estimate
+from spatialnl.base.estimate import Estimate, Smoothing
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError, silenced
 from spatialnl.saving import code
@@ -26,7 +26,14 @@ from spatialnl.weights.matched import Weights
 FORMAT_VERSION = 2
 #: Our own model classes, by the names that files know them by.
 MODELS: dict[str, type] = {}
-CODEC = Codec(Estimate, Sample, Weights)
+CODEC = Codec(Estimate, Smoothing, Sample, Weights)
+
+
+def register(kind: Any) -> None:
+    """Make one of our model classes, and its record, known to saved files."""
+    MODELS[kind.__name__] = kind
+    if kind.details_class:
+        CODEC.records[kind.details_class.__name__] = kind.details_class
 
 
 def reduce(model: Any, results: Any = None) -> tuple[Any, ...]:
@@ -78,7 +85,7 @@ def restore(version: int, encoded: Any) -> Any:
     state = CODEC.decode(encoded)
     sample, kind = state["sample"], _find_class(state["model"])
     if version == 1:
-        sample.namespace = {k: code.thaw(k, v) for k, v in sample.namespace.items()}
+        _from_format_1(state, kind)
     # Its warnings were raised when it was first built.
     with silenced():
         model = kind(sample, **state["options"])
@@ -93,6 +100,18 @@ def restore(version: int, encoded: Any) -> Any:
             "or make its term a column of the data and refit."
         )
     return results
+
+
+def _from_format_1(state: dict[str, Any], kind: Any) -> None:
+    """There the namespace is frozen apart, and records are loose keys of `extra`."""
+    sample, estimate = state["sample"], state["estimate"]
+    sample.namespace = {k: code.thaw(k, v) for k, v in sample.namespace.items()}
+    if estimate is None or kind.details_class is None:
+        return
+    for slot, record in (("smoothing", Smoothing), ("details", kind.details_class)):
+        names = [f.name for f in dataclasses.fields(record) if f.name in estimate.extra]
+        if names:
+            setattr(estimate, slot, record(**{n: estimate.extra.pop(n) for n in names}))
 
 
 def _fingerprint(results: Any) -> Any:

@@ -68,7 +68,7 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
     ]
     smooths = terms[np.concatenate([[], *regressors.penalties()]).astype(int)]
     long = terms.isin(smooths) | (terms.isin(splines) & (widths > _LONG_BASIS))
-    hidden = [*np.flatnonzero(long), *results.estimate.extra.get("basis", [])]
+    hidden = [*np.flatnonzero(long), *results._basis_params()]
     if hidden and not basis:
         table = table.drop(table.index[hidden])
         remarks.append(

@@ -4,11 +4,12 @@ All come from the R package spData (Bivand, Nowosad and Lovelace), under CC0.
 """
 
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from spatialnl.utils.types import FrameLike, WeightsLike
 from spatialnl.weights.builders import to_libpysal
 
 __all__ = ["Dataset", "load_boston", "load_columbus", "load_lucas"]
@@ -22,8 +23,8 @@ class Dataset(NamedTuple):
     >>> data, w = snl.datasets.load_columbus()
     """
 
-    data: Any
-    w: Any
+    data: FrameLike
+    w: WeightsLike
 
 
 def _load(name: str, x: str, y: str) -> Dataset:

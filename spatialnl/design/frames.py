@@ -9,10 +9,10 @@ from pandas.api import types
 
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, FrameLike, Values
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+def as_frame(data: FrameLike, name: str = "data") -> pd.DataFrame:
     """`data` as a pandas frame, not copied if it is one."""
     if isinstance(data, pd.DataFrame):
         frame = data
@@ -49,7 +49,7 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
-def select_rows(data: pd.DataFrame, subset: Any) -> Array:
+def select_rows(data: pd.DataFrame, subset: Values) -> Array:
     """A mask from `subset`: booleans for each row, or index labels."""
     if subset is None:
         return np.ones(len(data), bool)

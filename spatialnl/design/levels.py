@@ -14,6 +14,7 @@ import patsy.builtins
 from patsy.util import SortAnythingKey
 
 from spatialnl.exceptions import InputError
+from spatialnl.utils.types import FrameLike
 
 _NUMBER_LIKE = re.compile(r"[\s$€£(<>+−-]*\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£)]*|\.\d+")
 _TIMES = datetime.date, datetime.time, datetime.timedelta, pd.Period
@@ -66,7 +67,7 @@ def read_category(name: str, raw: Any) -> Category | None:
     return Category(levels, contrast, doubt)
 
 
-def _levels_in(data: Any) -> list[Hashable]:
+def _levels_in(data: FrameLike) -> list[Hashable]:
     values = pd.Series(data)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories().cat.categories.tolist()

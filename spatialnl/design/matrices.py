@@ -16,7 +16,7 @@ import patsy.builtins
 from spatialnl.design.factors import Factor
 from spatialnl.design.formulas import factors_of
 from spatialnl.exceptions import InputError
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, FrameLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class _Outline:
     def memorize_passes_needed(self, state: dict, environment: Any) -> int:
         return 0
 
-    def eval(self, state: dict, data: Any) -> Any:
+    def eval(self, state: dict, data: FrameLike) -> Any:
         levels = self.factor.levels
         if levels is None:
             return np.zeros((1, self.factor.width))

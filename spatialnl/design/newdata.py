@@ -12,7 +12,7 @@ from spatialnl.design.sample import Sample, row_labels, table_of
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import geometry_of
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, FrameLike
 from spatialnl.weights.evidence import testify
 from spatialnl.weights.ids import comparable
 
@@ -23,7 +23,9 @@ def columns_used(designs: Iterable[Design]) -> list[Any]:
     return list(dict.fromkeys(names))
 
 
-def read_new(sample: Sample, data: Any, names: list[Any]) -> tuple[pd.DataFrame, bool]:
+def read_new(
+    sample: Sample, data: FrameLike, names: list[Any]
+) -> tuple[pd.DataFrame, bool]:
     """`data` as a frame, and whether it has labels of its own."""
     if not sample.from_arrays or hasattr(data, "columns") or isinstance(data, dict):
         frame = frames.as_frame(data, "The new data")

@@ -12,7 +12,7 @@ from spatialnl.design.sample import Sample
 from spatialnl.design.variables import Change, Variable
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import Array, Sparse, Terms
 
 
 def right_hand_side(name: str, value: Any) -> str:
@@ -27,7 +27,7 @@ def right_hand_side(name: str, value: Any) -> str:
     return value
 
 
-def read_durbin(durbin: Any) -> bool | str:
+def read_durbin(durbin: Terms) -> bool | str:
     """True, False or a right-hand side."""
     if durbin is None or isinstance(durbin, bool | np.bool_):
         return bool(durbin)

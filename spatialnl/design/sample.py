@@ -14,7 +14,7 @@ from spatialnl.design.matrices import Design
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.points import geometry_of
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Align, Array, Values
 from spatialnl.weights.align import KEYWORDS, Seen, named_labels
 from spatialnl.weights.matched import Weights, match_weights
 
@@ -26,7 +26,7 @@ class Source:
     formula: str
     data: pd.DataFrame
     scope: Mapping[str, Any]
-    subset: Any = None
+    subset: Values = None
     from_arrays: bool = False
     #: Plain arrays have no index that could be matched to ids.
     labelled: bool = True
@@ -39,7 +39,7 @@ class Source:
         return Seen.INDEX if self.labelled else Seen.NOTHING
 
 
-def array_source(endog: Any, exog: Any) -> Source:
+def array_source(endog: Values, exog: Values) -> Source:
     """Arrays as a frame, with a formula that takes each column as it is."""
     if isinstance(endog, str):
         raise InputError("For a formula, call from_formula(formula, data, w=w).")
@@ -99,7 +99,7 @@ class Sample:
     from_arrays: bool
     weights: Weights | None
     error_weights: Weights | None
-    align: Any
+    align: Align
     transform: str | None
     #: The labels of every row given, and the positions of those kept.
     labels_given: pd.Index
@@ -180,7 +180,7 @@ def draw_sample(
     source: Source,
     sides: Sequence[str],
     weights: Mapping[str, Any],
-    align: Any,
+    align: Align,
     missing: str,
     transform: str | None,
 ) -> Sample:
@@ -236,7 +236,7 @@ def draw_sample(
     )
 
 
-def row_labels(data: pd.DataFrame, align: Any) -> pd.Index:
+def row_labels(data: pd.DataFrame, align: Align) -> pd.Index:
     """What names the rows: the column `align` if there is one, or else the index."""
     named = align in data.columns or align in data.index.names
     return named_labels(data, align) if named else data.index

@@ -15,7 +15,7 @@ from spatialnl.diagnostics.outcome import HypothesisTest, choose_tail
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import orthonormal
-from spatialnl.utils.types import Array, Seed, Sparse
+from spatialnl.utils.types import Align, Array, Seed, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
@@ -104,10 +104,10 @@ def bootstrap_moran(
 
 def moran_test(
     values: Any,
-    w: Any = None,
+    w: WeightsLike = None,
     *,
     alternative: str = "greater",
-    align: Any = "auto",
+    align: Align = "auto",
     transform: str | None = None,
 ) -> HypothesisTest:
     """Moran's test for a variable, or for the residuals of a fit.

@@ -10,7 +10,7 @@ from statsmodels.regression.linear_model import OLS
 
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
@@ -30,7 +30,9 @@ def is_ols(results: Any) -> bool:
     return isinstance(getattr(results, "model", None), OLS)
 
 
-def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSquares:
+def read_ols(
+    results: Any, w: WeightsLike, align: Align, transform: str | None
+) -> LeastSquares:
     """Match `w` to the frame of the fit, and drop from it the rows that OLS dropped."""
     if not is_ols(results):
         model = getattr(results, "model", None)
@@ -71,7 +73,11 @@ def read_ols(results: Any, w: Any, align: Any, transform: str | None) -> LeastSq
 
 
 def lm_tests(
-    ols_results: Any, w: Any, *, align: Any = "auto", transform: str | None = None
+    ols_results: Any,
+    w: WeightsLike,
+    *,
+    align: Align = "auto",
+    transform: str | None = None,
 ) -> pd.DataFrame:
     """The five Lagrange multiplier tests for spatial dependence after OLS.
 

@@ -17,7 +17,7 @@ from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Axes, Figure
 
 KINDS = ("direct", "indirect", "total")
 _COLUMNS = ["estimate", "std_err", "pvalue", "lower", "upper"]
@@ -184,8 +184,8 @@ class Impacts:
         return pd.DataFrame(columns, self._structure.index)
 
     def plot(
-        self, name: str, ax: Any = None, *, kind: Any = KINDS, against: Any = None
-    ) -> Any:
+        self, name: str, ax: Axes = None, *, kind: Any = KINDS, against: Any = None
+    ) -> Figure:
         """Plot each unit's impacts, with bands, against the variable.
 
         Parameters
@@ -218,8 +218,8 @@ class Impacts:
         return curves.plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
 
     def plot_map(
-        self, name: str, ax: Any = None, *, kind: str = "total", geometry: Any = None
-    ) -> Any:
+        self, name: str, ax: Axes = None, *, kind: str = "total", geometry: Any = None
+    ) -> Figure:
         """Map one column of :meth:`individual`.
 
         `geometry` is a GeoDataFrame or GeoSeries with the data's index. It is

@@ -21,7 +21,7 @@ from spatialnl.exceptions import (
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.types import Array, WeightsLike
+from spatialnl.utils.types import Align, Array, FrameLike, Values, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.ids import comparable, counts_from
 from spatialnl.weights.intake import read_weights
@@ -40,7 +40,12 @@ class _NewWeights:
 
 
 def predict(
-    s: Structure, exog: Any, w: Any, kind: str, w_error: Any, align: Any
+    s: Structure,
+    exog: Values,
+    w: WeightsLike,
+    kind: str,
+    w_error: WeightsLike,
+    align: Align,
 ) -> pd.Series:
     """One of the four kinds of prediction; see ``results.predict``."""
     check_choice("kind", kind, ["reduced", "trend", "signal", "blup"])
@@ -85,7 +90,7 @@ def predict(
     return pd.Series(_values(s, process, kind, observed), data.index, name=kind)
 
 
-def counterfactual(s: Structure, new_data: Any, errors: str) -> pd.Series:
+def counterfactual(s: Structure, new_data: FrameLike, errors: str) -> pd.Series:
     """The change in the equilibrium; see ``results.counterfactual``."""
     check_choice("errors", errors, ["observed", "zero"])
     data, labelled = read_new(s.sample, new_data, columns_used(s.trend.designs))
@@ -137,7 +142,7 @@ def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
     return same and bool(missing_cells(data, data.columns.intersection(names)))
 
 
-def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Any) -> Any:
+def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Align) -> Any:
     if align is not None:
         return align
     if s.sample.keyed and s.sample.align in (*data.columns, *data.index.names):

@@ -13,10 +13,10 @@ from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.parallel import generator
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import Array, Seed, Values
 
 
-def _grid(grid: Any, values: Array) -> Array:
+def _grid(grid: Values, values: Array) -> Array:
     if grid is None:
         return np.linspace(values.min(), values.max(), 200)
     grid = np.atleast_1d(np.array(grid, dtype=float))
@@ -35,7 +35,12 @@ def _quantile(alpha: float) -> float:
 
 
 def lag_curve(
-    s: Structure, grid: Any, alpha: float, simultaneous: bool, level: bool, seed: Seed
+    s: Structure,
+    grid: Values,
+    alpha: float,
+    simultaneous: bool,
+    level: bool,
+    seed: Seed,
 ) -> pd.DataFrame:
     """f and f' with bands. With `level`, f's band is that of f + mean(g)."""
     grid = _grid(grid, s.wy)
@@ -82,7 +87,7 @@ def _median(column: pd.Series, whole: bool) -> float:
     return column.quantile(0.5, "lower") if whole else column.median()
 
 
-def partial_curve(s: Structure, name: str, grid: Any, alpha: float) -> pd.DataFrame:
+def partial_curve(s: Structure, name: str, grid: Values, alpha: float) -> pd.DataFrame:
     """g along one variable with the others at typical values, centred on the data."""
     frame = s.sample.frame[columns_used(s.trend.designs)]
     factors = [f for d in s.trend.designs for f in d.factors]

@@ -12,7 +12,7 @@ from spatialnl.parts.lags import CallableLag, Lag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import Align, Array, Seed, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import match_weights
@@ -20,7 +20,7 @@ from spatialnl.weights.matched import match_weights
 
 def simulate(
     model: Any,
-    w: Any = None,
+    w: WeightsLike = None,
     trend: Any = None,
     *,
     scale: float | None = None,
@@ -29,7 +29,7 @@ def simulate(
     errors: Any = None,
     size: int | None = None,
     seed: Seed = None,
-    align: Any = "auto",
+    align: Align = "auto",
     transform: str | None = None,
 ) -> pd.Series | pd.DataFrame:
     """Draw y from y = f(Wy) + trend + error.
@@ -123,7 +123,7 @@ def _numbers(name: str, values: Any, index: pd.Index) -> Array:
 
 
 def _process(
-    model: Any, w: Any, trend: Any, align: Any, transform: str | None
+    model: Any, w: WeightsLike, trend: Any, align: Align, transform: str | None
 ) -> tuple[Process, pd.Index]:
     lag: Lag
     if isinstance(model, Real):

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from spatialnl.utils.types import Axes
+
 #: Okabe and Ito's colours, which stay distinct with colour blindness.
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 
 
-def get_axes(ax: Any) -> Any:
+def get_axes(ax: Axes) -> Any:
     """The user's axes, or those of a new figure."""
     if ax is not None:
         return ax
@@ -20,12 +22,12 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def add_legend(ax: Any) -> Any:
+def add_legend(ax: Axes) -> Any:
     """A legend that stays readable over data."""
     return ax.legend(edgecolor="none", framealpha=0.85, fontsize="small")
 
 
-def finish(ax: Any, xlabel: str, ylabel: str, legend: bool = True) -> Any:
+def finish(ax: Axes, xlabel: str, ylabel: str, legend: bool = True) -> Any:
     """Label the axes, and return their figure."""
     ax.set_xlabel(literal(xlabel))
     ax.set_ylabel(literal(ylabel))

@@ -14,7 +14,7 @@ from spatialnl.graphics.axes import (
     finish,
     get_axes,
 )
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Axes, Figure
 
 _MOST_POINTS = 3000
 _COLOURS = {"direct": BLUE, "indirect": GREEN, "total": VERMILION}
@@ -26,7 +26,7 @@ def _thin(x: Array) -> Array:
     return np.argsort(x, kind="stable")[ranks]
 
 
-def _dots(ax: Any, x: Array, y: Array, colour: str, label: str | None) -> None:
+def _dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None) -> None:
     size, alpha = (12, 0.7) if len(x) < 200 else (6, 0.5) if len(x) < 1000 else (3, 0.3)
     ax.scatter(x, y, size, colour, alpha=alpha, linewidths=0, label=label)
 
@@ -37,8 +37,8 @@ def plot_curve(
     band: str,
     x: Array,
     y: Array | None,
-    ax: Any,
-) -> Any:
+    ax: Axes,
+) -> Figure:
     """A fit with its band, over partial residuals `y`, or over a rug of `x`."""
     ax, shown = get_axes(ax), _thin(x)
     if y is None:
@@ -54,8 +54,8 @@ def plot_curve(
 
 
 def plot_impacts(
-    x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Any
-) -> Any:
+    x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Axes
+) -> Figure:
     """Each unit's impacts as a dot, over its interval as a faint bar."""
     ax, shown = get_axes(ax), _thin(x)
     x, table = x[shown], table.iloc[shown]
@@ -75,7 +75,7 @@ def plot_impacts(
     return figure
 
 
-def plot_histogram(residuals: Array, density: Any, name: str, ax: Any) -> Any:
+def plot_histogram(residuals: Array, density: Any, name: str, ax: Axes) -> Figure:
     """Standardised residuals against a SciPy distribution."""
     ax = get_axes(ax)
     bins = int(np.clip(2 * len(residuals) ** 0.5, 10, 80))
@@ -85,7 +85,7 @@ def plot_histogram(residuals: Array, density: Any, name: str, ax: Any) -> Any:
     return finish(ax, "standardised residual", "density")
 
 
-def plot_quantiles(residuals: Array, density: Any, name: str, ax: Any) -> Any:
+def plot_quantiles(residuals: Array, density: Any, name: str, ax: Axes) -> Figure:
     """A Q-Q plot with a pointwise 95% band. The tails are never thinned."""
     from scipy import stats
 

@@ -9,6 +9,7 @@ from spatialnl.exceptions import InputError
 from spatialnl.graphics.axes import finish, get_axes, literal
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import coordinates, degrees_per_unit, geometry_of
+from spatialnl.utils.types import Axes, Figure
 
 
 def _shapes_for(values: pd.Series, geometry: Any) -> Any:
@@ -31,7 +32,7 @@ def _shapes_for(values: pd.Series, geometry: Any) -> Any:
     return shapes.loc[values.index]
 
 
-def plot_map(values: pd.Series, geometry: Any, label: str, ax: Any) -> Any:
+def plot_map(values: pd.Series, geometry: Any, label: str, ax: Axes) -> Figure:
     """Colour each unit on a scale centred on zero, clipping the outer 1%."""
     from matplotlib import cm, colors
 

@@ -17,12 +17,14 @@ from spatialnl.gwr.local import LocalRegression
 from spatialnl.gwr.results import (
     COORDINATES,
     GWRResults,
+    LocalDetails,
     locate,
     refuse_singular,
 )
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.points import Points, degrees_per_unit, geometry_of, read_points
+from spatialnl.utils.types import Values
 
 
 def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
@@ -74,11 +76,12 @@ class GWR(FormulaModel):
     """
 
     results_class = GWRResults
+    details_class = LocalDetails
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Values,
+        exog: Values = None,
         coords: Any = None,
         *,
         kernel: str = "bisquare",
@@ -176,13 +179,11 @@ class GWR(FormulaModel):
             {"df_method": df_method},
             gaussian_loglike(e),
             size + 1,
-            extra={
-                "bandwidth": int(bandwidth)
-                if self.options["adaptive"]
-                else float(bandwidth),
-                "local_rsquared": explained / np.maximum(total, 1e-300),
-                "cv": float(local.score(fit, "cv")),
-            },
+            details=LocalDetails(
+                int(bandwidth) if self.options["adaptive"] else float(bandwidth),
+                explained / np.maximum(total, 1e-300),
+                float(local.score(fit, "cv")),
+            ),
         )
         low, high = local.limits()
         if not self.options["bandwidth"] and bandwidth >= high:

@@ -19,7 +19,16 @@ from spatialnl.gwr.local import LocalRegression
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.points import coordinates, geometry_of
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import (
+    Align,
+    Array,
+    Axes,
+    Figure,
+    FrameLike,
+    Seed,
+    Values,
+    WeightsLike,
+)
 from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
 
@@ -76,6 +85,15 @@ class _Resampler:
         return responses - self.local.smooth(self.bandwidth, responses)
 
 
+@dataclass(frozen=True, eq=False)
+class LocalDetails:
+    """What a fit of local regressions keeps."""
+
+    bandwidth: float
+    local_rsquared: Array
+    cv: float
+
+
 class GWRResults(FormulaResults):
     """The results of :class:`GWR`.
 
@@ -102,11 +120,11 @@ class GWRResults(FormulaResults):
         )
         super().__init__(model, estimate, params)
         self.use_t = True
-        self.bandwidth, self.cv = estimate.extra["bandwidth"], estimate.extra["cv"]
+        self.bandwidth, self.cv = estimate.details.bandwidth, estimate.details.cv
         self.effective_params = float(estimate.size - 1)
         penalty = 2 * self.nobs * estimate.size / (self.nobs - estimate.size - 1)
         self.aicc = float(penalty - 2 * self.llf)
-        values = estimate.extra["local_rsquared"]
+        values = estimate.details.local_rsquared
         self.local_rsquared = pd.Series(values, model.index, name="local R2", copy=True)
 
     @property
@@ -183,7 +201,9 @@ class GWRResults(FormulaResults):
         tables = [summary.head(self, facts), Table.of_frame(table)]
         return Summary("GWR Regression Results", tables, notes, self.warnings)
 
-    def _design(self, exog: Any, same_units: bool) -> tuple[Array, pd.DataFrame, Array]:
+    def _design(
+        self, exog: Values, same_units: bool
+    ) -> tuple[Array, pd.DataFrame, Array]:
         sample, regressors = self.model.sample, self.model.regressors
         names = columns_used(regressors.designs)
         data, labelled = read_new(sample, exog, names)
@@ -196,7 +216,7 @@ class GWRResults(FormulaResults):
             rows,
         )
 
-    def predict(self, exog: Any = None, coords: Any = None) -> pd.Series:
+    def predict(self, exog: Values = None, coords: Any = None) -> pd.Series:
         """Predict at any places, with local fits to the observed data there.
 
         Parameters
@@ -239,7 +259,7 @@ class GWRResults(FormulaResults):
             np.sum(x @ local.outward * fit.beta, axis=1), data.index, name="fitted"
         )
 
-    def _at_fitted_units(self, exog: Any, less: Any, name: str) -> pd.Series:
+    def _at_fitted_units(self, exog: Values, less: Any, name: str) -> pd.Series:
         x, data, rows = self._design(exog, True)
         values, order = (
             np.sum((x - less) * self.estimate.params, axis=1),
@@ -247,7 +267,7 @@ class GWRResults(FormulaResults):
         )
         return pd.Series(values[order], data.index[rows[order]], name=name)
 
-    def counterfactual(self, new_data: Any) -> pd.Series:
+    def counterfactual(self, new_data: FrameLike) -> pd.Series:
         """The change in each unit's y if the data were `new_data`. None spills over.
 
         Examples
@@ -269,13 +289,13 @@ class GWRResults(FormulaResults):
 
     def moran_test(
         self,
-        w: Any = None,
+        w: WeightsLike = None,
         *,
         alternative: str = "greater",
         reps: int = 199,
         seed: Seed = None,
         n_jobs: int | None = None,
-        align: Any = "auto",
+        align: Align = "auto",
         transform: str | None = None,
     ) -> HypothesisTest:
         """Moran's test of the residuals under `w`, bootstrapped at this bandwidth.
@@ -298,8 +318,8 @@ class GWRResults(FormulaResults):
         return bootstrap_moran(e, matrix, again.outcome, again.residuals, *settings)
 
     def plot_map(
-        self, values: Any = "resid", ax: Any = None, *, geometry: Any = None
-    ) -> Any:
+        self, values: Any = "resid", ax: Axes = None, *, geometry: Any = None
+    ) -> Figure:
         """Map a coefficient by its name, the residuals, or any Series.
 
         Examples

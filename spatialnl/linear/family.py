@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spatialnl.base.estimate import Estimate
+from spatialnl.base.estimate import Estimate, Smoothing
 from spatialnl.base.model import SpatialModel, as_sample
 from spatialnl.base.results import SpatialResults
 from spatialnl.design.regressors import Regressors, read_durbin
@@ -13,9 +13,10 @@ from spatialnl.estimation.gaussian import Likelihood
 from spatialnl.estimation.smoothness import effective_df
 from spatialnl.exceptions import ConvergenceWarning, InputError
 from spatialnl.jacobian.choice import METHODS, get_jacobian
+from spatialnl.linear.twostage import TwoStageDetails
 from spatialnl.parts.process import SpatialErrors
 from spatialnl.utils.arguments import check_choice, is_robust, unnamed
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import Align, Array, Sparse, Terms, Values, WeightsLike
 
 
 class LinearResults(SpatialResults):
@@ -32,7 +33,9 @@ class LinearResults(SpatialResults):
     @property
     def first_stage(self) -> HypothesisTest | None:
         """The F test of the instruments, after two-stage least squares."""
-        return first_stage_test(self.estimate.extra.get("first_stage"))
+        details = self.estimate.details
+        staged = isinstance(details, TwoStageDetails)
+        return first_stage_test(details.first_stage) if staged else None
 
     def _facts(self) -> dict[str, object]:
         test = self.first_stage
@@ -44,6 +47,7 @@ class GaussianModel(SpatialModel):
     """y = rho W y + X b + W X c + u, with any of the spatial parts absent."""
 
     results_class: ClassVar[Any] = LinearResults
+    details_class: ClassVar[type | None] = TwoStageDetails
     has_lag: ClassVar[bool] = False
     #: "lambda" for autoregressive errors, "theta" for a moving average.
     error_name: ClassVar[str | None] = None
@@ -51,13 +55,13 @@ class GaussianModel(SpatialModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        w: Any = None,
+        endog: Values,
+        exog: Values = None,
+        w: WeightsLike = None,
         *,
-        durbin: Any = None,
-        w_error: Any = None,
-        align: Any = "auto",
+        durbin: Terms = None,
+        w_error: WeightsLike = None,
+        align: Align = "auto",
         missing: str = "drop",
         transform: str | None = None,
     ) -> None:
@@ -145,7 +149,7 @@ class GaussianModel(SpatialModel):
             )
             edf, spent = effective_df(plain, np.append(penalty / scale, 0))
             estimate.size = edf.sum() + 1
-            estimate.extra |= {"edf": edf, "test_df": spent, "penalty": penalty}
+            estimate.smoothing = Smoothing(edf, spent, penalty)
         if not converged:
             message = "The search for the smoothness did not converge. Lower k in s()."
             estimate.problems.append(ConvergenceWarning(message))

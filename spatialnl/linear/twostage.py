@@ -1,5 +1,7 @@
 """Spatial two-stage least squares (Kelejian and Prucha's instruments)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spatialnl.base.estimate import Estimate
@@ -7,6 +9,13 @@ from spatialnl.estimation.information import covariance
 from spatialnl.estimation.instruments import FirstStage
 from spatialnl.utils.linalg import columns, solve_upper, triangle
 from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True)
+class TwoStageDetails:
+    """What a fit by two-stage least squares keeps."""
+
+    first_stage: dict[str, float]
 
 
 def two_stage(
@@ -28,5 +37,5 @@ def two_stage(
         options={},
         size=len(params) + 1,
         problems=first.problems(),
-        extra={"first_stage": first.record()},
+        details=TwoStageDetails(first.record()),
     )

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from spatialnl import exceptions
 from spatialnl.saving import code, scalars
+from spatialnl.utils.types import FrameLike
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
@@ -147,7 +148,7 @@ def _geometry(shapes: Any, crs: str | None) -> Any:
     return array.from_wkb(shapes, crs)
 
 
-def _csr(data: Any, indices: Any, indptr: Any) -> Any:
+def _csr(data: FrameLike, indices: Any, indptr: Any) -> Any:
     return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1,) * 2)
 
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from spatialnl.utils.types import Options
+
 #: Loop steps that Python runs in about the time that compiling takes.
 _INTERPRETED_STEPS = 1_500_000
 
@@ -26,7 +28,7 @@ class Kernel:
     def _compile(self, cache: bool) -> Any:
         import numba
 
-        options: dict[str, Any] = {
+        options: Options = {
             "nogil": True,
             "fastmath": self._fastmath,
             "error_model": "numpy",

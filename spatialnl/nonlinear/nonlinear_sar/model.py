@@ -1,16 +1,10 @@
 """NonlinearSAR: a penalised spline in Wy, by the exact likelihood."""
 
-from typing import Any
-
 import numpy as np
 
-from spatialnl.base.estimate import Estimate
+from spatialnl.base.estimate import Estimate, Smoothing
 from spatialnl.base.model import SpatialModel, as_sample
-from spatialnl.base.results import SpatialResults
-from spatialnl.base.summary import lag_table
 from spatialnl.design.regressors import Regressors, read_durbin
-from spatialnl.diagnostics import linearity
-from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.exceptions import ConvergenceWarning, StabilityWarning
 from spatialnl.jacobian import get_jacobian
@@ -19,67 +13,14 @@ from spatialnl.nonlinear.nonlinear_sar.likelihood import (
     SplineLagLikelihood,
     slope_basis,
 )
+from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults, SplineLagDetails
 from spatialnl.parts.lags import SplineLag
-from spatialnl.report.tables import Table
 from spatialnl.utils.arguments import check_choice, check_count, is_robust
 from spatialnl.utils.linalg import constant_combination, triangle
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import Align, Array, Terms, Values, WeightsLike
 
 #: The exact back end serves while a linear fit on it would take less than this.
 _EXACT_SECONDS = 20
-
-
-class NonlinearResults(SpatialResults):
-    """The results of :class:`NonlinearSAR`; see :class:`SpatialResults` for the rest.
-
-    The level of f cannot be told from the intercept, so the band of
-    ``lag_function`` is that of f plus the mean of g.
-
-    Examples
-    --------
-    >>> res = snl.NonlinearSAR.from_formula("CMEDV ~ RM + LSTAT", *boston).fit()
-    >>> res.constrained
-    False
-    """
-
-    @property
-    def lag_edf(self) -> float:
-        """The effective degrees of freedom of f; 1 is the linear SAR."""
-        return float(
-            self.estimate.extra["edf"][len(self.model.regressors.names) :].sum()
-        )
-
-    @property
-    def constrained(self) -> bool:
-        """Whether the slope of f was held back to keep the equilibrium stable."""
-        return self.estimate.extra["constrained"]
-
-    def _facts(self) -> dict[str, object]:
-        binds = "binds" if self.constrained else "slack"
-        return {"Df of f": f"{self.lag_edf:.2f}", "Stability constraint": binds}
-
-    def _leading_tables(self, alpha: float) -> list[Table]:
-        return [lag_table(self, alpha)]
-
-    def linearity_test(
-        self,
-        reps: int = 199,
-        seed: Seed = None,
-        *,
-        errors: str = "wild",
-        n_jobs: int | None = None,
-    ) -> HypothesisTest:
-        """Test the linear SAR against a bent f, by the score of the exact likelihood.
-
-        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
-
-        Examples
-        --------
-        >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
-        >>> res.linearity_test().pvalue > 0.05
-        True
-        """
-        return linearity.score_test(self.structure, reps, seed, errors, n_jobs)
 
 
 class NonlinearSAR(SpatialModel):
@@ -105,17 +46,18 @@ class NonlinearSAR(SpatialModel):
     """
 
     results_class = NonlinearResults
+    details_class = SplineLagDetails
     smooths = True
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        w: Any = None,
+        endog: Values,
+        exog: Values = None,
+        w: WeightsLike = None,
         *,
         k: int | None = None,
-        durbin: Any = False,
-        align: Any = "auto",
+        durbin: Terms = False,
+        align: Align = "auto",
         missing: str = "drop",
         transform: str | None = None,
     ) -> None:
@@ -194,11 +136,9 @@ class NonlinearSAR(SpatialModel):
             found.llf,
             edf.sum() + 1,
             {"w": jacobian.name},
-            extra={"edf": edf, "test_df": spent, "basis": lag.index},
+            smoothing=Smoothing(edf, spent),
+            details=SplineLagDetails(lag.index, bool(found.bound.any()), self._centred),
         )
-        estimate.extra["constrained"] = bool(found.bound.any())
-        if self._centred:
-            estimate.extra["level"] = True
         if found.bound.any():
             middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[found.bound]
             message = (

@@ -1,6 +1,7 @@
 """PSARANN: a linear lag with a neural network in the trend."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.psarann import search as fitting
 from spatialnl.nonlinear.psarann.likelihood import DF_RANGE, NetworkLikelihood
 from spatialnl.nonlinear.psarann.network import NetworkTrend
-from spatialnl.nonlinear.psarann.results import PSARANNResults
+from spatialnl.nonlinear.psarann.results import NetworkDetails, PSARANNResults
 from spatialnl.parts.densities import make_density
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import (
@@ -36,7 +37,15 @@ from spatialnl.utils.arguments import (
 )
 from spatialnl.utils.linalg import invert_information, triangle
 from spatialnl.utils.newton import Minimum
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import (
+    Align,
+    Array,
+    Options,
+    Seed,
+    Terms,
+    Values,
+    WeightsLike,
+)
 
 _STARTS = 10
 _MAXITER = 300
@@ -70,20 +79,21 @@ class PSARANN(SpatialModel):
     """
 
     results_class = PSARANNResults
+    details_class = NetworkDetails
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        w: Any = None,
+        endog: Values,
+        exog: Values = None,
+        w: WeightsLike = None,
         *,
         neurons: int = 1,
         hidden: Any = None,
         dist: str = "normal",
         df: float | None = None,
         scale: float | None = None,
-        durbin: Any = False,
-        align: Any = "auto",
+        durbin: Terms = False,
+        align: Align = "auto",
         missing: str = "drop",
         transform: str | None = None,
     ) -> None:
@@ -167,7 +177,7 @@ class PSARANN(SpatialModel):
         check_choice("criterion", criterion, ["aic", "bic"])
         fits = {}
         for count in candidates:
-            options: dict[str, Any] = self.options | {"neurons": count}
+            options: Options = self.options | {"neurons": count}
             model = type(self)(self.sample, **options)
             fits[count] = model.results_class(model, model._estimate(self.endog, **fit))
         if not fits:
@@ -176,7 +186,7 @@ class PSARANN(SpatialModel):
         table = pd.DataFrame({n: [getattr(f, n) for f in fits.values()] for n in names})
         table.index = pd.Index(list(fits), name="neurons")
         best = fits[table[criterion].idxmin()]
-        best.estimate.extra["selection"] = table
+        best.estimate.details = replace(best.estimate.details, selection=table)
         best.estimate.notes.append(
             f"{criterion.upper()} chose among {list(fits)} neurons."
         )
@@ -227,10 +237,9 @@ class PSARANN(SpatialModel):
             -end.value - len(y) * np.log(scaling.unit),
             size + int(likelihood.estimated.sum()),
             problems=fitting.diagnose(likelihood, theta),
-            extra={
-                "df": getattr(likelihood.density(theta), "df", None),
-                "tail": theta[-2:],
-            },
+            details=NetworkDetails(
+                getattr(likelihood.density(theta), "df", None), theta[-2:]
+            ),
         )
         estimate.record("rho", likelihood.k, likelihood.curve)
         if count:
@@ -251,7 +260,7 @@ class PSARANN(SpatialModel):
                 "no help, a neuron's weights are drifting, so use fewer neurons."
             )
             estimate.problems.append(ConvergenceWarning(message))
-        df = estimate.extra["df"] if self.options["df"] is None else None
+        df = estimate.details.df if self.options["df"] is None else None
         if df and df < DF_RANGE[0] + 1e-6:
             message = (
                 f"df is at its bound of {DF_RANGE[0]}: the tails are too heavy for "
@@ -264,7 +273,7 @@ class PSARANN(SpatialModel):
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         scaling, likelihood = self._problem(y, first.options["logdet"])
         outward = scaling.to_user(self.options["neurons"])
-        tail = [np.log(first.scale / scaling.unit**2) / 2, first.extra["tail"][1]]
+        tail = [np.log(first.scale / scaling.unit**2) / 2, first.details.tail[1]]
         theta = np.append(np.linalg.solve(outward, first.params), tail)
         params = outward @ fitting.polish(likelihood, theta, 30)[0].x[:-2]
         return Estimate(

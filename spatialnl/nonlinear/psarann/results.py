@@ -1,5 +1,6 @@
 """The results of PSARANN: its test, and plots against the fitted density."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,18 @@ from spatialnl.base.results import SpatialResults
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.graphics import curves
 from spatialnl.parts.densities import make_density
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Axes, Figure
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkDetails:
+    """What a fit of a network keeps."""
+
+    #: The t's degrees of freedom.
+    df: float | None
+    #: Log sigma and log(df - 2) as the search has them, to start a refit.
+    tail: Array
+    selection: pd.DataFrame | None = None
 
 
 class PSARANNResults(SpatialResults):
@@ -32,15 +44,15 @@ class PSARANNResults(SpatialResults):
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
         super().__init__(model, estimate)
-        self.dist, self.df = model.options["dist"], estimate.extra["df"]
+        self.dist, self.df = model.options["dist"], estimate.details.df
         self.neurons = model.options["neurons"]
 
     @property
     def selection(self) -> pd.DataFrame:
         """After ``select_neurons``, the fit of each number of neurons tried."""
-        if "selection" not in self.estimate.extra:
+        if self.estimate.details.selection is None:
             raise AttributeError("Only the result of select_neurons() has a selection.")
-        return self.estimate.extra["selection"].copy()
+        return self.estimate.details.selection.copy()
 
     def _facts(self) -> dict[str, object]:
         errors = self.dist if self.df is None else f"t({self.df:.3g})"
@@ -65,7 +77,7 @@ class PSARANNResults(SpatialResults):
         name = str(self._facts()["Errors"])
         return self.resid.to_numpy() / np.sqrt(self.scale), density, name
 
-    def plot_residuals(self, ax: Any = None) -> Any:
+    def plot_residuals(self, ax: Axes = None) -> Figure:
         """Plot a histogram of the residuals against the fitted density.
 
         Examples
@@ -75,7 +87,7 @@ class PSARANNResults(SpatialResults):
         """
         return curves.plot_histogram(*self._standardized(), ax)
 
-    def plot_qq(self, ax: Any = None) -> Any:
+    def plot_qq(self, ax: Axes = None) -> Figure:
         """Plot the residuals' quantiles against those of the fitted density.
 
         Examples

@@ -3,119 +3,18 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.design.regressors import distinct_names
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.exceptions import BoundaryWarning, InputError
 from spatialnl.jacobian import get_jacobian
-from spatialnl.linear.family import GaussianModel, LinearResults
+from spatialnl.linear.family import GaussianModel
 from spatialnl.nonlinear.spline_sar import bayes
-from spatialnl.report.tables import Table
-from spatialnl.utils.arguments import check_between, check_choice, check_count
+from spatialnl.nonlinear.spline_sar.results import PosteriorDetails, SplineResults
+from spatialnl.utils.arguments import check_choice, check_count
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.parallel import generator
-from spatialnl.utils.types import Seed
-
-
-class SplineResults(LinearResults):
-    """The results of :class:`SplineSAR`; see :class:`SpatialResults` for the rest.
-
-    After ``method="mcmc"``, `params` and `scale` are posterior means, `bse` are
-    posterior standard deviations, and intervals are quantiles of the draws.
-
-    Examples
-    --------
-    >>> model = snl.SplineSAR.from_formula("CRIME ~ bs(INC, df=3)", *columbus)
-    >>> model.fit("mcmc", draws=1000).draws.shape
-    (1000, 6)
-    """
-
-    @property
-    def _bayesian(self) -> bool:
-        return "draws" in self.estimate.extra
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The posterior draws: a column for each parameter, and then ``scale``."""
-        if not self._bayesian:
-            raise AttributeError('Only a fit with method="mcmc" has posterior draws.')
-        names = [*distinct_names(self.model.param_names, ["scale"]), "scale"]
-        return pd.DataFrame(self.estimate.extra["draws"], columns=names, copy=True)
-
-    def posterior_summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, sd, interval and effective sample size of each column of `draws`.
-
-        Examples
-        --------
-        >>> res = snl.SplineSAR.from_formula("CRIME ~ INC", *columbus).fit("mcmc")
-        >>> list(res.posterior_summary())
-        ['mean', 'sd', 'lower', 'upper', 'ess']
-        """
-        draws, tail = self.draws, check_between("alpha", alpha, 0, 1) / 2
-        table = {"mean": draws.mean(), "sd": draws.std()}
-        table |= {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
-        return pd.DataFrame(table).assign(
-            ess=bayes.effective_sample_size(draws.to_numpy())
-        )
-
-    @property
-    def ess(self) -> pd.Series:
-        """The effective sample size of each column of `draws`."""
-        return self.posterior_summary()["ess"]
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for `params`; credible ones after ``method="mcmc"``.
-
-        Examples
-        --------
-        >>> res = snl.SplineSAR.from_formula("CRIME ~ INC", *columbus).fit("mcmc")
-        >>> res.conf_int().shape
-        (3, 2)
-        """
-        if not self._bayesian:
-            return super().conf_int(alpha)
-        ends = self.posterior_summary(alpha)[["lower", "upper"]][:-1]
-        return pd.DataFrame(ends.to_numpy(), self.params.index)
-
-    def to_arviz(self) -> Any:
-        """The draws as one chain for ArviZ, which is the ``arviz`` extra.
-
-        Examples
-        --------
-        >>> res = snl.SplineSAR.from_formula("CRIME ~ INC", *columbus).fit("mcmc")
-        >>> res.to_arviz().posterior["rho"].shape
-        (1, 10000)
-        """
-        chain = {
-            str(name): column.to_numpy()[None] for name, column in self.draws.items()
-        }
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError('to_arviz() needs ArviZ: pip install "arviz".') from error
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=chain)
-        return arviz.from_dict({"posterior": chain})
-
-    def _facts(self) -> dict[str, object]:
-        return {"Draws": f"{len(self.draws):,}"} if self._bayesian else {}
-
-    def _coefficient_table(self, table: pd.DataFrame, alpha: float) -> Table:
-        if not self._bayesian:
-            return super()._coefficient_table(table, alpha)
-        shown = [*self.params.index.isin(table.index), True]
-        posterior = self.posterior_summary(alpha)[shown]
-        posterior["ess"] = posterior["ess"].map("{:.0f}".format)
-        posterior.columns = [
-            "mean",
-            "sd",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-            "ESS",
-        ]
-        return Table.of_frame(posterior, "Posterior")
+from spatialnl.utils.types import Array, Seed
 
 
 class SplineSAR(GaussianModel):
@@ -135,6 +34,7 @@ class SplineSAR(GaussianModel):
     """
 
     results_class = SplineResults
+    details_class = PosteriorDetails
     has_lag = True
     smooths = True
 
@@ -179,14 +79,17 @@ class SplineSAR(GaussianModel):
             self._sample(count, seed, bayes.read_priors(priors), logdet)
         )
 
+    def _draws(self, estimate: Estimate) -> Array | None:
+        return estimate.details and estimate.details.draws
+
     def _sample(
         self, count: int, seed: Seed, priors: bayes.Priors, logdet: str
     ) -> Estimate:
         y, estimate = self.endog, self._estimate(self.endog, logdet)
         mean, precision = priors.for_coefficients(self.param_names[:-1])
-        if "penalty" in estimate.extra:
+        if estimate.smoothing and estimate.smoothing.penalty is not None:
             # A smoothness penalty is a normal prior centred on zero.
-            both = precision + estimate.extra["penalty"] / estimate.scale
+            both = precision + estimate.smoothing.penalty / estimate.scale
             mean, precision = mean * precision / np.where(both > 0, both, 1), both
             estimate.notes.append(
                 "The smoothness of s() terms is fixed at its REML value."
@@ -210,7 +113,7 @@ class SplineSAR(GaussianModel):
             draws[:, -1].mean(),
         )
         estimate.cov = np.atleast_2d(np.cov(draws[:, :-1].T))
-        estimate.method, estimate.extra["draws"] = "posterior draws", draws
+        estimate.method, estimate.details = "posterior draws", PosteriorDetails(draws)
         estimate.options["cov_type"] = "posterior"
         e = self.structure(y, estimate).innovations
         estimate.llf = gaussian_loglike(e) + float(curve(estimate.params[-1])[0])

@@ -6,10 +6,7 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel, as_sample
-from spatialnl.base.results import SpatialResults
-from spatialnl.base.summary import lag_table
 from spatialnl.design.regressors import Regressors, read_durbin, refuse_collinear
-from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.differencing import Differencing, check_order
 from spatialnl.estimation.information import covariance, leave_one_out
@@ -20,60 +17,13 @@ from spatialnl.estimation.instruments import (
 from spatialnl.exceptions import InputError, StabilityWarning, WeakInstrumentWarning
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.yatchew import smoothers
+from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
 from spatialnl.parts.lags import SplineLag
-from spatialnl.report.tables import Table
 from spatialnl.utils.arguments import check_choice, is_robust
 from spatialnl.utils.linalg import columns, independent_columns, solve_upper, triangle
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Align, Array, Terms, Values, WeightsLike
 
 _SMOOTHERS = {"spline": smoothers.smoothing_spline, "kernel": smoothers.nadaraya_watson}
-
-
-class YatchewResults(SpatialResults):
-    """The results of :class:`YatchewSAR`; see :class:`SpatialResults` for the rest.
-
-    The z test of ``params["control"]`` is the test that Wy is exogenous. `resid` is
-    y - f(Wy) - X b, which keeps the part that the control explains.
-
-    Examples
-    --------
-    >>> model = snl.YatchewSAR.from_formula("CMEDV ~ RM + LSTAT", *boston)
-    >>> model.fit().first_stage.statistic > 10
-    True
-    """
-
-    @property
-    def order(self) -> int:
-        """The order of differencing that was used."""
-        return self.estimate.extra["order"]
-
-    @property
-    def first_stage(self) -> HypothesisTest | None:
-        """The F test of the instruments, if there is a control function."""
-        return first_stage_test(self.estimate.extra["first_stage"])
-
-    @property
-    def lag_edf(self) -> float:
-        """The effective degrees of freedom of f; 2 is a straight line."""
-        return self.estimate.extra["lag_edf"]
-
-    @property
-    def bandwidth(self) -> float | None:
-        """The kernel's standard deviation, with ``smoother="kernel"``."""
-        return self.estimate.extra["bandwidth"]
-
-    def _facts(self) -> dict[str, object]:
-        facts = {"Order": self.order, "Smoother": self.estimate.options["smoother"]}
-        facts["Df of f"] = f"{self.lag_edf:.2f}"
-        if test := self.first_stage:
-            facts["First-stage F"] = f"{test.statistic:.4g}"
-        return facts
-
-    def _leading_tables(self, alpha: float) -> list[Table]:
-        return [lag_table(self, alpha)]
-
-    def _lag_noise(self) -> Array:
-        return self.estimate.extra["noise"]
 
 
 class YatchewSAR(SpatialModel):
@@ -99,17 +49,18 @@ class YatchewSAR(SpatialModel):
     """
 
     results_class = YatchewResults
+    details_class = YatchewDetails
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        w: Any = None,
+        endog: Values,
+        exog: Values = None,
+        w: WeightsLike = None,
         *,
         order: int | None = None,
         control_function: bool = True,
-        durbin: Any = False,
-        align: Any = "auto",
+        durbin: Terms = False,
+        align: Align = "auto",
         missing: str = "drop",
         transform: str | None = None,
     ) -> None:
@@ -239,14 +190,14 @@ class YatchewSAR(SpatialModel):
             size=size + 1,
             backends={"w": get_jacobian(self.w, logdet).name},
             problems=first.problems() if first else [],
-            extra={
-                "knots": fitted.knots,
-                "order": len(differencing.weights) - 1,
-                "first_stage": first and first.record(),
-                "lag_edf": float(fitted.edf),
-                "bandwidth": fitted.bandwidth,
-                "noise": remainder - f,
-            },
+            details=YatchewDetails(
+                knots=fitted.knots,
+                order=len(differencing.weights) - 1,
+                first_stage=first.record() if first else None,
+                lag_edf=float(fitted.edf),
+                bandwidth=fitted.bandwidth,
+                noise=remainder - f,
+            ),
         )
 
     def loglike(self, params: Any) -> float:
@@ -255,7 +206,7 @@ class YatchewSAR(SpatialModel):
 
     def _lag(self, estimate: Estimate) -> SplineLag:
         k = len(self.param_names)
-        return _spline(estimate.extra["knots"], estimate.params[k:], k)
+        return _spline(estimate.details.knots, estimate.params[k:], k)
 
 
 def _spline(knots: Array, coefficients: Array, first: int) -> SplineLag:

@@ -1,0 +1,80 @@
+"""The results of NonlinearSAR."""
+
+from dataclasses import dataclass
+
+from spatialnl.base.results import SpatialResults
+from spatialnl.base.summary import lag_table
+from spatialnl.diagnostics import linearity
+from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.report.tables import Table
+from spatialnl.utils.types import Array, Seed
+
+
+@dataclass(frozen=True, eq=False)
+class SplineLagDetails:
+    """What a fit of a spline lag keeps."""
+
+    #: The positions of f's coefficients.
+    basis: Array
+    constrained: bool
+    #: Whether g spans a constant, from which the level of f cannot be told.
+    level: bool = False
+
+
+class NonlinearResults(SpatialResults):
+    """The results of :class:`NonlinearSAR`; see :class:`SpatialResults` for the rest.
+
+    The level of f cannot be told from the intercept, so the band of
+    ``lag_function`` is that of f plus the mean of g.
+
+    Examples
+    --------
+    >>> res = snl.NonlinearSAR.from_formula("CMEDV ~ RM + LSTAT", *boston).fit()
+    >>> res.constrained
+    False
+    """
+
+    @property
+    def lag_edf(self) -> float:
+        """The effective degrees of freedom of f; 1 is the linear SAR."""
+        assert self.estimate.smoothing is not None
+        return float(self.estimate.smoothing.edf[self._basis_params()].sum())
+
+    def _basis_params(self) -> list[int]:
+        return self.estimate.details.basis.tolist()
+
+    @property
+    def _shares_level(self) -> bool:
+        return self.estimate.details.level
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the slope of f was held back to keep the equilibrium stable."""
+        return self.estimate.details.constrained
+
+    def _facts(self) -> dict[str, object]:
+        binds = "binds" if self.constrained else "slack"
+        return {"Df of f": f"{self.lag_edf:.2f}", "Stability constraint": binds}
+
+    def _leading_tables(self, alpha: float) -> list[Table]:
+        return [lag_table(self, alpha)]
+
+    def linearity_test(
+        self,
+        reps: int = 199,
+        seed: Seed = None,
+        *,
+        errors: str = "wild",
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Test the linear SAR against a bent f, by the score of the exact likelihood.
+
+        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
+
+        Examples
+        --------
+        >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
+        >>> res.linearity_test().pvalue > 0.05
+        True
+        """
+        return linearity.score_test(self.structure, reps, seed, errors, n_jobs)
