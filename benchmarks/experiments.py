@@ -8,7 +8,6 @@ from designs import LAGS, design
 from scipy import special
 
 import spatialnl as snl
-from spatialnl.diagnostics import linearity
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.lags import CallableLag
 from spatialnl.weights.intake import read_weights
@@ -24,10 +23,7 @@ def tests(name, lag, errors, run):
     data = setup.draw(LAGS[lag], errors, run)
     sar = snl.SAR.from_formula(setup.formula, data, setup.w).fit(**EXACT)
     found = {"v_test": sar.v_test(seed=run)}
-    # What NonlinearSAR's linearity_test() runs: it uses nothing of the nonlinear fit.
-    found["linearity_test"] = linearity.score_test(
-        sar.structure, 199, run, "wild", None
-    )
+    found["linearity_test"] = sar.linearity_test(seed=run)
     if not callable(LAGS[lag]):
         dist = "t" if errors == "t(4)" else "normal"
         null = snl.PSARANN.from_formula(

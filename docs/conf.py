@@ -1,6 +1,11 @@
 """Sphinx settings."""
 
+from pathlib import Path
+
+import pandas as pd
+
 import spatialnl
+from spatialnl.parts import combinations
 
 project = "spatialnl"
 author = copyright = "the spatialnl developers"
@@ -23,3 +28,15 @@ html_theme = "alabaster"
 html_theme_options = {"page_width": "1180px", "description": "Nonlinear spatial models"}
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
+
+
+def write_combinations(app):
+    """The manual's table of what combines is the code's own."""
+    folder = Path(app.srcdir) / "generated"
+    folder.mkdir(exist_ok=True)
+    table = pd.DataFrame(combinations.listing())
+    table.to_csv(folder / "combinations.csv", index=False)
+
+
+def setup(app):
+    app.connect("builder-inited", write_combinations)

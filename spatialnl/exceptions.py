@@ -33,6 +33,17 @@ class SizeError(InputError, MemoryError):
     """
 
 
+class CombinationError(InputError, TypeError):
+    """The options have no estimator together. The message names the nearest that has.
+
+    Examples
+    --------
+    >>> snl.SAR.from_formula("CRIME ~ INC", *columbus, spatial_errors=True)
+    Traceback (most recent call last):
+    spatialnl.exceptions.CombinationError: ... The nearest that works is SAC...
+    """
+
+
 class EquilibriumError(ValueError, RuntimeError):
     """No stable solution of y = f(Wy) + g(X) + error was found.
 

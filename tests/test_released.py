@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 RELEASE = reference("released")
 fits = cache(released.fits)
+_SPREAD = {"bse", "terms", "impact intervals"}
+#: The figures of a release that were wrong, each of which has a test of its own.
+CORRECTED = {"NonlinearSAR robust": _SPREAD}
 
 
 def test_signatures_only_grow():
@@ -36,4 +39,5 @@ def test_numbers_stay(name):
     found, expected = released.numbers(fits()[name]()), dict(RELEASE["numbers"][name])
     assert found["names"] == expected.pop("names")
     for key, values in expected.items():
-        assert_allclose(found[key], values, rtol=1e-5, atol=1e-7, err_msg=key)
+        if key not in CORRECTED.get(name, ()):
+            assert_allclose(found[key], values, rtol=1e-5, atol=1e-7, err_msg=key)

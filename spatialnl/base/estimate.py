@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from spatialnl.estimation.smoothness import effective_df
 from spatialnl.exceptions import (
     AccuracyWarning,
     BoundaryWarning,
@@ -52,6 +53,18 @@ class Estimate:
     def converged(self) -> bool:
         """Whether no optimiser stopped early."""
         return not any(isinstance(p, ConvergenceWarning) for p in self.problems)
+
+    def record_smoothing(self, cov: Array, precision: Array, converged: bool) -> None:
+        """Count degrees of freedom under a penalty that adds `precision`.
+
+        `cov` is the inverse of the information with it. A variance counts as before.
+        """
+        edf, spent = effective_df(cov, precision)
+        self.smoothing = Smoothing(edf, spent, precision * self.scale)
+        self.size -= len(edf) - edf.sum()
+        if not converged:
+            message = "The search for the smoothness did not converge. Lower k in s()."
+            self.problems.append(ConvergenceWarning(message))
 
     def record(self, name: str, position: int, curve: Curve) -> None:
         """Note how a spatial parameter's log-determinant was found, and any fault."""

@@ -11,24 +11,29 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from spatialnl.base import storage
+from spatialnl.base.arguments import Shared, options_in, show_shared
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.cautions import absorbed_weights
 from spatialnl.design.frames import as_frame
-from spatialnl.design.regressors import Regressors, distinct_names
+from spatialnl.design.regressors import Regressors, distinct_names, read_durbin
 from spatialnl.design.sample import Sample, Source, array_source, draw_sample
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.exceptions import InputError, warn
+from spatialnl.jacobian import get_jacobian
+from spatialnl.parts import combinations
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.lags import FittedLag, LinearLag
-from spatialnl.parts.process import Process, SpatialErrors
+from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
-from spatialnl.utils.arguments import check_keywords, unnamed
+from spatialnl.utils.arguments import check_choice, check_keywords, unnamed
 from spatialnl.utils.types import (
     Align,
     Array,
     FrameLike,
     Options,
     Sparse,
+    Terms,
     Values,
     WeightsLike,
 )
@@ -97,7 +102,7 @@ class FormulaModel(LikelihoodModel):
         if regressors.penalties() and not self.smooths:
             raise InputError(
                 f"{type(self).__name__} cannot penalise s() terms. Use SplineSAR or "
-                "NonlinearSAR, or an unpenalised basis such as bs()."
+                "another model with weights, or an unpenalised basis such as bs()."
             )
         y = response.fitted.ravel().astype(float)
         super().__init__(y, hasconst=False)
@@ -154,8 +159,12 @@ class FormulaModel(LikelihoodModel):
             raise InputError(f"eval_env must be a number or a mapping; got {scope!r}.")
         if w is not None:
             kwargs["w"] = w
-        check_keywords(cls, kwargs)
+        cls._check_arguments(kwargs)
         return cls(Source(formula, as_frame(data), scope, subset), **kwargs)  # type: ignore
+
+    @classmethod
+    def _check_arguments(cls, arguments: Options) -> None:
+        check_keywords(cls, arguments)
 
     @property
     def index(self) -> pd.Index:
@@ -174,13 +183,104 @@ class FormulaModel(LikelihoodModel):
 
 @unnamed
 class SpatialModel(FormulaModel):
-    """A model with weights: y = f(Wy) + g(X) + error."""
+    """A model with weights: y = f(Wy) + g(X) + error.
+
+    ``options["spatial_errors"]`` adds lambda as the last parameter.
+    """
+
+    #: "lambda" for autoregressive errors, "theta" for a moving average.
+    error_name: str | None = None
+    #: The model's name in the table of combinations, if it or a parent is there.
+    _listed_as: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls):
+            show_shared(cls.__init__)
+        if storage.MODELS.get(cls.__name__) is cls and combinations.rows_of(
+            cls.__name__
+        ):
+            cls._listed_as, cls.smooths = cls.__name__, True
+
+    def __init__(
+        self,
+        sample: Sample,
+        regressors: Regressors,
+        own_names: list[str],
+        options: Options,
+    ) -> None:
+        if options.get("spatial_errors"):
+            self.error_name = "lambda"
+        names = [*own_names, self.error_name] if self.error_name else own_names
+        super().__init__(sample, regressors, names, options)
+
+    @classmethod
+    def _check_arguments(cls, arguments: Options) -> None:
+        if cls._listed_as:
+            asked = {k: v for k, v in arguments.items() if np.isscalar(v)}
+            combinations.check(cls._listed_as, None, options_in(asked))
+        super()._check_arguments(arguments)
+
+    def _read(
+        self,
+        endog: Values,
+        exog: Values,
+        w: WeightsLike,
+        shared: Options,
+        durbin: Terms,
+        *sides: str | None,
+    ) -> tuple[Sample, Options]:
+        """The sample, and the options that all models have.
+
+        `shared` holds fields of `Shared`, and `sides` are further right-hand sides.
+        """
+        self._check_arguments(shared)
+        given, options = Shared(**shared), {"durbin": read_durbin(durbin)}
+        check_choice("spatial_errors", given.spatial_errors, [None, True, False])
+        if given.spatial_errors and not self.error_name:
+            options["spatial_errors"] = True
+        elif self.error_name and given.spatial_errors is False:
+            raise InputError(
+                f"{type(self).__name__} always has spatial errors. Fit SAR or SLX."
+            )
+        if given.w_error is not None and not (self.error_name or given.spatial_errors):
+            raise InputError(
+                f"This {type(self).__name__} has no spatial errors, so w_error does "
+                "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
+            )
+        weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
+        reading = given.align, given.missing, given.transform
+        sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
+        return sample, options
+
+    def _check_fit(self, method: str | None, cov_type: str) -> None:
+        """Refuse a method and a covariance that do not combine with this model."""
+        check_choice("cov_type", cov_type, combinations.COVARIANCES)
+        if cov_type == "HC0" and method != "2sls" and self._listed_as != "SLX":
+            raise InputError('"HC0" is for least squares. Pass cov_type="robust".')
+        if self._listed_as:
+            wanted = options_in(self.options) | {combinations.COVARIANCES[cov_type]}
+            wanted |= {"s()"} if self.regressors.penalties() else set()
+            combinations.check(self._listed_as, method, wanted)
 
     @property
     def w(self) -> Sparse:
         """The weights as used: a SciPy CSR array in the order of the rows."""
         assert self.sample.weights is not None
         return self.sample.weights.matrix
+
+    @property
+    def w_error(self) -> Sparse:
+        """The weights of the errors."""
+        own = self.sample.error_weights
+        return self.w if own is None else own.matrix
+
+    def _error_form(self, logdet: str) -> SpatialErrors | None:
+        """The errors' dependence on this back end, before its coefficient is known."""
+        if not self.error_name:
+            return None
+        backend = get_jacobian(self.w_error, logdet).name
+        return SpatialErrors(self.w_error, backend, 0.0, self.error_name == "theta")
 
     def _finish(self, estimate: Estimate) -> Any:
         errors, lagged = self._errors(estimate), self._lag(estimate).index.size
@@ -211,7 +311,8 @@ class SpatialModel(FormulaModel):
 
     def _errors(self, estimate: Estimate) -> SpatialErrors | None:
         """The errors' own spatial dependence, if they have any."""
-        return None
+        form = self._error_form(estimate.backends.get("w_error", "auto"))
+        return form and form.at(estimate.params[-1])
 
     def _draws(self, estimate: Estimate) -> Array | None:
         """Posterior draws of the parameters, if the fit made some."""

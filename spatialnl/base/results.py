@@ -9,11 +9,13 @@ import pandas as pd
 from spatialnl.base import summary
 from spatialnl.base.coefficients import CoefficientResults
 from spatialnl.diagnostics import linearity, moran
+from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects import prediction, shapes
 from spatialnl.effects.impacts import Impacts
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import curves
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.types import (
@@ -117,6 +119,11 @@ class SpatialResults(CoefficientResults):
         """Whether the level of f cannot be told from that of g."""
         return False
 
+    @property
+    def _null_errors(self) -> SpatialErrors | None:
+        """The form of the errors in the linear model that the tests draw from."""
+        return self.structure.process.errors
+
     def _facts(self) -> dict[str, object]:
         """The model's own lines for the head of the summary."""
         return {}
@@ -175,7 +182,32 @@ class SpatialResults(CoefficientResults):
         """
         order = self.model.options.get("order") if order is None else order
         s = self._require_lag("v_test()")
-        return linearity.v_test(s, method, order, reps, seed, errors, n_jobs)
+        return linearity.v_test(
+            s, self._null_errors, method, order, Draws(reps, seed, errors, n_jobs)
+        )
+
+    def linearity_test(
+        self,
+        reps: int = 199,
+        seed: Seed = None,
+        *,
+        errors: str = "wild",
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Test a linear lag against a bent one, by the score of the exact likelihood.
+
+        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
+
+        Examples
+        --------
+        >>> sar.linearity_test().pvalue > 0.05
+        True
+        """
+        s = self._require_lag("linearity_test()")
+        null = LinearNull.fit(
+            s.y, other_terms(s), s.process.jacobian, self._null_errors
+        )
+        return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
 
     def moran_test(
         self,

@@ -1,85 +1,23 @@
 """Tests that the lag is linear: Yatchew's V, and a likelihood score test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
-from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
+from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.estimation.concentrated import Parabola, fit_rho
+from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.differencing import Differencing, check_order
-from spatialnl.jacobian import Jacobian
-from spatialnl.parts.lags import LinearLag
-from spatialnl.parts.process import Process
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, orthonormal, regress, triangle
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.linalg import columns, triangle
+from spatialnl.utils.types import Array
 
 _NULL = "a linear lag"
 #: The quantiles of Wy between which the score test lets the slope change.
 _BENDS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
-
-
-@dataclass(frozen=True, eq=False)
-class LinearNull:
-    """The linear SAR on a model's other terms, refitted to many responses at once.
-
-    `basis` is orthonormal and starts with the constant. A nonlinear g enters
-    through its tangents.
-    """
-
-    jacobian: Jacobian
-    basis: Array
-    rho: float
-    std_err: float
-
-    @classmethod
-    def fit(cls, s: Structure) -> "LinearNull":
-        """By maximum likelihood, on the observed y."""
-        n, jacobian = len(s.y), s.process.jacobian
-        null = cls(jacobian, orthonormal(np.ones(n), s.trend.tangent()[0]), 0, 0)
-        parabola = Parabola.from_residuals(null.partial(s.wy), null.partial(s.y))
-        rho, curve = fit_rho(parabola, n, jacobian.rough_curve())
-        return replace(null, rho=rho, std_err=parabola.std_err(rho, n, curve))
-
-    def partial(self, z: Array) -> Array:
-        """What the other terms leave of `z`."""
-        return z - self.basis @ (self.basis.T @ z)
-
-    def refit(self, y: Array) -> tuple[Array, Array]:
-        """Wy and the residuals, for each column of `y`."""
-        wy = self.jacobian.matrix @ y
-        left, right = self.partial(y), self.partial(wy)
-        curve = self.jacobian.accurate_curve(self.rho, self.std_err)
-        rho = Parabola.from_residuals(right, left).best(len(y), curve, self.rho)
-        return wy, left - rho * right
-
-    def pvalue(
-        self,
-        s: Structure,
-        statistic: "_V | _Score",
-        reps: int,
-        seed: Seed,
-        errors: str,
-        n_jobs: int | None,
-    ) -> tuple[float, float]:
-        """The observed statistic, and its upper tail among draws from this null."""
-        check_choice("errors", errors, ["wild", "resample"])
-        if s.process.errors:
-            process, e = s.process, s.innovations
-        else:
-            e, w = self.partial(s.y - self.rho * s.wy), self.jacobian
-            trend = s.y - self.rho * s.wy - e
-            process = Process(w.matrix, w.name, LinearLag(self.rho), trend)
-        # Residuals are smaller than errors.
-        e = e * np.sqrt(len(e) / (len(e) - self.basis.shape[1] - 1))
-        bootstrap = Bootstrap(process.outcome, e, statistic, errors == "wild")
-        observed = float(statistic(s.y[:, None])[0])
-        return observed, upper_tail(
-            observed, bootstrap.run(reps, seed, n_jobs, "bootstrap")
-        )
 
 
 def _v(linear: float, differenced: float, order: int, n: int) -> float:
@@ -121,27 +59,29 @@ class _V:
 
 def v_test(
     s: Structure,
+    errors: SpatialErrors | None,
     method: str,
     order: int | None,
-    reps: int,
-    seed: Seed,
-    errors: str,
-    n_jobs: int | None,
+    how: Draws,
 ) -> HypothesisTest:
-    """The V test; see ``results.v_test``."""
+    """The V test; see ``results.v_test``. `errors` is the form that the null has."""
     check_choice("method", method, ["bootstrap", "published"])
-    null, n = LinearNull.fit(s), len(s.y)
-    k = null.basis.shape[1]
+    problem = s.y, other_terms(s), s.process.jacobian
+    plain, n = LinearNull.fit(*problem), len(s.y)
+    k = plain.basis.shape[1]
     if method == "published":
         order = check_order(order, n, k, 10)
-        v = _published_v(s, null, order)
+        v = _published_v(s, plain, order)
         pvalue = float(2 * stats.norm.sf(abs(v)))
-        how = "published two-sided normal reference, which rejects too often"
+        source = "published two-sided normal reference, which rejects too often"
     else:
         order = check_order(order, n, k, min(1.5 * np.sqrt(n), 100))
-        v, pvalue = null.pvalue(s, _V(null, order), reps, seed, errors, n_jobs)
-        how = f"bootstrap, {reps} draws"
-    return HypothesisTest("The V test", _NULL, "V", v, pvalue, f"order {order}, {how}")
+        null = LinearNull.fit(*problem, errors) if errors else plain
+        v, pvalue = null.test(_V(plain, order), how)
+        source = f"bootstrap, {how.reps} draws"
+    return HypothesisTest(
+        "The V test", _NULL, "V", v, pvalue, f"order {order}, {source}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,28 +95,40 @@ class _Score:
     feedback: Array
 
     def __call__(self, responses: Array) -> Array:
-        wy, e = self.null.refit(responses)
-        return np.array([self._one(*pair) for pair in zip(wy.T, e.T, strict=True)])
+        n, count = responses.shape
+        batches = np.array_split(
+            responses, min(count, n * count // 100_000 + 1), axis=1
+        )
+        return np.concatenate([self._batch(*self.null.refit(y)) for y in batches])
 
-    def _one(self, wy: Array, e: Array) -> float:
-        knots = np.unique(np.sort(wy)[(_BENDS * len(wy)).astype(int)])
-        knots = np.array([wy.min(), wy.max()]) if len(knots) < 2 else knots
-        widths = np.diff(knots)
-        slopes = np.clip((wy - knots[:-1, None]) / widths[:, None], 0, 1)
-        bends = widths[:, None] * slopes**2 / 2 + np.maximum(wy - knots[1:, None], 0)
-        line, bends = self.null.partial(wy), self.null.partial(bends.T)
-        tilt = line @ bends / (line @ line)
-        bends, scale = bends - np.outer(line, tilt), e @ e / len(e)
-        score = e @ bends - scale * (slopes - tilt[:, None]) @ self.feedback
-        return float(score @ regress(bends.T @ bends, score) / scale)
+    def _batch(self, wy: Array, line: Array, e: Array) -> Array:
+        """Arrays have the axes unit, draw; or draw, bend, unit."""
+        n, linked = len(wy), np.diff(self.null.jacobian.matrix.indptr) > 0
+        wy, line, e = (np.ascontiguousarray(a.T)[:, None] for a in (wy, line, e))
+        ordered = np.sort(wy[:, 0, linked])
+        knots = ordered[:, (_BENDS * linked.sum()).astype(int), None]
+        # Between tied knots there is no bend.
+        widths, above = np.diff(knots, axis=1), wy - knots[:, :-1]
+        slopes = np.clip(above / np.where(widths > 0, widths, np.inf), 0, 1)
+        bends = slopes * (above - widths / 2 * slopes)
+        bends = self.null.partial(bends.reshape(-1, n).T).T.reshape(bends.shape)
+        across, length = line.transpose(0, 2, 1), np.sum(line**2, axis=2, keepdims=True)
+        tilt, scale = bends @ across / length, np.mean(e**2, axis=2)
+        bends -= tilt * line
+        score = (bends @ e.transpose(0, 2, 1))[..., 0]
+        score -= scale * (slopes @ self.feedback - tilt[..., 0] * self.feedback.sum())
+        gram = bends @ bends.transpose(0, 2, 1)
+        sizes = np.sqrt(np.einsum("dii->di", gram))
+        sizes[sizes <= 1e-9 * np.sqrt(length[:, 0])] = np.inf
+        gram, score = gram / sizes[:, None] / sizes[:, :, None], score / sizes
+        inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+        return np.einsum("di,dij,dj->d", score, inverse, score) / scale[:, 0]
 
 
-def score_test(
-    s: Structure, reps: int, seed: Seed, errors: str, n_jobs: int | None
-) -> HypothesisTest:
-    """The score test; see ``NonlinearResults.linearity_test``."""
-    null = LinearNull.fit(s)
-    statistic = _Score(null, null.jacobian.at(null.rho).feedback())
-    value, pvalue = null.pvalue(s, statistic, reps, seed, errors, n_jobs)
-    how = f"bootstrap, {reps} draws"
-    return HypothesisTest("The likelihood score test", _NULL, "LM", value, pvalue, how)
+def score_test(null: LinearNull, how: Draws) -> HypothesisTest:
+    """The score test; see ``results.linearity_test``."""
+    value, pvalue = null.test(_Score(null, null.jacobian.at(null.rho).feedback()), how)
+    source = f"bootstrap, {how.reps} draws"
+    return HypothesisTest(
+        "The likelihood score test", _NULL, "LM", value, pvalue, source
+    )

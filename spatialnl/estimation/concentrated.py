@@ -98,25 +98,11 @@ def climb(derivatives: Callable[[Any], Any], start: Any, curve: Curve) -> Any:
     return trial[()]
 
 
-def settle(
-    curve: Curve, search: Callable[[Curve, float], tuple[float, float]]
-) -> tuple[float, Curve]:
-    """Repeat ``search(curve, start)``, which gives rho and its standard error, on
-    ever better curves until one is good enough.
-    """
+def fit_rho(parabola: Parabola, n: float, curve: Curve) -> tuple[float, Curve]:
+    """The maximum likelihood rho, on ever better curves; and the last of them."""
     rho = 0.0
     while True:
-        rho, std_err = search(curve, rho)
-        if (better := curve.refined(rho, std_err)) is None:
+        rho = float(parabola.best(n, curve, rho))
+        if (better := curve.refined(rho, parabola.std_err(rho, n, curve))) is None:
             return rho, curve
         curve = better
-
-
-def fit_rho(parabola: Parabola, n: float, curve: Curve) -> tuple[float, Curve]:
-    """The maximum likelihood rho, and the curve it was found on."""
-
-    def search(curve: Curve, start: float) -> tuple[float, float]:
-        rho = float(parabola.best(n, curve, start))
-        return rho, parabola.std_err(rho, n, curve)
-
-    return settle(curve, search)

@@ -62,9 +62,16 @@ def _evaluate(
 
 
 def choose_smoothness(
-    r: Array, k: int, groups: list[Array], deviance: Deviance
+    r: Array,
+    k: int,
+    groups: list[Array],
+    deviance: Deviance,
+    start: Array | None = None,
 ) -> Smoothness:
-    """Minimise the REML criterion over one log penalty for each group of columns."""
+    """Minimise the REML criterion over one log penalty for each group of columns.
+
+    Given an earlier penalty as `start`, it descends from there.
+    """
     if not groups:
         return Smoothness(np.zeros(k), True)
     member = np.array([np.isin(np.arange(k), group) for group in groups], float)
@@ -79,9 +86,12 @@ def choose_smoothness(
 
     # The criterion can have two dips, so each penalty is scanned before the descent.
     logs, ladder = np.full(len(groups), -4.0), np.arange(-16.0, 9.0, 2.0)
-    for axis in np.eye(len(groups), dtype=bool):
-        trials = [np.where(axis, rung, logs) for rung in ladder]
-        logs = min(trials, key=lambda trial: criterion(trial)[0])
+    if start is not None and np.all(member @ start > 0):
+        logs = np.clip(np.log(member @ start / ranks / unit), -_SPAN - 10, _SPAN)
+    else:
+        for axis in np.eye(len(groups), dtype=bool):
+            trials = [np.where(axis, rung, logs) for rung in ladder]
+            logs = min(trials, key=lambda trial: criterion(trial)[0])
     found = optimize.minimize(
         criterion,
         logs,

@@ -1,22 +1,23 @@
 """The model and results classes that the whole linear family shares."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from spatialnl.base.estimate import Estimate, Smoothing
-from spatialnl.base.model import SpatialModel, as_sample
+from spatialnl.base.estimate import Estimate
+from spatialnl.base.model import SpatialModel
 from spatialnl.base.results import SpatialResults
-from spatialnl.design.regressors import Regressors, read_durbin
+from spatialnl.design.regressors import Regressors
 from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
-from spatialnl.estimation.gaussian import Likelihood
-from spatialnl.estimation.smoothness import effective_df
-from spatialnl.exceptions import ConvergenceWarning, InputError
+from spatialnl.estimation.gaussian import GaussianLikelihood, Ridge
+from spatialnl.estimation.gaussian_covariance import GaussianCovariance
+from spatialnl.exceptions import InputError
 from spatialnl.jacobian.choice import METHODS, get_jacobian
 from spatialnl.linear.twostage import TwoStageDetails
-from spatialnl.parts.process import SpatialErrors
-from spatialnl.utils.arguments import check_choice, is_robust, unnamed
-from spatialnl.utils.types import Align, Array, Sparse, Terms, Values, WeightsLike
+from spatialnl.parts.combinations import is_robust
+from spatialnl.utils.arguments import check_choice, unnamed
+from spatialnl.utils.types import Array, Terms, Values, WeightsLike
 
 
 class LinearResults(SpatialResults):
@@ -49,8 +50,6 @@ class GaussianModel(SpatialModel):
     results_class: ClassVar[Any] = LinearResults
     details_class: ClassVar[type | None] = TwoStageDetails
     has_lag: ClassVar[bool] = False
-    #: "lambda" for autoregressive errors, "theta" for a moving average.
-    error_name: ClassVar[str | None] = None
     durbin_by_default: ClassVar[bool] = False
 
     def __init__(
@@ -60,109 +59,76 @@ class GaussianModel(SpatialModel):
         w: WeightsLike = None,
         *,
         durbin: Terms = None,
-        w_error: WeightsLike = None,
-        align: Align = "auto",
-        missing: str = "drop",
-        transform: str | None = None,
+        **shared: Any,
     ) -> None:
-        if w_error is not None and not self.error_name:
-            raise InputError(
-                f"{type(self).__name__} has no spatial errors, so w_error does not "
-                "apply. SEM, SDEM, SAC and SARMA take it."
-            )
-        durbin = read_durbin(self.durbin_by_default if durbin is None else durbin)
-        weights = {"w": w_error if w is None else w, "w_error": w_error}
-        sample = as_sample(endog, exog, weights, [durbin], align, missing, transform)
-        names = ["rho"] * self.has_lag + [self.error_name or ""] * bool(self.error_name)
-        super().__init__(sample, Regressors(sample, durbin), names, {"durbin": durbin})
+        durbin = self.durbin_by_default if durbin is None else durbin
+        sample, options = self._read(endog, exog, w, shared, durbin)
+        regressors = Regressors(sample, options["durbin"])
+        super().__init__(sample, regressors, ["rho"] * self.has_lag, options)
         if not self.param_names:
             raise InputError("The model has no parameters. Add a term to the formula.")
 
-    @property
-    def w_error(self) -> Sparse:
-        """The weights of the errors."""
-        own = self.sample.error_weights
-        return self.w if own is None else own.matrix
-
-    def fit(self, method: str = "ml", *, logdet: str = "auto") -> LinearResults:
-        """Estimate by maximum likelihood.
+    def fit(
+        self, method: str = "ml", *, logdet: str = "auto", cov_type: str = "nonrobust"
+    ) -> LinearResults:
+        """Estimate by maximum likelihood, with any ``s()`` terms smoothed by REML.
 
         Parameters
         ----------
         method : {"ml"}
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
+        cov_type : {"nonrobust", "robust"}
+            "robust" allows innovations of unequal variance.
 
         Examples
         --------
         >>> res = snl.SEM.from_formula("CRIME ~ INC", *columbus).fit()
         """
-        check_choice("method", method, ["ml"])
-        return self._finish(self._estimate(self.endog, logdet=logdet))
+        self._check_fit(method, cov_type)
+        return self._finish(self._estimate(self.endog, logdet, cov_type))
 
-    def _likelihood(self, y: Array, logdet: str) -> Likelihood:
+    def _likelihood(self, y: Array, logdet: str) -> GaussianLikelihood:
         check_choice("logdet", logdet, METHODS)
         lag = get_jacobian(self.w, logdet) if self.has_lag else None
-        error = get_jacobian(self.w_error, logdet) if self.error_name else None
-        moving = self.error_name == "theta"
-        return Likelihood(y, self.exog, self.endog_names, lag, error, moving)
+        errors = self._error_form(logdet)
+        return GaussianLikelihood(y, self.exog, self.endog_names, lag, errors)
 
     def _estimate(
-        self,
-        y: Array,
-        logdet: str = "auto",
-        cov_type: str = "nonrobust",
-        near: Estimate | None = None,
+        self, y: Array, logdet: str = "auto", cov_type: str = "nonrobust"
     ) -> Estimate:
-        """With `near`, a refit that starts there and skips the covariance."""
-        robust = is_robust(cov_type, *["HC0"] * (not self.has_lag))
-        likelihood = self._likelihood(y, logdet)
-        n, k = self.exog.shape
-        groups, spatial = self.regressors.penalties(), self.has_lag or self.error_name
-        if groups:
-            at, penalty, df, converged = likelihood.smooth(groups)
-        else:
-            start: Any = None
-            if near and self.error_name:
-                start = near.params[-1], near.params[k] if self.has_lag else 0.0
-            at, penalty = likelihood.maximise(start), np.zeros(k)
-            df, converged = n if spatial else n - k, True
-        own = [value for value in (at.rho, at.error) if value is not None]
-        params, scale = np.append(-at.combination[:k], own), at.sse / df
-        find = likelihood.robust_covariance if robust else likelihood.covariance
+        likelihood, groups = self._likelihood(y, logdet), self.regressors.penalties()
+        at = likelihood.fit(groups)
+        spread, robust = GaussianCovariance(likelihood, at), is_robust(cov_type)
         estimate = Estimate(
-            params,
-            np.eye(len(params)) if near else find(at, scale, penalty),
-            scale,
-            "REML" if groups else "ML" if spatial else "OLS",
+            at.params,
+            spread.robust() if robust else spread.information(),
+            at.scale,
+            "REML" if groups else "ML" if spread.spatial else "OLS",
             {"logdet": logdet, "cov_type": cov_type},
-            likelihood.height(at, at.sse - penalty @ params[:k] ** 2),
-            len(params) + 1,
+            likelihood.loglike(at),
+            size=len(at.params) + 1,
         )
         if at.lag_curve:
-            estimate.record("rho", k, at.lag_curve)
-        if at.error_curve:
-            estimate.record(self.error_name or "", -1, at.error_curve)
-        if groups and not near:
-            plain = (
-                likelihood.covariance(at, scale, penalty) if robust else estimate.cov
-            )
-            edf, spent = effective_df(plain, np.append(penalty / scale, 0))
-            estimate.size = edf.sum() + 1
-            estimate.smoothing = Smoothing(edf, spent, penalty)
-        if not converged:
-            message = "The search for the smoothness did not converge. Lower k in s()."
-            estimate.problems.append(ConvergenceWarning(message))
+            estimate.record("rho", likelihood.k, at.lag_curve)
+        if at.error_curve and self.error_name:
+            estimate.record(self.error_name, -1, at.error_curve)
+        if groups:
+            plain = spread.information() if robust else estimate.cov
+            estimate.record_smoothing(plain, spread.precision, at.ridge.converged)
         return estimate
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
-        return self._estimate(y, first.options.get("logdet", "auto"), near=first)
-
-    def _errors(self, estimate: Estimate) -> SpatialErrors | None:
-        if not self.error_name:
-            return None
-        backend, value = (
-            estimate.backends.get("w_error", "auto"),
-            float(estimate.params[-1]),
-        )
-        return SpatialErrors(self.w_error, backend, value, self.error_name == "theta")
+        likelihood = self._likelihood(y, first.options.get("logdet", "auto"))
+        groups, k = self.regressors.penalties(), likelihood.k
+        if self.error_name:
+            # The search over the errors' parameter is not repeated, nor is REML's.
+            penalty = first.smoothing.penalty if first.smoothing else None
+            ridge = Ridge(np.zeros(k), len(y))
+            if penalty is not None:
+                ridge = Ridge(penalty[:k], len(y) - k + sum(map(len, groups)))
+            rho = float(first.params[k]) if self.has_lag else 0.0
+            at = likelihood.maximise(ridge, (rho, first.params[-1]))
+        else:
+            at = likelihood.fit(groups)
+        return replace(first, params=at.params, scale=at.scale, details=None)

@@ -13,7 +13,8 @@ from spatialnl.exceptions import (
 )
 from spatialnl.linear.family import GaussianModel, LinearResults
 from spatialnl.linear.twostage import two_stage
-from spatialnl.utils.arguments import check_choice, check_count, is_robust
+from spatialnl.parts.combinations import is_robust
+from spatialnl.utils.arguments import check_choice, check_count
 from spatialnl.utils.linalg import independent_columns, regress, triangle
 from spatialnl.utils.types import Array
 
@@ -31,10 +32,12 @@ class SAR(GaussianModel):
     durbin : bool, str or list of str, optional
         Add W X for all the regressors (True), or for a right-hand side such as
         ``"x1 + x2"``.
+    spatial_errors : bool, optional
+        Add autoregressive errors to SplineSAR, NonlinearSAR or PSARANN.
     w_error : optional
         Other weights for the errors, in the models that have spatial errors.
     align : {"auto", "index", "position"} or a column's name
-        How rows are matched to W. "auto" refuses where it would have to guess.
+        How rows are matched to W. "auto" speaks up where it is in doubt.
     missing : {"drop", "raise"}
         Dropped rows leave W too, with a warning.
     transform : {None, "r"}
@@ -77,7 +80,7 @@ class SAR(GaussianModel):
         >>> round(float(model.fit("2sls", cov_type="robust").params["rho"]), 4)
         0.4546
         """
-        check_choice("method", method, ["ml", "2sls"])
+        self._check_fit(method, cov_type)
         if method == "ml":
             if instruments is not None:
                 raise InputError('instruments applies to method="2sls" alone.')
@@ -102,16 +105,16 @@ class SAR(GaussianModel):
             order = check_count("instruments", instruments)
             excluded = spatial_instruments(x, self.sample.weights, order)
         if (first := FirstStage.fit(x, excluded, wy)) is None:
-            estimate = self._estimate(
-                y, logdet, "robust" if is_robust(cov_type, "HC0") else cov_type
-            )
+            estimate = self._estimate(y, logdet, cov_type.replace("HC0", "robust"))
             message = (
                 "There are no usable instruments for Wy, so the model was fitted by "
                 "maximum likelihood instead. Add a regressor that varies in space."
             )
             estimate.problems.append(WeakInstrumentWarning(message))
             return estimate
-        estimate = two_stage(y, x, wy, first, is_robust(cov_type, "HC0"))
+        estimate = two_stage(
+            y, x, wy, first, self.regressors.penalties(), is_robust(cov_type)
+        )
         estimate.options = {
             "instruments": instruments,
             "cov_type": cov_type,
@@ -172,7 +175,7 @@ class SLX(GaussianModel):
         --------
         >>> res = snl.SLX.from_formula("CRIME ~ INC", *columbus).fit()
         """
-        check_choice("method", method, ["ml", "2sls"])
+        self._check_fit(method, cov_type)
         return self._finish(self._estimate(self.endog, logdet, cov_type))
 
 

@@ -2,62 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from spatialnl.exceptions import EquilibriumError
-from spatialnl.jacobian import Jacobian, Operator, get_jacobian
+from spatialnl.jacobian import Jacobian, get_jacobian
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.lags import Lag, LinearLag
 from spatialnl.utils.types import Array, Sparse
 
 _TOLERANCE = 1e-12
 
 
-class _OnWeights:
-    """Holds W and the name of a back end, so it pickles without the factors."""
-
-    w: Sparse
-    backend: str
-
-    @property
-    def jacobian(self) -> Jacobian:
-        """The back end for this W."""
-        return get_jacobian(self.w, self.backend)
-
-
 @dataclass(eq=False)
-class SpatialErrors(_OnWeights):
-    """Errors u from innovations e: (I - lambda M) u = e, or u = (I - theta M) e."""
-
-    w: Sparse
-    backend: str
-    coefficient: float
-    moving_average: bool
-
-    @cached_property
-    def _operator(self) -> Operator:
-        return self.jacobian.at(self.coefficient)
-
-    def __getstate__(self) -> dict:
-        return {k: v for k, v in vars(self).items() if k != "_operator"}
-
-    def _apply(self, x: Array, inverse: bool, transpose: bool) -> Array:
-        if inverse:
-            return self._operator.solve(x, transpose)
-        return x - self.coefficient * ((self.w.T if transpose else self.w) @ x)
-
-    def colour(self, e: Array, transpose: bool = False) -> Array:
-        """u from e."""
-        return self._apply(e, not self.moving_average, transpose)
-
-    def whiten(self, u: Array, transpose: bool = False) -> Array:
-        """e from u."""
-        return self._apply(u, self.moving_average, transpose)
-
-
-@dataclass(eq=False)
-class Process(_OnWeights):
+class Process:
     """All that generates y from innovations. `trend` is g(X)."""
 
     w: Sparse
@@ -65,6 +23,11 @@ class Process(_OnWeights):
     lag: Lag
     trend: Array
     errors: SpatialErrors | None = None
+
+    @property
+    def jacobian(self) -> Jacobian:
+        """The back end for W, found by name so that this pickles without factors."""
+        return get_jacobian(self.w, self.backend)
 
     def outcome(self, innovations: Array) -> Array:
         """y for a vector of innovations, or for each column of a matrix."""

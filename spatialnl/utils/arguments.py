@@ -56,12 +56,6 @@ def check_between(name: str, value: Any, low: float, high: float = np.inf) -> fl
     return float(value)
 
 
-def is_robust(cov_type: str, *aliases: str) -> bool:
-    """Whether `cov_type` asks for a heteroskedasticity-robust covariance."""
-    check_choice("cov_type", cov_type, ["nonrobust", "robust", "sandwich", *aliases])
-    return cov_type != "nonrobust"
-
-
 def check_keywords(owner: type, keywords: Iterable[str]) -> None:
     """Refuse an argument that a class does not take, and offer the nearest."""
     known = inspect.signature(owner).parameters

@@ -50,7 +50,7 @@ def squash(x):
 def test_every_model_in_a_new_process(data, tmp_path):
     new = data.assign(x1=data.x1 / 2)
     for kind in MODELS:
-        smooth = "s(x2)" if kind.smooths else "bs(x2, df=4)"
+        smooth = "s(x2)" if kind is not snl.GWR else "bs(x2, df=4)"
         res = Subject(kind).fit(data, formula=f"y ~ squash(x1) + {smooth} + C(g)")
         path = tmp_path / kind.__name__
         res.save(path.with_suffix(".saved"))

@@ -7,8 +7,6 @@ from helpers import from_nearest, reference
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
-from spatialnl.estimation import smoothness
-from spatialnl.utils.linalg import solve_upper, triangle
 
 FORMULAS = {"boston": "CMEDV ~ RM + LSTAT + CRIM", "columbus": "CRIME ~ INC + HOVAL"}
 
@@ -122,12 +120,5 @@ def test_blup(columbus):
     ],
 )
 def test_smooths_without_a_lag_equal_mgcv(boston, name, formula):
-    model = snl.SplineSAR.from_formula(formula, *boston)
-    x, y, groups = model.exog, model.endog, model.regressors.penalties()
-    (n, k), r = x.shape, triangle(x, y)
-    deviance = smoothness.unknown_scale(n - k + sum(map(len, groups)))
-    t = smoothness.penalize(
-        r, smoothness.choose_smoothness(r, k, groups, deviance).penalty
-    )
-    fitted = x @ solve_upper(t[:k, :k], t[:k, k])
-    assert_allclose(fitted, reference()["mgcv"][name]["fitted"], atol=2e-3)
+    res = snl.SLX.from_formula(formula, *boston, durbin=False).fit()
+    assert_allclose(res.fittedvalues, reference()["mgcv"][name]["fitted"], atol=2e-3)

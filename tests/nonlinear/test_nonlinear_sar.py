@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import spatialnl as snl
 from spatialnl.jacobian import get_jacobian
-from spatialnl.nonlinear.nonlinear_sar.likelihood import SplineLagLikelihood
+from spatialnl.nonlinear.nonlinear_sar.likelihood import Point, SplineLagData
 
 
 @pytest.fixture(scope="module")
@@ -49,20 +49,14 @@ def test_estimate_is_a_stationary_point_of_the_penalised_likelihood(res):
 @pytest.mark.parametrize("backend", ["eigen", "sparse"])
 def test_gradient_by_selected_inversion(res, backend):
     jacobian = get_jacobian(res.model.w, backend)
-    likelihood = SplineLagLikelihood(
-        res.model.endog, res.model.exog, res.structure.lag, jacobian, []
-    )
+    data = SplineLagData(res.model.endog, res.model.exog, res.structure.lag, jacobian)
     steps = np.diff(res.params[3:], prepend=0)
 
     def logdet(steps):
-        return -np.linalg.slogdet(
-            dense_inverse(res.model.w, likelihood.slopes @ steps)
-        )[1]
+        return -np.linalg.slogdet(dense_inverse(res.model.w, data.shares @ steps))[1]
 
-    operator = jacobian.at(likelihood.slopes @ steps)
-    assert_allclose(
-        likelihood.gradient(operator), numeric_jacobian(logdet, steps), atol=1e-6
-    )
+    at = Point(data, np.append(res.params[:3], steps), res.scale)
+    assert_allclose(at.pull(), numeric_jacobian(logdet, steps), atol=1e-6)
 
 
 def test_simultaneous_band_is_wider_and_covers(res):

@@ -148,7 +148,7 @@ def test_smooth_terms_find_their_own_flexibility():
     text = res.summary().as_text()
     assert "s(x1)[0]" not in text and "s(x1)[0]" in res.summary(basis=True).as_text()
     with pytest.raises(snl.InputError, match="SplineSAR"):
-        snl.SAR.from_formula("y ~ s(x1)", data, w)
+        snl.GWR.from_formula("y ~ s(x1)", data, coords=["x1", "x2"])
 
 
 def test_with_a_negligible_lag_the_fit_is_mgcvs(boston):

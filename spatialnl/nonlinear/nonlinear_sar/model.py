@@ -1,23 +1,28 @@
 """NonlinearSAR: a penalised spline in Wy, by the exact likelihood."""
 
+from typing import Any
+
 import numpy as np
 
-from spatialnl.base.estimate import Estimate, Smoothing
-from spatialnl.base.model import SpatialModel, as_sample
-from spatialnl.design.regressors import Regressors, read_durbin
+from spatialnl.base.estimate import Estimate
+from spatialnl.base.model import SpatialModel
+from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.exceptions import ConvergenceWarning, StabilityWarning
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import exact_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import (
-    SplineLagLikelihood,
+    SplineLagData,
     slope_basis,
 )
 from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults, SplineLagDetails
+from spatialnl.nonlinear.nonlinear_sar.solver import Solver
+from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.lags import SplineLag
-from spatialnl.utils.arguments import check_choice, check_count, is_robust
+from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import constant_combination, triangle
-from spatialnl.utils.types import Align, Array, Terms, Values, WeightsLike
+from spatialnl.utils.types import Array, Terms, Values, WeightsLike
 
 #: The exact back end serves while a linear fit on it would take less than this.
 _EXACT_SECONDS = 20
@@ -47,7 +52,6 @@ class NonlinearSAR(SpatialModel):
 
     results_class = NonlinearResults
     details_class = SplineLagDetails
-    smooths = True
 
     def __init__(
         self,
@@ -57,13 +61,10 @@ class NonlinearSAR(SpatialModel):
         *,
         k: int | None = None,
         durbin: Terms = False,
-        align: Align = "auto",
-        missing: str = "drop",
-        transform: str | None = None,
+        **shared: Any,
     ) -> None:
-        durbin = read_durbin(durbin)
-        sample = as_sample(endog, exog, {"w": w}, [durbin], align, missing, transform)
-        regressors = Regressors(sample, durbin)
+        sample, options = self._read(endog, exog, w, shared, durbin)
+        regressors = Regressors(sample, options["durbin"])
         assert sample.weights is not None
         y = sample.response().fitted.ravel().astype(float)
         wy = sample.weights.matrix @ y
@@ -75,7 +76,7 @@ class NonlinearSAR(SpatialModel):
         if "lag" not in sample.bases:
             sample.bases["lag"] = slope_basis(wy, k, self._centred)
         names = [f"lag.slope{j + 1}" for j in range(sample.bases["lag"][1].shape[1])]
-        super().__init__(sample, regressors, names, {"k": k, "durbin": durbin})
+        super().__init__(sample, regressors, names, options | {"k": k})
 
     def fit(
         self,
@@ -103,7 +104,7 @@ class NonlinearSAR(SpatialModel):
         --------
         >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
         """
-        check_choice("method", method, ["ml"])
+        self._check_fit(method, cov_type)
         return self._finish(
             self._estimate(
                 self.endog, cov_type, logdet, check_count("maxiter", maxiter)
@@ -117,38 +118,47 @@ class NonlinearSAR(SpatialModel):
         )
 
     def _lag(self, estimate: Estimate) -> SplineLag:
-        return self._spline(estimate.params[self.exog.shape[1] :])
+        return self._spline(estimate.params[self._spline(np.empty(0)).index])
 
     def _estimate(self, y: Array, cov_type: str, logdet: str, maxiter: int) -> Estimate:
         jacobian = get_jacobian(self.w, logdet)
         if logdet == "auto" and jacobian.name == "approx":
             jacobian = exact_jacobian(self.w, _EXACT_SECONDS) or jacobian
-        lag, groups = self._spline(np.empty(0)), self.regressors.penalties()
-        likelihood = SplineLagLikelihood(y, self.exog, lag, jacobian, groups)
-        found = likelihood.maximise(maxiter, is_robust(cov_type))
-        edf, spent = found.freedom
+        lag, errors = self._spline(np.empty(0)), self._error_form(logdet)
+        solver = Solver(
+            SplineLagData(y, self.exog, lag, jacobian, errors),
+            self.regressors.penalties(),
+        )
+        linear = GaussianLikelihood(
+            y, self.exog, self.endog_names, jacobian, errors
+        ).fit([])
+        found = solver.solve(solver.start(linear), maxiter)
+        cov, plain, regular = solver.covariances(found, is_robust(cov_type))
+        at, outward, bound = found.at, solver.outward, solver.bound(found.at)
         estimate = Estimate(
-            found.params,
-            found.cov,
-            found.scale,
+            outward @ at.params,
+            outward @ cov @ outward.T,
+            at.scale,
             "penalised ML",
             {"cov_type": cov_type, "logdet": logdet, "maxiter": maxiter},
-            found.llf,
-            edf.sum() + 1,
-            {"w": jacobian.name},
-            smoothing=Smoothing(edf, spent),
-            details=SplineLagDetails(lag.index, bool(found.bound.any()), self._centred),
+            at.loglike(),
+            size=len(at.params) + 1,
+            backends={"w": jacobian.name},
+            details=SplineLagDetails(lag.index, bool(bound.any()), self._centred),
         )
-        if found.bound.any():
-            middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[found.bound]
+        estimate.record_smoothing(plain, found.smoothness.penalty / at.scale, True)
+        if at.error_curve:
+            estimate.record("lambda", -1, at.error_curve)
+        if bound.any():
+            middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[bound]
             message = (
                 f"The stability constraint binds: the slope of f is held within "
-                f"{likelihood.limit:.4g} of zero near Wy = "
+                f"{solver.limit:.4g} of zero near Wy = "
                 f"{', '.join(f'{m:.4g}' for m in middles)}. The data would have it "
                 "steeper, so bands there are not reliable. A trend may be missing."
             )
             estimate.problems.append(StabilityWarning(message))
-        if not found.converged:
+        if not (found.converged and regular):
             message = (
                 "The optimiser stopped before it converged. Raise maxiter, or lower k."
             )

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.summary import lag_table
-from spatialnl.diagnostics import linearity
-from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.report.tables import Table
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,23 +56,3 @@ class NonlinearResults(SpatialResults):
 
     def _leading_tables(self, alpha: float) -> list[Table]:
         return [lag_table(self, alpha)]
-
-    def linearity_test(
-        self,
-        reps: int = 199,
-        seed: Seed = None,
-        *,
-        errors: str = "wild",
-        n_jobs: int | None = None,
-    ) -> HypothesisTest:
-        """Test the linear SAR against a bent f, by the score of the exact likelihood.
-
-        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
-
-        Examples
-        --------
-        >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
-        >>> res.linearity_test().pvalue > 0.05
-        True
-        """
-        return linearity.score_test(self.structure, reps, seed, errors, n_jobs)

@@ -1,19 +1,26 @@
 """PSARANN's likelihood (Wang and Andrews, equation 8), on standardised data.
 
-The parameter vector is b, rho, the neurons, log sigma and log(df - 2). The last two
-are always present, and are pinned by their bounds when they are fixed.
+The parameter vector is b, rho, the neurons, any lambda of the errors, log sigma and
+log(df - 2). The last two are always present, and are pinned by their bounds if fixed.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialnl.estimation import information
+from spatialnl.estimation.covariance import leave_one_out, sandwich
+from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve
 from spatialnl.nonlinear.psarann import network
 from spatialnl.parts import densities
+from spatialnl.parts.errors import SpatialErrors, whiten
 from spatialnl.utils import newton
-from spatialnl.utils.linalg import columns, invert_information, orthonormal
+from spatialnl.utils.linalg import (
+    columns,
+    invert_information,
+    orthonormal,
+    row_variances,
+)
 from spatialnl.utils.types import Array
 
 #: The range searched for the t's degrees of freedom.
@@ -33,6 +40,11 @@ class NetworkLikelihood:
     fixed_df: float | None
     rounding: float = 0.0
     share: float = 1.0
+    #: The form of spatial errors, and their log-determinant.
+    errors: SpatialErrors | None = None
+    error_curve: Curve | None = None
+    #: The precision of a normal prior on b.
+    smoothness: Array | None = None
 
     @property
     def k(self) -> int:
@@ -41,7 +53,31 @@ class NetworkLikelihood:
 
     def neurons(self, theta: Array) -> Array:
         """A view of the neurons' rows."""
-        return theta[self.k + 1 : -2].reshape(-1, self.z.shape[1] + 1)
+        end = -3 if self.errors else -2
+        return theta[self.k + 1 : end].reshape(-1, self.z.shape[1] + 1)
+
+    def spatial(self, theta: Array) -> list[tuple[int, Curve]]:
+        """The position and the curve of rho, and of any lambda."""
+        errors = [(len(theta) - 3, self.error_curve)] if self.error_curve else []
+        return [(self.k, self.curve), *errors]
+
+    def _positions(self, theta: Array) -> Array:
+        return np.array([at for at, _ in self.spatial(theta)])
+
+    def on(self, curves: list[Curve]) -> "NetworkLikelihood":
+        """The same with other curves, in the order of `spatial`."""
+        return replace(self, curve=curves[0], error_curve=[*curves, None][1])
+
+    def errors_at(self, theta: Array) -> SpatialErrors | None:
+        """The errors' dependence."""
+        return self.errors and self.errors.at(theta[-3])
+
+    def precision(self, theta: Array) -> Array:
+        """What the prior adds to the information."""
+        precision = np.zeros((len(theta),) * 2)
+        if self.smoothness is not None:
+            precision[: self.k, : self.k] = self.smoothness
+        return precision
 
     def density(self, theta: Array) -> densities.Density:
         """The density of the standardised errors."""
@@ -63,36 +99,54 @@ class NetworkLikelihood:
     def bounds(self, theta: Array) -> tuple[Array, Array]:
         """Where the next step may go; rho at most half way to a bound of its own."""
         low, high = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
-        floor, ceiling = self.curve.lower(theta[self.k]), self.curve.upper
-        rho = np.clip(theta[self.k], floor, ceiling)
-        low[self.k], high[self.k] = self.curve.reach(rho)
+        for at, curve in self.spatial(theta):
+            inside = np.clip(theta[at], curve.lower(theta[at]), curve.upper)
+            low[at], high[at] = curve.reach(inside)
         low[-2], high[-2] = (
             (-40, 40) if self.estimated[0] else (self.fixed_log_sigma,) * 2
         )
         low[-1], high[-1] = np.log(np.array(DF_RANGE) - 2) * self.estimated[1]
         return low, high
 
-    def residuals(self, theta: Array, f: Array | None = None) -> Array:
-        """The errors over sigma."""
+    def _disturbances(self, theta: Array, f: Array | None = None) -> Array:
         neurons = self.neurons(theta)
         f = network.activations(self.z, neurons) if f is None else f
-        mean = self.linear @ theta[: self.k + 1] + f @ neurons[:, 0]
-        return (self.y - mean) * np.exp(-theta[-2])
+        return self.y - self.linear @ theta[: self.k + 1] - f @ neurons[:, 0]
 
-    def value(self, theta: Array) -> float:
+    def residuals(self, theta: Array) -> Array:
+        """The innovations over sigma."""
+        u = self._disturbances(theta)
+        return whiten(self.errors_at(theta), u) * np.exp(-theta[-2])
+
+    def misfit(self, theta: Array) -> float:
         """Minus the log-likelihood."""
         loss = self.density(theta).loss(self.residuals(theta)).sum()
-        return (
-            loss + len(self.y) * theta[-2] - self.share * self.curve(theta[self.k])[0]
-        )
+        logdet = sum(curve(theta[at])[0] for at, curve in self.spatial(theta))
+        return loss + len(self.y) * theta[-2] - self.share * logdet
+
+    def value(self, theta: Array) -> float:
+        """`misfit` plus the prior's penalty."""
+        penalty = float(theta @ self.precision(theta) @ theta) / 2
+        return self.misfit(theta) + self.share * penalty
 
     def _pieces(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The activations, the residuals, and the mean's tangent over sigma."""
-        neurons = self.neurons(theta)
-        f = network.activations(self.z, neurons)
+        """The activations, the residuals, and minus their derivative."""
+        neurons, errors = self.neurons(theta), self.errors_at(theta)
+        f, unit = network.activations(self.z, neurons), np.exp(-theta[-2])
         tangent = columns(self.linear, network.tangent(self.z, neurons, f))
-        tangent *= np.exp(-theta[-2])
-        return f, self.residuals(theta, f), tangent
+        u = self._disturbances(theta, f)
+        if errors:
+            tangent = columns(errors.whiten(tangent), errors.regressor(u))
+        tangent *= unit
+        return f, whiten(errors, u) * unit, tangent
+
+    def working_problem(self, theta: Array) -> tuple[Array, Array]:
+        """Columns for b and the neurons, and a response of unit variance for them."""
+        density, (_, e, tangent) = self.density(theta), self._pieces(theta)
+        used = np.delete(np.arange(len(theta) - 2), self._positions(theta))
+        root = np.sqrt(density.location_information)
+        tangent = root * tangent[:, used]
+        return tangent, tangent @ theta[used] + density.derivatives(e)[0] / root
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
         """The gradient and Hessian of `value`."""
@@ -102,6 +156,12 @@ class NetworkLikelihood:
         gradient[:-2], gradient[-2] = -psi @ tangent, len(e) - e @ psi
         hessian[:-2, :-2] = (tangent.T * bend) @ tangent
         at, pull = self.k + 1, psi * np.exp(-theta[-2])
+        if errors := self.errors_at(theta):
+            lagged, pull = errors.w.T @ pull, errors.whiten(pull, transpose=True)
+            bent = network.tangent(self.z, self.neurons(theta), f)
+            cross = np.append(lagged @ self.linear, lagged @ bent)
+            hessian[-3, :-3] += cross
+            hessian[:-3, -3] += cross
         for block in network.curvature(self.z, self.neurons(theta), f, pull):
             hessian[at : at + len(block), at : at + len(block)] -= block
             at += len(block)
@@ -115,9 +175,12 @@ class NetworkLikelihood:
                 -cross @ e,
                 second.sum(),
             ]
-        _, slope, curvature = self.share * self.curve(theta[self.k])
-        gradient[self.k] -= slope
-        hessian[self.k, self.k] -= curvature
+        for at, curve in self.spatial(theta):
+            _, slope, curvature = self.share * curve(theta[at])
+            gradient[at] -= slope
+            hessian[at, at] -= curvature
+        precision = self.share * self.precision(theta)
+        gradient, hessian = gradient + precision @ theta, hessian + precision
         for position in np.flatnonzero(~self.estimated) - 2:
             gradient[position] = hessian[position] = hessian[:, position] = 0
             hessian[position, position] = len(e)
@@ -131,17 +194,17 @@ class NetworkLikelihood:
 
     def profile(self, mean: Array) -> tuple[float, Array, Array]:
         """`value` and its derivatives in b, rho and the neurons; the rest is best."""
-        jacobian, rho = self.curve.jacobian, mean[self.k]
-        if not jacobian.spectrum.lower_bound < rho < self.curve.upper:
-            return np.inf, np.zeros(len(mean)), np.zeros((len(mean),) * 2)
-        curve = jacobian.accurate_curve(rho, len(self.y) ** -0.5)
-        exact = replace(self, curve=curve, rounding=0.0)
+        start, curves = np.append(mean, [0, 2]), []
+        for at, curve in self.spatial(start):
+            if not curve.jacobian.spectrum.lower_bound < mean[at] < curve.upper:
+                return np.inf, np.zeros(len(mean)), np.zeros((len(mean),) * 2)
+            curves.append(curve.jacobian.accurate_curve(mean[at], len(self.y) ** -0.5))
+        exact = replace(self.on(curves), rounding=0.0)
 
         def pinned(theta: Array) -> tuple[Array, Array]:
             low, high = exact.bounds(theta)
             return np.append(mean, low[-2:]), np.append(mean, high[-2:])
 
-        start = np.append(mean, [0, 2])
         end = newton.minimize(exact.value, exact.derivatives, start, pinned, 200, 1e-12)
         gradient, hessian = exact.derivatives(end.x)
         free = np.flatnonzero(exact.free_tail(end.x)) + len(mean)
@@ -149,26 +212,41 @@ class NetworkLikelihood:
         through = cross @ np.linalg.solve(hessian[np.ix_(free, free)], cross.T)
         return end.value, gradient[:-2], hessian[:-2, :-2] - through
 
+    def _feedback(self, theta: Array) -> Feedback:
+        return Feedback(self.curve.jacobian.at(theta[self.k]), self.errors_at(theta))
+
     def expected_information(self, theta: Array, extra: Array | None = None) -> Array:
-        """For any symmetric density. Columns of `extra` add coefficients at the end."""
+        """For any symmetric density, and without the prior.
+
+        Whitened columns in `extra` add coefficients at the end.
+        """
         density, k, n = self.density(theta), self.k, len(self.y)
-        jacobian, tangent = self.curve.jacobian, self._pieces(theta)[2]
-        operator, sigma = jacobian.at(theta[k]), np.exp(theta[-2])
-        trend = self.y - theta[k] * self.linear[:, k] - sigma * self.residuals(theta)
-        tangent[:, k] = jacobian.matrix @ operator.solve(trend) / sigma
+        feedback, tangent = self._feedback(theta), self._pieces(theta)[2]
+        assert feedback.lag is not None
+        spatial, sigma = self._positions(theta), np.exp(theta[-2])
+        trend = self.y - theta[k] * self.linear[:, k] - self._disturbances(theta)
+        mean_lag = self.curve.jacobian.matrix @ feedback.lag.solve(trend)
+        tangent[:, spatial] = 0
+        tangent[:, k] = whiten(feedback.errors, mean_lag) / sigma
         extra = np.empty((n, 0)) if extra is None else extra / sigma
         tangent = columns(tangent, np.zeros((n, 2)), extra)
         location, spread = density.location_information, density.scale_information
-        info = location * (tangent.T @ tangent)
-        _, trace, square = -self.curve(theta[k])
-        info[k, k] += location * jacobian.gram_trace(theta[k]) + square
+        info, block = location * (tangent.T @ tangent), np.ix_(spatial, spatial)
+        traces = np.array([-curve(theta[at])[1] for at, curve in self.spatial(theta)])
+        if self.errors:
+            square, gram = feedback.products()
+            info[block] += location * gram + square
+        else:
+            gram_trace = self.curve.jacobian.gram_trace(theta[k])
+            info[block] += location * gram_trace - self.curve(theta[k])[2]
         if self.dist != "normal":
-            info[k, k] += (spread - location - 1) * np.sum(operator.feedback() ** 2)
+            info[block] += (spread - location - 1) * feedback.own.T @ feedback.own
         cross, own = 0.0, 1.0
         if isinstance(density, densities.StudentT):
             cross, own = density.shape_information()
         tail, on = np.arange(len(theta) - 2, len(theta)), self.free_tail(theta)
-        info[k, tail] = info[tail, k] = trace * np.array([spread, cross]) * on
+        info[np.ix_(spatial, tail)] = np.outer(traces, np.array([spread, cross]) * on)
+        info[np.ix_(tail, spatial)] = info[np.ix_(spatial, tail)].T
         cross *= on.all()
         info[np.ix_(tail, tail)] = n * np.array([[spread, cross], [cross, own]])
         return info
@@ -178,17 +256,17 @@ class NetworkLikelihood:
         low, high = self.bounds(theta)
         return self.estimated & (low[-2:] < theta[-2:]) & (theta[-2:] < high[-2:])
 
-    def scores(self, theta: Array) -> tuple[Array, Array]:
-        """Each unit's score, zero for what is fixed; and the diag(G) in rho's."""
+    def scores(self, theta: Array) -> tuple[Array, Feedback]:
+        """Each unit's score, zero for what is fixed; and the feedback in them."""
         density, (_, e, tangent) = self.density(theta), self._pieces(theta)
         psi, shape = density.derivatives(e)[0], np.zeros(len(e))
         if isinstance(density, densities.StudentT):
             shape = -density.shape_derivatives(e)[0]
         tail = columns(e * psi - 1, shape) * self.free_tail(theta)
         scores = columns(tangent * psi[:, None], tail)
-        own = self.curve.jacobian.at(theta[self.k]).feedback()
-        scores[:, self.k] -= own
-        return scores, own
+        feedback = self._feedback(theta)
+        scores[:, self._positions(theta)] -= feedback.own
+        return scores, feedback
 
     def sandwich(self, theta: Array) -> tuple[Array, bool]:
         """The covariance that does not trust the density, and whether it is regular."""
@@ -198,10 +276,16 @@ class NetworkLikelihood:
         bread, regular = invert_information(
             blurred.derivatives(theta)[1][np.ix_(used, used)]
         )
-        (scores, own), k = self.scores(theta), self.k
-        leverage = np.sum(orthonormal(self._pieces(theta)[2]) ** 2, axis=1)
-        scores = information.leave_one_out(scores, leverage[:, None])
-        cov = information.lag_sandwich(
-            bread, scores[:, used], k, self.curve, theta[k], own
-        )
-        return cov, regular
+        (scores, feedback), size = self.scores(theta), len(theta) - 2
+        precision, tangent = self.precision(theta), self._pieces(theta)[2]
+        if precision.any():
+            inverse = invert_information(tangent.T @ tangent + precision[:size, :size])[
+                0
+            ]
+            leverage = row_variances(tangent, inverse)
+        else:
+            leverage = np.sum(orthonormal(tangent) ** 2, axis=1)
+        scores = leave_one_out(scores, leverage[:, None])[:, used]
+        spatial = self._positions(theta)
+        prior = precision[np.ix_(used, used)]
+        return sandwich(bread, scores, prior, feedback.pairs(), spatial), regular

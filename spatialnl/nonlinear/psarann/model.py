@@ -1,5 +1,6 @@
 """PSARANN: a linear lag with a neural network in the trend."""
 
+import ast
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,9 @@ import pandas as pd
 import patsy
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.model import SpatialModel, as_sample
+from spatialnl.base.model import SpatialModel
 from spatialnl.design.formulas import parse
-from spatialnl.design.regressors import Regressors, read_durbin, right_hand_side
+from spatialnl.design.regressors import Regressors, right_hand_side
 from spatialnl.design.sample import Sample
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import check_identified
@@ -26,19 +27,20 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.psarann import search as fitting
 from spatialnl.nonlinear.psarann.likelihood import DF_RANGE, NetworkLikelihood
 from spatialnl.nonlinear.psarann.network import NetworkTrend
+from spatialnl.nonlinear.psarann.prior import Prior
 from spatialnl.nonlinear.psarann.results import NetworkDetails, PSARANNResults
+from spatialnl.nonlinear.psarann.score import neuron_test
+from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.densities import make_density
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import (
     check_between,
     check_choice,
     check_count,
-    is_robust,
 )
 from spatialnl.utils.linalg import invert_information, triangle
 from spatialnl.utils.newton import Minimum
 from spatialnl.utils.types import (
-    Align,
     Array,
     Options,
     Seed,
@@ -63,7 +65,8 @@ class PSARANN(SpatialModel):
         0 gives a linear SAR with the chosen density.
     hidden : str or list of str, optional
         The neurons' inputs, as a right-hand side: ``"x1 + x2"`` has a bias, and
-        ``"0 + x1 + x2"`` has none. By default the regressors, with a bias.
+        ``"0 + x1 + x2"`` has none. By default the regressors, with a bias, and the
+        arguments of any ``s()`` term.
     dist : {"normal", "t", "laplace"}
     df : float, optional
         The t's degrees of freedom, above 2. None estimates them.
@@ -93,28 +96,28 @@ class PSARANN(SpatialModel):
         df: float | None = None,
         scale: float | None = None,
         durbin: Terms = False,
-        align: Align = "auto",
-        missing: str = "drop",
-        transform: str | None = None,
+        **shared: Any,
     ) -> None:
         make_density(dist, df)
-        neurons, durbin = check_count("neurons", neurons, 0), read_durbin(durbin)
+        neurons = check_count("neurons", neurons, 0)
         scale = None if scale is None else check_between("scale", scale, 0)
         hidden = None if hidden is None else right_hand_side("hidden", hidden)
-        sides = [durbin, hidden]
-        sample = as_sample(endog, exog, {"w": w}, sides, align, missing, transform)
-        regressors = Regressors(sample, durbin)
+        sample, options = self._read(endog, exog, w, shared, durbin, hidden)
+        regressors = Regressors(sample, options["durbin"])
         self.hidden = Regressors(sample, terms=_hidden_terms(sample, hidden))
         if self.hidden.penalties():
-            raise InputError("PSARANN cannot penalise s() terms. Use SplineSAR.")
+            raise InputError(
+                "A neuron bends its inputs itself, so hidden cannot hold s(). Put the "
+                "s() term in the formula, or its variable in hidden."
+            )
         if neurons:
             self._require_inputs()
         inputs = [f"Q({n!r})" if n == "weight" else n for n in self.hidden.names]
         names = [
             f"neuron{h + 1}.{n}" for h in range(neurons) for n in ["weight", *inputs]
         ]
-        options = {"neurons": neurons, "hidden": hidden, "dist": dist, "df": df}
-        options |= {"scale": scale, "durbin": durbin}
+        options |= {"neurons": neurons, "hidden": hidden, "dist": dist, "df": df}
+        options |= {"scale": scale}
         super().__init__(sample, regressors, ["rho", *names], options)
 
     def _require_inputs(self) -> None:
@@ -198,9 +201,44 @@ class PSARANN(SpatialModel):
         r = triangle(self.exog, self.w @ y, y)
         check_identified(r, self.endog_names, True)
         scaling = fitting.Scaling(r, self.exog, self.hidden.matrix)
-        density = (self.options[name] for name in ("dist", "scale", "df"))
-        jacobian = get_jacobian(self.w, logdet)
-        return scaling, fitting.build_likelihood(scaling, y, jacobian, *density)
+        dist, scale, df = (self.options[name] for name in ("dist", "scale", "df"))
+        jacobian, errors = get_jacobian(self.w, logdet), self._error_form(logdet)
+        return scaling, fitting.build_likelihood(
+            scaling, y, jacobian, dist, scale, df, errors
+        )
+
+    def _outward(self, scaling: fitting.Scaling) -> Array:
+        return scaling.to_user(self.options["neurons"], bool(self.error_name))
+
+    def _search(
+        self,
+        scaling: fitting.Scaling,
+        likelihood: NetworkLikelihood,
+        count: int,
+        starts: int = 1,
+        seed: Seed = None,
+        maxiter: int = _MAXITER,
+        n_jobs: int | None = 1,
+    ) -> tuple[Minimum, NetworkLikelihood, Prior, int]:
+        """The best optimum with `count` neurons, and how many starts led to it."""
+        groups = self.regressors.penalties()
+        prior = Prior(scaling.x_map, groups, np.zeros(likelihood.k))
+        if groups and count:
+            prior = self._search(scaling, likelihood, 0)[2]
+        end, likelihood, agreed = fitting.search(
+            prior.applied(likelihood),
+            scaling.bias,
+            count,
+            starts,
+            seed,
+            maxiter,
+            n_jobs,
+        )
+        if groups:
+            end, likelihood, prior = fitting.settle_prior(
+                likelihood, prior, end.x, maxiter
+            )
+        return end, likelihood, prior, agreed
 
     def _estimate(
         self,
@@ -212,18 +250,21 @@ class PSARANN(SpatialModel):
         maxiter: int = _MAXITER,
         n_jobs: int | None = None,
     ) -> Estimate:
+        self._check_fit(None, cov_type)
         count, robust = self.options["neurons"], is_robust(cov_type)
         starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
         scaling, likelihood = self._problem(y, logdet)
-        end, likelihood, agreed = fitting.search(
-            likelihood, scaling.bias, count, starts, seed, maxiter, n_jobs
+        end, likelihood, prior, agreed = self._search(
+            scaling, likelihood, count, starts, seed, maxiter, n_jobs
         )
         theta = fitting.identify(likelihood, end.x, scaling.bias)
-        if robust:
-            cov, regular = likelihood.sandwich(theta)
-        else:
-            cov, regular = invert_information(likelihood.expected_information(theta))
-        outward, size = scaling.to_user(count), len(theta) - 2
+        precision = likelihood.precision(theta)
+        if precision.any() or not robust:
+            plain, regular = invert_information(
+                likelihood.expected_information(theta) + precision
+            )
+        cov, regular = likelihood.sandwich(theta) if robust else (plain.copy(), regular)
+        outward, size = self._outward(scaling), len(theta) - 2
         if likelihood.dist == "laplace" and not robust:
             # The density's corner makes the limit slow: a median's variance exceeds it
             # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
@@ -232,16 +273,22 @@ class PSARANN(SpatialModel):
             outward @ theta[:-2],
             outward @ cov[:size, :size] @ outward.T,
             self.options["scale"] or scaling.unit**2 * np.exp(2 * theta[-2]),
-            "ML",
+            "penalised ML" if precision.any() else "ML",
             {"cov_type": cov_type, "logdet": logdet},
-            -end.value - len(y) * np.log(scaling.unit),
+            -likelihood.misfit(theta) - len(y) * np.log(scaling.unit),
             size + int(likelihood.estimated.sum()),
             problems=fitting.diagnose(likelihood, theta),
             details=NetworkDetails(
                 getattr(likelihood.density(theta), "df", None), theta[-2:]
             ),
         )
-        estimate.record("rho", likelihood.k, likelihood.curve)
+        for position, curve in likelihood.spatial(theta):
+            estimate.record(self.param_names[position], position, curve)
+        if precision.any():
+            on_b = np.pad(prior.smoothness / scaling.unit**2, (0, size - likelihood.k))
+            estimate.record_smoothing(
+                outward @ plain[:size, :size] @ outward.T, on_b, prior.converged
+            )
         if count:
             estimate.notes.append(f"{agreed} of {starts} starts reached this optimum.")
         self._add_problems(estimate, end, regular)
@@ -272,7 +319,14 @@ class PSARANN(SpatialModel):
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         scaling, likelihood = self._problem(y, first.options["logdet"])
-        outward = scaling.to_user(self.options["neurons"])
+        outward = self._outward(scaling)
+        if first.smoothing and first.smoothing.penalty is not None:
+            on_b = (
+                first.smoothing.penalty[: likelihood.k] * scaling.unit**2 / first.scale
+            )
+            likelihood = Prior(
+                scaling.x_map, self.regressors.penalties(), on_b
+            ).applied(likelihood)
         tail = [np.log(first.scale / scaling.unit**2) / 2, first.details.tail[1]]
         theta = np.append(np.linalg.solve(outward, first.params), tail)
         params = outward @ fitting.polish(likelihood, theta, 30)[0].x[:-2]
@@ -283,7 +337,7 @@ class PSARANN(SpatialModel):
     def _profile(self, params: Any) -> tuple[float, Array, Array]:
         """The log-likelihood and its derivatives on the user's scale."""
         scaling, likelihood = self._problem(self.endog, "auto")
-        inward = np.linalg.inv(scaling.to_user(self.options["neurons"]))
+        inward = np.linalg.inv(self._outward(scaling))
         value, gradient, hessian = likelihood.profile(
             inward @ np.asarray(params, float)
         )
@@ -305,15 +359,17 @@ class PSARANN(SpatialModel):
     def _neuron_test(self, logdet: str) -> HypothesisTest:
         self._require_inputs()
         scaling, likelihood = self._problem(self.endog, logdet)
-        end, null, _ = fitting.search(likelihood, scaling.bias, 0, 1, None, _MAXITER, 1)
+        end, null, *_ = self._search(scaling, likelihood, 0)
         if not end.converged:
             warn(ConvergenceWarning("The linear fit behind the test did not converge."))
-        return fitting.neuron_test(null, end.x, scaling.bias)
+        return neuron_test(null, end.x, scaling.bias)
 
     def _trend(self, estimate: Estimate) -> LinearTrend:
         if not self.options["neurons"]:
             return super()._trend(estimate)
-        return NetworkTrend(self.regressors, self.hidden, estimate.params)
+        return NetworkTrend(
+            self.regressors, self.hidden, estimate.params, self.options["neurons"]
+        )
 
 
 def _hidden_terms(sample: Sample, hidden: str | None) -> list[Any]:
@@ -323,4 +379,12 @@ def _hidden_terms(sample: Sample, hidden: str | None) -> list[Any]:
     def varies(term: Any) -> bool:
         return any(np.ptp(sample.factor(f).fitted) > 0 for f in term.factors)
 
-    return [patsy.INTERCEPT, *filter(varies, parse(sample.formula).rhs_termlist)]
+    terms = [patsy.INTERCEPT]
+    for term in filter(varies, parse(sample.formula).rhs_termlist):
+        smooths = [f for f in term.factors if sample.factor(f).penalized]
+        for smooth in smooths:
+            # A neuron bends its inputs itself, so it takes the smooth's arguments.
+            call: Any = ast.parse(smooth.code, mode="eval").body
+            terms += [patsy.Term([patsy.EvalFactor(ast.unparse(a))]) for a in call.args]
+        terms += [] if smooths else [term]
+    return list(dict.fromkeys(terms))

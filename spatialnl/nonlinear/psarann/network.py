@@ -50,11 +50,13 @@ class NetworkTrend(LinearTrend):
     """g = X b plus the hidden layer. The parameters are b, rho, then the neurons."""
 
     def __init__(
-        self, regressors: Regressors, hidden: Regressors, params: Array
+        self, regressors: Regressors, hidden: Regressors, params: Array, count: int
     ) -> None:
         super().__init__(regressors, params)
         self.hidden = hidden
-        self._positions = np.arange(len(self.beta) + 1, len(params))
+        self._positions = (
+            len(self.beta) + 1 + np.arange(count * (len(hidden.names) + 1))
+        )
         self.neurons = params[self._positions].reshape(-1, len(hidden.names) + 1)
 
     @property

@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from spatialnl.diagnostics.bootstrap import upper_tail
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
-from spatialnl.estimation.concentrated import Parabola, settle
+from spatialnl.estimation.concentrated import Parabola
+from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.exceptions import IdentificationWarning, SpatialWarning
-from spatialnl.jacobian import Curve, Jacobian
+from spatialnl.jacobian import Jacobian
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
+from spatialnl.nonlinear.psarann.prior import Prior
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.utils.linalg import (
     columns,
     constant_combination,
+    independent_columns,
     invert_information,
     regress,
-    row_variances,
     solve_upper,
     triangle,
 )
@@ -25,7 +26,6 @@ from spatialnl.utils.newton import Minimum
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
 from spatialnl.utils.types import Array, Seed
 
-_TEST, _NULL = "The neuron test", "the linear SAR"
 _SEARCH_ROWS = 20_000
 _ROUNDINGS = (0.3, 0.05, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 
@@ -41,10 +41,10 @@ class Scaling:
         n, k = x.shape
         self.unit = abs(r[-1, -1]) / np.sqrt(n)
         # The signs of a QR factor depend on the order of the rows.
-        self._x_map = np.sqrt(n) * solve_upper(
+        self.x_map = np.sqrt(n) * solve_upper(
             r[:k, :k], np.diag(np.sign(np.diag(r)[:k]))
         )
-        self.x = x @ self._x_map
+        self.x = x @ self.x_map
         self.bias = np.ptp(z, axis=0) == 0
         centre = z.mean(axis=0) * (self.bias.any() & ~self.bias)
         self._z_map = np.diag(1 / np.sqrt(np.mean((z - centre) ** 2, axis=0)))
@@ -53,10 +53,10 @@ class Scaling:
             self._z_map[at] -= centre * np.diag(self._z_map) / z[0, at]
         self.z = np.asfortranarray(z @ self._z_map)
 
-    def to_user(self, neurons: int) -> Array:
-        """The matrix that takes (b, rho, neurons) to the user's scale."""
-        blocks = [self.unit * self._x_map, 1.0, *[self.unit, self._z_map] * neurons]
-        return linalg.block_diag(*blocks)
+    def to_user(self, neurons: int, errors: bool = False) -> Array:
+        """The matrix that takes (b, rho, neurons, any lambda) to the user's scale."""
+        blocks = [self.unit * self.x_map, 1.0, *[self.unit, self._z_map] * neurons]
+        return linalg.block_diag(*blocks, *[1.0] * errors)
 
 
 def build_likelihood(
@@ -66,6 +66,7 @@ def build_likelihood(
     dist: str,
     scale: float | None,
     df: float | None,
+    errors: SpatialErrors | None,
 ) -> NetworkLikelihood:
     """The standardised problem, on the rough log-determinant."""
     y = y / scaling.unit
@@ -73,7 +74,16 @@ def build_likelihood(
     linear = columns(scaling.x, jacobian.matrix @ y)
     curve = jacobian.rough_curve()
     return NetworkLikelihood(
-        y, linear, scaling.z, curve, dist, log_sigma, df, _ROUNDINGS[0]
+        y,
+        linear,
+        scaling.z,
+        curve,
+        dist,
+        log_sigma,
+        df,
+        _ROUNDINGS[0],
+        errors=errors,
+        error_curve=errors.jacobian.rough_curve() if errors else None,
     )
 
 
@@ -137,8 +147,11 @@ def search(
     maxiter: int,
     n_jobs: int | None,
 ) -> tuple[Minimum, NetworkLikelihood, int]:
-    """The best optimum, the likelihood that it is on, and how many starts led there."""
-    quick, n = likelihood, len(likelihood.y)
+    """The best optimum, the likelihood that it is on, and how many starts led there.
+
+    The starts take the errors as independent.
+    """
+    quick, n = replace(likelihood, errors=None, error_curve=None), len(likelihood.y)
     if n > 1.5 * _SEARCH_ROWS:
         # Evenly spaced in y, so the subsample is the same in any order of the rows.
         rows = np.argsort(quick.y)[np.linspace(0, n - 1, _SEARCH_ROWS).astype(int)]
@@ -156,31 +169,69 @@ def search(
     fresh = np.flatnonzero(
         np.append(True, np.diff(values) > 0.01) & (values < values[0] + 5)
     )
-    polished = [(*polish(likelihood, found[i].x, maxiter), i) for i in fresh[:3]]
+    polished = [
+        (*polish(likelihood, theta, maxiter), i)
+        for i in fresh[:3]
+        for theta in _with_errors(likelihood, found[i].x)
+    ]
     best, likelihood, at = min(polished, key=lambda p: p[0].value)
     return best, likelihood, int(np.sum(np.abs(values - values[at]) <= 0.01))
+
+
+def _with_errors(likelihood: NetworkLikelihood, theta: Array) -> list[Array]:
+    """Starts that have lambda: at 0, and at its best for these neurons' activations."""
+    if not likelihood.errors:
+        return [theta]
+    k, plain = likelihood.k, np.insert(theta, -2, 0)
+    f = network.activations(likelihood.z, likelihood.neurons(plain))
+    x = columns(likelihood.linear[:, :k], f)
+    kept = independent_columns(triangle(x))
+    jacobian, errors = likelihood.curve.jacobian, likelihood.errors
+    best = GaussianLikelihood(likelihood.y, x[:, kept], "y", jacobian, errors).fit([])
+    moved, beta = plain.copy(), np.zeros(len(kept))
+    beta[kept] = best.params[:-2]
+    moved[:k], moved[k], moved[-3] = beta[:k], best.rho, best.error
+    likelihood.neurons(moved)[:, 0] = beta[k:]
+    return [plain, moved]
 
 
 def polish(
     likelihood: NetworkLikelihood, theta: Array, maxiter: int
 ) -> tuple[Minimum, NetworkLikelihood]:
-    """Descend on an accurate log-determinant, and sharpen a Laplace's corner."""
-    end = Minimum(theta, np.inf, False)
-
-    def descend(curve: Curve, _: float) -> tuple[float, float]:
-        nonlocal end
-        fit = replace(likelihood, curve=curve)
-        if curve is not likelihood.curve:
-            end = fit.descend(end.x, maxiter, 1e-9)
-        variance = invert_information(fit.derivatives(end.x)[1])[0][fit.k, fit.k]
-        # A flat neuron can make it huge, which says nothing about rho.
-        return end.x[fit.k], min(variance**0.5, 3 * curve.unit / len(fit.y) ** 0.5)
-
-    likelihood = replace(likelihood, curve=settle(likelihood.curve, descend)[1])
+    """Descend on accurate log-determinants, and sharpen a Laplace's corner."""
+    end, ended = Minimum(theta, np.inf, False), False
+    while True:
+        variances = np.diag(invert_information(likelihood.derivatives(end.x)[1])[0])
+        spatial, most = likelihood.spatial(theta), 3 / len(likelihood.y) ** 0.5
+        # A flat neuron can make a variance huge, which says nothing about rho.
+        curves = [
+            curve.refined(end.x[at], min(variances[at] ** 0.5, most * curve.unit))
+            or curve
+            for at, curve in spatial
+        ]
+        if ended and curves == [curve for _, curve in spatial]:
+            break
+        likelihood = likelihood.on(curves)
+        end, ended = likelihood.descend(end.x, maxiter, 1e-9), True
     for rounding in _ROUNDINGS[1:] if likelihood.dist == "laplace" else ():
         end = replace(likelihood, rounding=rounding).descend(end.x, maxiter, 1e-7)
     likelihood = replace(likelihood, rounding=0.0)
     return replace(end, value=likelihood.value(end.x)), likelihood
+
+
+def settle_prior(
+    likelihood: NetworkLikelihood, prior: Prior, theta: Array, maxiter: int
+) -> tuple[Minimum, NetworkLikelihood, Prior]:
+    """Choose the prior's strengths and descend in turn, until the fit stands still."""
+    for _ in range(50):
+        prior = prior.updated(likelihood, theta)
+        rounded = replace(prior.applied(likelihood), rounding=_ROUNDINGS[0])
+        end, likelihood = polish(rounded, theta, maxiter)
+        move = np.linalg.norm(likelihood.residuals(end.x) - likelihood.residuals(theta))
+        theta = end.x
+        if move < (0.05 if likelihood.dist == "laplace" else 1e-5):
+            return end, likelihood, prior
+    return end, likelihood, replace(prior, converged=False)
 
 
 def identify(likelihood: NetworkLikelihood, theta: Array, bias: Array) -> Array:
@@ -224,53 +275,3 @@ def diagnose(likelihood: NetworkLikelihood, theta: Array) -> list[SpatialWarning
             "standard errors mean little. Use fewer neurons, or SplineSAR."
         )
     return [IdentificationWarning(problem) for problem in problems]
-
-
-def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> HypothesisTest:
-    """The score test for the leading principal components of random neurons.
-
-    The neurons are fixed before y is seen, so the test is valid although
-    gamma is not identified under the null (Lee, White and Granger, "Testing for
-    neglected nonlinearity in time series models").
-    """
-    n, x = len(null.y), null.linear[:, :-1]
-    rng = np.random.default_rng(0)
-    ordered = null.z[np.lexsort(null.z.T)][:: n // _SEARCH_ROWS + 1]
-    neurons = random_neurons(ordered, bias, 200, rng)
-    spans = np.array_split(np.arange(n), n // _SEARCH_ROWS + 1)
-    gram, along = np.zeros((200, 200)), np.zeros((null.k, 200))
-    for rows in spans:
-        f = network.activations(null.z[rows], neurons)
-        gram, along = gram + f.T @ f, along + x[rows].T @ f
-    values, vectors = np.linalg.eigh(gram - along.T @ along / n)
-    count = min(
-        int(np.sum(values > max(1e-3 * values[-1], 1e-9 * n))), 12, max(1, n // 20)
-    )
-    if not count:
-        return HypothesisTest(_TEST, _NULL, "LM", 0, 1, "no bend is possible")
-    vectors = vectors[:, -count:]
-    extra = np.vstack(
-        [network.activations(null.z[r], neurons) @ vectors for r in spans]
-    )
-    extra -= x @ (along @ vectors) / n
-    psi = null.density(theta).derivatives(null.residuals(theta))[0]
-    added = extra * (psi * np.exp(-theta[-2]))[:, None]
-    info, size = null.expected_information(theta, extra), len(theta)
-    slopes = invert_information(info[:size, :size])[0] @ info[:size, size:]
-    # Each unit's efficient score. Their own spread is the variance, so the test
-    # trusts neither the density nor equal variances.
-    efficient = (added - null.scores(theta)[0] @ slopes)[
-        np.argsort(null.y, kind="stable")
-    ]
-    inverse = invert_information(efficient.T @ efficient)[0]
-    statistic = float(added.sum(axis=0) @ inverse @ added.sum(axis=0))
-    if n > _SEARCH_ROWS:
-        return chi_square_test(_TEST, _NULL, "LM", statistic, count)
-    # In small samples that ratio is lighter-tailed than chi-square.
-    flipped = np.vstack(
-        [rng.choice([-1.0, 1.0], (111, n)) @ efficient for _ in range(9)]
-    )
-    pvalue = upper_tail(statistic, row_variances(flipped, inverse))
-    return HypothesisTest(
-        _TEST, _NULL, "LM", statistic, pvalue, "999 sign flips", count
-    )

@@ -11,7 +11,7 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.linear.family import GaussianModel
 from spatialnl.nonlinear.spline_sar import bayes
 from spatialnl.nonlinear.spline_sar.results import PosteriorDetails, SplineResults
-from spatialnl.utils.arguments import check_choice, check_count
+from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.parallel import generator
 from spatialnl.utils.types import Array, Seed
@@ -36,7 +36,6 @@ class SplineSAR(GaussianModel):
     results_class = SplineResults
     details_class = PosteriorDetails
     has_lag = True
-    smooths = True
 
     def fit(
         self,
@@ -67,13 +66,11 @@ class SplineSAR(GaussianModel):
         >>> model = snl.SplineSAR.from_formula("CMEDV ~ s(LSTAT)", *boston)
         >>> res = model.fit("mcmc", draws=2000, seed=1, priors={"rho_a": 2, "rho_b": 2})
         """
-        check_choice("method", method, ["ml", "mcmc"])
+        self._check_fit(method, cov_type)
         if method == "ml":
             if draws is not None or priors is not None:
                 raise InputError('draws and priors apply to method="mcmc" alone.')
             return self._finish(self._estimate(self.endog, logdet, cov_type))
-        if cov_type != "nonrobust":
-            raise InputError('cov_type applies to method="ml" alone.')
         count = check_count("draws", 10_000 if draws is None else draws, 20)
         return self._finish(
             self._sample(count, seed, bayes.read_priors(priors), logdet)
@@ -89,7 +86,7 @@ class SplineSAR(GaussianModel):
         mean, precision = priors.for_coefficients(self.param_names[:-1])
         if estimate.smoothing and estimate.smoothing.penalty is not None:
             # A smoothness penalty is a normal prior centred on zero.
-            both = precision + estimate.smoothing.penalty / estimate.scale
+            both = precision + estimate.smoothing.penalty[:-1] / estimate.scale
             mean, precision = mean * precision / np.where(both > 0, both, 1), both
             estimate.notes.append(
                 "The smoothness of s() terms is fixed at its REML value."

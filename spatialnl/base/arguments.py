@@ -1,0 +1,43 @@
+"""The arguments that every model with weights takes, read in one place.
+
+A model's constructor ends in ``**shared``, so a field added here reaches them all.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from spatialnl.utils.types import Align, WeightsLike
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shared:
+    """They are documented on :class:`SAR`."""
+
+    spatial_errors: bool | None = None
+    w_error: WeightsLike = None
+    align: Align = "auto"
+    missing: str = "drop"
+    transform: str | None = None
+
+
+def show_shared(constructor: Callable[..., None]) -> None:
+    """Spell out ``**shared`` in the signature that help and editors show."""
+    signature = inspect.signature(constructor)
+    *own, last = signature.parameters.values()
+    if last.kind is last.VAR_KEYWORD and last.name == "shared":
+        shared = inspect.signature(Shared).parameters.values()
+        constructor.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
+
+
+def options_in(arguments: Mapping[str, Any]) -> set[str]:
+    """The options in the table of combinations that a model's arguments ask for."""
+    asked = {
+        "Durbin terms": arguments.get("durbin"),
+        "neurons": arguments.get("neurons"),
+        "t": arguments.get("dist") == "t",
+        "Laplace": arguments.get("dist") == "laplace",
+        "autoregressive": arguments.get("spatial_errors"),
+    }
+    return {option for option, value in asked.items() if value}

@@ -1,0 +1,171 @@
+"""Which choices combine: the one table behind the checks, the errors and the manual.
+
+A fit is y = f(Wy) + g(X) + effects + u with a covariance. Each row is a model's
+estimator, and lists the options of each choice that it is valid for.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from spatialnl.exceptions import CombinationError
+from spatialnl.utils.arguments import check_choice
+
+#: The options of each choice, and how a user asks for them; "" is the default.
+CHOICES = {
+    "lag": {"no lag": "", "linear": "", "spline": ""},
+    "trend": {
+        "columns": "",
+        "Durbin terms": "durbin=True",
+        "s()": "s() terms",
+        "neurons": "neurons=1",
+    },
+    "effects": {"none": ""},
+    "errors": {
+        "normal": "",
+        "t": 'dist="t"',
+        "Laplace": 'dist="laplace"',
+        "autoregressive": "spatial_errors=True",
+        "moving average": "",
+    },
+    "covariance": {"information": "", "robust": 'cov_type="robust"'},
+}
+SPELLING = {
+    option: how for choice in CHOICES.values() for option, how in choice.items()
+}
+#: The covariance that each value of `cov_type` asks for.
+COVARIANCES = {
+    "nonrobust": "information",
+    "robust": "robust",
+    "sandwich": "robust",
+    "HC0": "robust",
+}
+_EVERYWHERE = frozenset(
+    ["columns", "Durbin terms", "s()", "none", "normal", "information"]
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """An estimator of a model."""
+
+    model: str
+    #: The value of `method` in ``fit``; None where the model has only one.
+    method: str | None
+    #: What the model is: its lag, and any spatial errors that it always has.
+    fixed: frozenset[str]
+    offered: frozenset[str]
+
+    @property
+    def options(self) -> frozenset[str]:
+        """All that it is valid for."""
+        return self.fixed | self.offered
+
+    def call(self, wanted: Iterable[str]) -> str:
+        """How to ask it for those of `wanted` that it offers."""
+        asked = [o for o in SPELLING if o in self.offered & {*wanted} and SPELLING[o]]
+        fit = [SPELLING[o] for o in asked if o in CHOICES["covariance"]]
+        model = [SPELLING[o] for o in asked if o not in CHOICES["covariance"]]
+        model += ["neurons=0"] * ("neurons" in self.offered and "neurons" not in asked)
+        fit = [f'"{self.method}"'] * bool(self.method) + fit
+        return f"{self.model}({', '.join(['...', *model])}).fit({', '.join(fit)})"
+
+
+def _rows(models: str, method: str | None, fixed: str, offered: str) -> list[Row]:
+    always, optional = (
+        frozenset(filter(None, t.split(", "))) for t in (fixed, offered)
+    )
+    return [Row(m, method, always, optional | _EVERYWHERE) for m in models.split()]
+
+
+TABLE = [
+    *_rows("SAR SDM", "ml", "linear", "robust"),
+    *_rows("SAR SDM", "2sls", "linear", "robust"),
+    *_rows("SLX", "ml", "no lag", "robust"),
+    *_rows("SLX", "2sls", "no lag", "robust"),
+    *_rows("SEM SDEM", "ml", "no lag, autoregressive", "robust"),
+    *_rows("SAC", "ml", "linear, autoregressive", "robust"),
+    *_rows("SARMA", "ml", "linear, moving average", "robust"),
+    *_rows("SplineSAR", "ml", "linear", "autoregressive, robust"),
+    *_rows("SplineSAR", "mcmc", "linear", ""),
+    *_rows("PSARANN", None, "linear", "neurons, t, Laplace, autoregressive, robust"),
+    *_rows("NonlinearSAR", "ml", "spline", "autoregressive, robust"),
+    *_rows("YatchewSAR", None, "spline", "robust"),
+]
+
+
+def is_robust(cov_type: str) -> bool:
+    """Whether a checked `cov_type` asks for the sandwich for unequal variances."""
+    return COVARIANCES[cov_type] == "robust"
+
+
+def rows_of(model: str) -> list[Row]:
+    """A model's estimators, with the default first."""
+    return [row for row in TABLE if row.model == model]
+
+
+def check(model: str, method: str | None, wanted: Iterable[str]) -> None:
+    """Refuse what the model cannot do by `method`, or by any if that is None."""
+    own = rows_of(model)
+    if method is not None and method not in [row.method for row in TABLE]:
+        check_choice("method", method, [row.method for row in own])
+    wanted = frozenset(wanted)
+    candidates = [row for row in own if method is None or method == row.method]
+    if any(wanted <= row.options for row in candidates):
+        return
+    wanted |= own[0].fixed
+    best = nearest(model, method, wanted)
+    if candidates:
+        subject = model + f'.fit("{method}")' * bool(method)
+        fault = (
+            f"{subject} does not combine with {_spell(wanted - candidates[0].options)}"
+        )
+    else:
+        fault = f'{model} has no method "{method}"'
+    lost = wanted - best.options
+    raise CombinationError(
+        f"{fault}. The nearest that works is {best.call(wanted)}"
+        f"{f', without {_spell(lost)}' * bool(lost)}."
+    )
+
+
+def nearest(model: str, method: str | None, wanted: frozenset[str]) -> Row:
+    """The row that changes the least of the model, and then of how it is fitted."""
+
+    def distance(row: Row) -> tuple[int, ...]:
+        changed = (wanted - row.options) | (row.fixed - wanted)
+        lag = changed & {*CHOICES["lag"]}
+        fit = changed & {*CHOICES["covariance"]}
+        other_method = method is not None and row.method != method
+        return len(lag), len(changed - fit), len(fit), row.model != model, other_method
+
+    return min(TABLE, key=distance)
+
+
+def _spell(options: Iterable[str]) -> str:
+    return " and ".join(
+        SPELLING[o] or f"the option {o!r}" for o in SPELLING if o in options
+    )
+
+
+def listing() -> list[dict[str, str]]:
+    """The table in words, with models that are alike on one line."""
+    lines: dict[tuple[str, ...], dict[str, dict[str, None]]] = {}
+    for row in TABLE:
+        cells = tuple(
+            ", ".join(
+                option + " (always)" * (name == "errors" and option in row.fixed)
+                for option in choice
+                if option in row.options
+            )
+            for name, choice in CHOICES.items()
+        )
+        alike = next(
+            (k for k, v in lines.items() if k[1:] == cells), (row.model, *cells)
+        )
+        line = lines.setdefault(alike, {"model": {}, "method": {}})
+        line["model"][row.model] = line["method"][row.method or ""] = None
+    return [
+        {heading: ", ".join(names) for heading, names in line.items()}
+        | dict(zip(CHOICES, key[1:], strict=True))
+        for key, line in lines.items()
+    ]
