@@ -12,7 +12,11 @@ RELEASE = reference("released")
 fits = cache(released.fits)
 _SPREAD = {"bse", "terms", "impact intervals"}
 #: The figures of a release that were wrong, each of which has a test of its own.
-CORRECTED = {"NonlinearSAR robust": _SPREAD}
+CORRECTED = {
+    **dict.fromkeys(["SAR robust", "SplineSAR robust", "PSARANN robust"], _SPREAD),
+    "NonlinearSAR robust": RELEASE["numbers"]["NonlinearSAR robust"].keys()
+    - {"v_test"},
+}
 
 
 def test_signatures_only_grow():
@@ -34,6 +38,7 @@ def test_signatures_only_grow():
 
 
 @pytest.mark.usefixtures("misfit_allowed")
+@pytest.mark.filterwarnings("ignore:The errors. variance changes")
 @pytest.mark.parametrize("name", RELEASE["numbers"])
 def test_numbers_stay(name):
     found, expected = released.numbers(fits()[name]()), dict(RELEASE["numbers"][name])

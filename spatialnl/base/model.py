@@ -1,5 +1,6 @@
 """What every model does before it is fitted: read the formula, the data and W."""
 
+import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -17,8 +18,9 @@ from spatialnl.design.cautions import absorbed_weights
 from spatialnl.design.frames import as_frame
 from spatialnl.design.regressors import Regressors, distinct_names, read_durbin
 from spatialnl.design.sample import Sample, Source, array_source, draw_sample
+from spatialnl.diagnostics.leftover import barely_told_apart
 from spatialnl.estimation.concentrated import gaussian_loglike
-from spatialnl.exceptions import InputError, warn
+from spatialnl.exceptions import IdentificationWarning, InputError, warn
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
@@ -72,6 +74,8 @@ class FormulaModel(LikelihoodModel):
     results_class: ClassVar[Any]
     #: The dataclass of `Estimate.details`.
     details_class: ClassVar[type | None] = None
+    #: The values that options added since then have in a file of format 1.
+    format_1_options: ClassVar[Options] = {}
     #: Whether ``s()`` terms may be used.
     smooths: ClassVar[bool] = False
 
@@ -191,7 +195,7 @@ class SpatialModel(FormulaModel):
     #: "lambda" for autoregressive errors, "theta" for a moving average.
     error_name: str | None = None
     #: The model's name in the table of combinations, if it or a parent is there.
-    _listed_as: ClassVar[str | None] = None
+    listed_as: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -200,7 +204,7 @@ class SpatialModel(FormulaModel):
         if storage.MODELS.get(cls.__name__) is cls and combinations.rows_of(
             cls.__name__
         ):
-            cls._listed_as, cls.smooths = cls.__name__, True
+            cls.listed_as, cls.smooths = cls.__name__, True
 
     def __init__(
         self,
@@ -216,9 +220,9 @@ class SpatialModel(FormulaModel):
 
     @classmethod
     def _check_arguments(cls, arguments: Options) -> None:
-        if cls._listed_as:
+        if cls.listed_as:
             asked = {k: v for k, v in arguments.items() if np.isscalar(v)}
-            combinations.check(cls._listed_as, None, options_in(asked))
+            combinations.check(cls.listed_as, None, options_in(asked))
         super()._check_arguments(arguments)
 
     def _read(
@@ -256,12 +260,12 @@ class SpatialModel(FormulaModel):
     def _check_fit(self, method: str | None, cov_type: str) -> None:
         """Refuse a method and a covariance that do not combine with this model."""
         check_choice("cov_type", cov_type, combinations.COVARIANCES)
-        if cov_type == "HC0" and method != "2sls" and self._listed_as != "SLX":
+        if cov_type == "HC0" and method != "2sls" and self.listed_as != "SLX":
             raise InputError('"HC0" is for least squares. Pass cov_type="robust".')
-        if self._listed_as:
+        if self.listed_as:
             wanted = options_in(self.options) | {combinations.COVARIANCES[cov_type]}
             wanted |= {"s()"} if self.regressors.penalties() else set()
-            combinations.check(self._listed_as, method, wanted)
+            combinations.check(self.listed_as, method, wanted)
 
     @property
     def w(self) -> Sparse:
@@ -282,10 +286,40 @@ class SpatialModel(FormulaModel):
         backend = get_jacobian(self.w_error, logdet).name
         return SpatialErrors(self.w_error, backend, 0.0, self.error_name == "theta")
 
+    def _mend_for_spatial_errors(self, cov_type: str) -> str:
+        """What to do about residuals that are clustered."""
+        durbin = ", or try durbin=True" * (self.options.get("durbin") is not True)
+        if self.error_name or cov_type == "conley":
+            return f"Look for a missing trend, such as s(x, y){durbin}."
+        how = combinations.allowing_spatial_errors(self.listed_as or "SAR")
+        return (
+            f"That biases the lag and narrows the intervals: refit with {how}{durbin}."
+        )
+
+    def _spelt(self, options: Options, name: str) -> list[str]:
+        """Keyword arguments as typed, for the model `name` on this one's data."""
+        sample = self.sample
+        defaults = inspect.signature(storage.MODELS[name]).parameters
+        given = options | {"align": sample.align, "transform": sample.transform}
+        typed = [
+            f"{key}={value!r}"
+            for key, value in given.items()
+            if key in defaults
+            and value != defaults[key].default
+            and (value or defaults[key].default is not None)
+        ]
+        return typed + ["w_error=w_error"] * bool(sample.error_weights)
+
     def _finish(self, estimate: Estimate) -> Any:
         errors, lagged = self._errors(estimate), self._lag(estimate).index.size
         if lagged:
             estimate.problems += absorbed_weights(self.regressors, self.w, "the lag")
+        if errors and lagged and not errors.moving_average:
+            doubt = barely_told_apart(self.structure(self.endog, estimate))
+            if doubt and self.options.get("spatial_errors"):
+                estimate.problems.append(IdentificationWarning(doubt))
+            elif doubt:
+                estimate.notes.append(doubt)
         if errors and not (lagged and errors.w is self.w):
             name = self.param_names[-1]
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)
@@ -294,6 +328,10 @@ class SpatialModel(FormulaModel):
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         """Estimates for another response, near `first`. The covariance may be void."""
         return self._estimate(y, **first.options)
+
+    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+        """A whole fit with the settings of `first`, whose `rows` this model holds."""
+        return self._estimate(self.endog, **first.options)
 
     def _estimate(self, y: Array, *args: Any, **kwargs: Any) -> Estimate:
         raise NotImplementedError

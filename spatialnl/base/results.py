@@ -9,6 +9,7 @@ import pandas as pd
 from spatialnl.base import summary
 from spatialnl.base.coefficients import CoefficientResults
 from spatialnl.diagnostics import linearity, moran
+from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects import prediction, shapes
@@ -20,6 +21,7 @@ from spatialnl.parts.structure import Structure
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.types import (
     Align,
+    Array,
     Axes,
     Figure,
     FrameLike,
@@ -155,6 +157,7 @@ class SpatialResults(CoefficientResults):
         *,
         errors: str = "wild",
         n_jobs: int | None = None,
+        control_function: bool = False,
     ) -> HypothesisTest:
         """Test that the lag is linear, given the other terms (Debarsy and Verardi).
 
@@ -174,6 +177,9 @@ class SpatialResults(CoefficientResults):
             resample them, which assumes equal ones.
         n_jobs : int, optional
             Workers, as in joblib. The answer does not depend on it.
+        control_function : bool
+            For "published": whether the differenced regression has the control, as
+            in the later paper.
 
         Examples
         --------
@@ -183,7 +189,12 @@ class SpatialResults(CoefficientResults):
         order = self.model.options.get("order") if order is None else order
         s = self._require_lag("v_test()")
         return linearity.v_test(
-            s, self._null_errors, method, order, Draws(reps, seed, errors, n_jobs)
+            s,
+            self._null_errors,
+            method,
+            order,
+            Draws(reps, seed, errors, n_jobs),
+            control_function,
         )
 
     def linearity_test(
@@ -208,6 +219,38 @@ class SpatialResults(CoefficientResults):
             s.y, other_terms(s), s.process.jacobian, self._null_errors
         )
         return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
+
+    def autocorrelation_test(self) -> HypothesisTest:
+        """The LM test for autocorrelation left in the residuals, as in the summary.
+
+        It needs no bootstrap, unlike :meth:`moran_test`.
+
+        Examples
+        --------
+        >>> round(sar.autocorrelation_test().statistic, 4)
+        0.1918
+        """
+        self._require_lag("autocorrelation_test()")
+        return self._leftover
+
+    @cached_property
+    def _leftover(self) -> HypothesisTest:
+        robust = self.cov_type not in ("nonrobust", "posterior")
+        return leftover_test(self.structure, self.estimate.llf is not None, robust)
+
+    def _leftover_notes(self) -> list[str]:
+        s = self.structure
+        if not s.lag.index.size:
+            return []
+        if s.process.instability(s.wy):
+            return ["The lag is unstable, so leftover autocorrelation is not tested."]
+        test = self._leftover
+        figures = f"LM = {test.statistic:.4g}, p = {test.pvalue:.3g}"
+        text = f"Leftover autocorrelation: {figures}."
+        if test.pvalue > 0.05:
+            return [text]
+        mend = self.model._mend_for_spatial_errors(self.cov_type)
+        return [f"{text} The residuals are still clustered. {mend}"]
 
     def moran_test(
         self,
@@ -353,7 +396,8 @@ class SpatialResults(CoefficientResults):
         band = f"{1 - alpha:.0%} {'simultaneous' if simultaneous else 'pointwise'} band"
         curve.index.name = f"Wy, the spatial lag of {name}"
         partial_residuals = s.lag.value(s.wy) + self._lag_noise()
-        return curves.plot_curve(curve, "f(Wy)", band, s.wy, partial_residuals, ax)
+        dots = s.wy[s.shaping], partial_residuals[s.shaping]
+        return curves.plot_curve(curve, "f(Wy)", band, *dots, ax)
 
     def _lag_noise(self) -> Any:
         """The scatter around f that `plot_lag` shows."""

@@ -5,6 +5,7 @@ function's name are part of the format.
 """
 
 import dataclasses
+import inspect
 import os
 import pickle
 import pkgutil
@@ -106,6 +107,8 @@ def _from_format_1(state: dict[str, Any], kind: Any) -> None:
     """There the namespace is frozen apart, and records are loose keys of `extra`."""
     sample, estimate = state["sample"], state["estimate"]
     sample.namespace = {k: code.thaw(k, v) for k, v in sample.namespace.items()}
+    taken = inspect.signature(kind).parameters
+    state["options"] |= {k: v for k, v in kind.format_1_options.items() if k in taken}
     if estimate is None or kind.details_class is None:
         return
     for slot, record in (("smoothing", Smoothing), ("details", kind.details_class)):

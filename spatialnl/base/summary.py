@@ -75,6 +75,7 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
             f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
         )
     tables.append(results._coefficient_table(table, alpha))
+    remarks += results._leftover_notes()
     title = f"{type(results.model).__name__} Regression Results"
     return Summary(title, tables, remarks, results.warnings)
 
@@ -96,7 +97,7 @@ def _term_table(tests: pd.DataFrame) -> Table:
 def lag_table(results: Any, alpha: float) -> Table:
     """The shape of a nonlinear f: its value and slope at percentiles of Wy."""
     percents = [5, 25, 50, 75, 95]
-    grid = np.percentile(results.structure.wy, percents)
+    grid = np.percentile(results.structure.wy[results.structure.shaping], percents)
     curve = results.lag_function(grid, alpha).reset_index()
     curve = curve[["Wy", "fit", "slope", "slope_lower", "slope_upper"]]
     curve.columns = ["Wy", "f(Wy)", "slope", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

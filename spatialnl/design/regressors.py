@@ -11,8 +11,12 @@ from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample
 from spatialnl.design.variables import Change, Variable
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
+from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
 from spatialnl.utils.types import Array, Sparse, Terms
+from spatialnl.weights.matched import is_island
+
+_ISLAND = "Island"
 
 
 def right_hand_side(name: str, value: Any) -> str:
@@ -60,7 +64,8 @@ class Regressors:
     """X, then W X for the Durbin terms.
 
     With `absorbed`, the constant is left out, since another part of the model
-    holds the level. `terms` replace those of the sample's formula.
+    holds the level. `terms` replace those of the sample's formula. With `islands`,
+    a last column marks the units that have no neighbour, if there are any.
     """
 
     def __init__(
@@ -69,6 +74,7 @@ class Regressors:
         durbin: bool | str = False,
         absorbed: bool = False,
         terms: list[Any] | None = None,
+        islands: bool = False,
     ) -> None:
         terms = parse(sample.formula).rhs_termlist if terms is None else terms
         self.own = self.lagged = sample.design(terms)
@@ -94,6 +100,24 @@ class Regressors:
         own_terms, lagged_terms = self.own.terms, self.lagged.terms
         self.terms = [own_terms[c] for c in self.own_kept]
         self.terms += [f"W_{lagged_terms[c]}" for c in self.lagged_kept]
+        #: The units that have a level of their own for being islands.
+        self.islands, self._marks_islands = np.zeros(len(x), bool), False
+        check_choice("island_level", islands, [True, False])
+        if islands and sample.weights and sample.weights.islands:
+            self._add_island_level(is_island(sample.weights.matrix), absorbed)
+
+    def _add_island_level(self, islands: Array, absorbed: bool) -> None:
+        """An island's Wy of 0 is no observation, and would pull hard on f."""
+        r = triangle(np.ones((len(islands), int(absorbed))), self.matrix, islands)
+        self.islands, self._marks_islands = islands, independent_columns(r)[-1]
+        if self._marks_islands:
+            self.matrix = columns(self.matrix, islands)
+            self.names = [*distinct_names(self.names, [_ISLAND]), _ISLAND]
+            self.terms.append(_ISLAND)
+        source = _ISLAND if self._marks_islands else "from the formula"
+        self.notes.append(
+            f"Islands have a level of their own ({source}), so they do not shape f."
+        )
 
     def _choose_own(self, x: Array, absorbed: bool) -> Array:
         names, kept = self.own.names, np.arange(x.shape[1])
@@ -165,13 +189,16 @@ class Regressors:
         return [self.own, self.lagged]
 
     def evaluate(self, frame: pd.DataFrame, w: Sparse | None) -> Array:
-        """The columns for other rows; `w` is needed only with Durbin terms."""
+        """The columns for other rows; Durbin terms need `w`, and islands show in it."""
         own = self.own.matrix(frame)
-        if not self.lagged_kept.size:
-            return own[:, self.own_kept]
-        assert w is not None
-        source = own if self.lagged is self.own else self.lagged.matrix(frame)
-        return columns(own[:, self.own_kept], w @ source[:, self.lagged_kept])
+        parts = [own[:, self.own_kept]]
+        if self.lagged_kept.size:
+            assert w is not None
+            source = own if self.lagged is self.own else self.lagged.matrix(frame)
+            parts.append(w @ source[:, self.lagged_kept])
+        if self._marks_islands:
+            parts.append(np.zeros(len(own)) if w is None else is_island(w))
+        return columns(*parts)
 
     def changes(self, variable: Variable) -> tuple[Change, Change]:
         """How `variable` moves X and the columns that get lagged, by position here."""

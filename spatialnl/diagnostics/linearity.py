@@ -9,13 +9,17 @@ from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.differencing import Differencing, check_order
+from spatialnl.estimation.instruments import FirstStage, spatial_instruments
+from spatialnl.exceptions import InputError
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, triangle
 from spatialnl.utils.types import Array
+from spatialnl.weights.matched import is_island
 
 _NULL = "a linear lag"
+_ADVICE = "Other flaws can pass for a bend: see diagnose()."
 #: The quantiles of Wy between which the score test lets the slope change.
 _BENDS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
 
@@ -25,10 +29,18 @@ def _v(linear: float, differenced: float, order: int, n: int) -> float:
     return float(np.sqrt(order * n) * (linear / differenced - 1))
 
 
-def _published_v(s: Structure, null: LinearNull, order: int) -> float:
+def _published_v(s: Structure, null: LinearNull, order: int, control: bool) -> float:
     """With s_lin from maximum likelihood, and s_diff from differencing y."""
     differencing = Differencing(s.wy, order)
-    r = triangle(differencing.root(columns(null.basis[:, 1:], s.y)))
+    z = null.basis[:, 1:]
+    if control:
+        assert s.sample.weights is not None
+        x = other_terms(s, islands=False)
+        first = FirstStage.fit(x, spatial_instruments(x, s.sample.weights, 2), s.wy)
+        if first is None:
+            raise InputError("There are no usable instruments for a control function.")
+        z = columns(z, first.resid)
+    r = triangle(differencing.root(columns(z, s.y)))
     linear = np.mean(null.partial(s.y - null.rho * s.wy) ** 2)
     return _v(linear, r[-1, -1] ** 2 / differencing.rows, order, len(s.y))
 
@@ -57,30 +69,43 @@ class _V:
         return _v(linear, linear - smooth, self.order, len(e))
 
 
+def _source(null: LinearNull, how: Draws) -> str:
+    allowed = ["spatial errors"] * bool(null.errors)
+    allowed += ["a level for islands"] * bool(is_island(null.jacobian.matrix).any())
+    return f"bootstrap, {how.reps} draws" + f", with {' and '.join(allowed)}" * bool(
+        allowed
+    )
+
+
 def v_test(
     s: Structure,
     errors: SpatialErrors | None,
     method: str,
     order: int | None,
     how: Draws,
+    control_function: bool = False,
 ) -> HypothesisTest:
     """The V test; see ``results.v_test``. `errors` is the form that the null has."""
     check_choice("method", method, ["bootstrap", "published"])
-    problem = s.y, other_terms(s), s.process.jacobian
+    check_choice("control_function", control_function, [True, False])
+    if control_function and method != "published":
+        raise InputError('control_function applies to method="published" alone.')
+    problem = s.y, other_terms(s, islands=method != "published"), s.process.jacobian
     plain, n = LinearNull.fit(*problem), len(s.y)
     k = plain.basis.shape[1]
     if method == "published":
         order = check_order(order, n, k, 10)
-        v = _published_v(s, plain, order)
+        v = _published_v(s, plain, order, control_function)
         pvalue = float(2 * stats.norm.sf(abs(v)))
         source = "published two-sided normal reference, which rejects too often"
+        source = "with the control function, " * control_function + source
     else:
         order = check_order(order, n, k, min(1.5 * np.sqrt(n), 100))
         null = LinearNull.fit(*problem, errors) if errors else plain
         v, pvalue = null.test(_V(plain, order), how)
-        source = f"bootstrap, {how.reps} draws"
+        source = _source(null, how)
     return HypothesisTest(
-        "The V test", _NULL, "V", v, pvalue, f"order {order}, {source}"
+        "The V test", _NULL, "V", v, pvalue, f"order {order}, {source}", advice=_ADVICE
     )
 
 
@@ -93,6 +118,8 @@ class _Score:
 
     null: LinearNull
     feedback: Array
+    #: Whether each unit's own e^2 stands in for s^2, there and in the variance.
+    robust: bool
 
     def __call__(self, responses: Array) -> Array:
         n, count = responses.shape
@@ -103,7 +130,7 @@ class _Score:
 
     def _batch(self, wy: Array, line: Array, e: Array) -> Array:
         """Arrays have the axes unit, draw; or draw, bend, unit."""
-        n, linked = len(wy), np.diff(self.null.jacobian.matrix.indptr) > 0
+        n, linked = len(wy), ~is_island(self.null.jacobian.matrix)
         wy, line, e = (np.ascontiguousarray(a.T)[:, None] for a in (wy, line, e))
         ordered = np.sort(wy[:, 0, linked])
         knots = ordered[:, (_BENDS * linked.sum()).astype(int), None]
@@ -115,20 +142,32 @@ class _Score:
         across, length = line.transpose(0, 2, 1), np.sum(line**2, axis=2, keepdims=True)
         tilt, scale = bends @ across / length, np.mean(e**2, axis=2)
         bends -= tilt * line
+        if self.robust:
+            bends = (bends - (slopes - tilt) * self.feedback * e) * e
+            return _quadratic_form(
+                bends.sum(axis=2), bends, np.sqrt(length[:, 0] * scale)
+            )
         score = (bends @ e.transpose(0, 2, 1))[..., 0]
         score -= scale * (slopes @ self.feedback - tilt[..., 0] * self.feedback.sum())
-        gram = bends @ bends.transpose(0, 2, 1)
-        sizes = np.sqrt(np.einsum("dii->di", gram))
-        sizes[sizes <= 1e-9 * np.sqrt(length[:, 0])] = np.inf
-        gram, score = gram / sizes[:, None] / sizes[:, :, None], score / sizes
-        inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
-        return np.einsum("di,dij,dj->d", score, inverse, score) / scale[:, 0]
+        return _quadratic_form(score, bends, np.sqrt(length[:, 0])) / scale[:, 0]
 
 
-def score_test(null: LinearNull, how: Draws) -> HypothesisTest:
+def _quadratic_form(score: Array, rows: Array, size: Array) -> Array:
+    """score' (rows rows')^-1 score for each draw. Rows far below `size` are void."""
+    gram = rows @ rows.transpose(0, 2, 1)
+    sizes = np.sqrt(np.einsum("dii->di", gram))
+    sizes[sizes <= 1e-9 * size] = np.inf
+    gram, score = gram / sizes[:, None] / sizes[:, :, None], score / sizes
+    inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+    return np.einsum("di,dij,dj->d", score, inverse, score)
+
+
+def score_test(null: LinearNull, how: Draws, robust: bool = False) -> HypothesisTest:
     """The score test; see ``results.linearity_test``."""
-    value, pvalue = null.test(_Score(null, null.jacobian.at(null.rho).feedback()), how)
-    source = f"bootstrap, {how.reps} draws"
+    value, pvalue = null.test(
+        _Score(null, null.jacobian.at(null.rho).feedback(), robust), how
+    )
+    source = _source(null, how)
     return HypothesisTest(
-        "The likelihood score test", _NULL, "LM", value, pvalue, source
+        "The likelihood score test", _NULL, "LM", value, pvalue, source, advice=_ADVICE
     )

@@ -1,12 +1,12 @@
 """The model with a linear lag that the tests of linearity fit, draw from and refit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
-from spatialnl.estimation.concentrated import Parabola, fit_rho
+from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.jacobian import Jacobian
 from spatialnl.parts.errors import SpatialErrors, whiten
@@ -16,11 +16,17 @@ from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, orthonormal
 from spatialnl.utils.types import Array, Seed
+from spatialnl.weights.matched import is_island
 
 
-def other_terms(s: Structure) -> Array:
-    """The constant, and a fit's g; a nonlinear g enters through its tangents."""
-    return columns(np.ones(len(s.y)), s.trend.tangent()[0])
+def other_terms(s: Structure, islands: bool = True) -> Array:
+    """The constant, the tangents of a fit's g, and a level for any islands."""
+    alone = is_island(s.process.w)
+    return columns(
+        np.ones(len(s.y)),
+        s.trend.tangent()[0],
+        *[alone] * bool(islands and alone.any()),
+    )
 
 
 @dataclass(frozen=True)
@@ -52,19 +58,26 @@ class LinearNull:
         cls, y: Array, x: Array, jacobian: Jacobian, errors: SpatialErrors | None = None
     ) -> "LinearNull":
         """`errors` gives their form, if they are spatial. `x` may be collinear."""
-        basis, start = orthonormal(x), None
+        basis = orthonormal(x)
         if errors:
-            start = GaussianLikelihood(y, basis, "y", jacobian, errors).fit([])
-            errors = errors.at(start.error)
+            errors = errors.at(
+                GaussianLikelihood(y, basis, "y", jacobian, errors).fit([]).error
+            )
             basis = orthonormal(errors.whiten(basis))
-        null = cls(y, jacobian, basis, errors, 0, 0)
-        parabola = Parabola.from_residuals(
-            null.partial(jacobian.matrix @ y), null.partial(y)
-        )
-        rho, curve = fit_rho(parabola, len(y), jacobian.rough_curve())
-        return cls(
-            y, jacobian, basis, errors, rho, parabola.std_err(rho, len(y), curve)
-        )
+        return cls(y, jacobian, basis, errors, 0, 0).like(y)
+
+    def like(self, y: Array) -> "LinearNull":
+        """The fit to another response, with the errors' parameter held."""
+        n, wy = len(y), self.jacobian.matrix @ y
+        parabola = Parabola.from_residuals(self.partial(wy), self.partial(y))
+        rho, curve = fit_rho(parabola, n, self.jacobian.rough_curve())
+        return replace(self, y=y, rho=rho, std_err=parabola.std_err(rho, n, curve))
+
+    def loglike(self) -> float:
+        """At the fit."""
+        w = self.jacobian
+        process = Process(w.matrix, w.name, LinearLag(self.rho), self.y, self.errors)
+        return gaussian_loglike(self.innovations) + process.logdet(self.y)
 
     def partial(self, z: Array) -> Array:
         """What the other terms leave of `z`, whitened."""

@@ -25,6 +25,8 @@ class HypothesisTest:
         Degrees of freedom, for a chi-square or F reference.
     estimate : float or None
         The quantity tested, such as Moran's I.
+    advice : str or None
+        What to do next if it rejects.
 
     Examples
     --------
@@ -40,6 +42,7 @@ class HypothesisTest:
     method: str
     df: float | None = None
     estimate: float | None = None
+    advice: str | None = None
 
     def __repr__(self) -> str:
         verdict = "rejects" if self.pvalue <= 0.05 else "does not reject"
@@ -51,7 +54,7 @@ class HypothesisTest:
         return (
             f"{self.name} {verdict} {self.null} at the 5% level ({figures}, "
             f"p = {self.pvalue:.3g}; {self.method})."
-        )
+        ) + f" {self.advice}" * bool(self.advice and self.pvalue <= 0.05)
 
 
 def chi_square_test(

@@ -25,7 +25,7 @@ from spatialnl.utils.types import Align, Array, FrameLike, Values, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.ids import comparable, counts_from
 from spatialnl.weights.intake import read_weights
-from spatialnl.weights.matched import Weights, match_weights
+from spatialnl.weights.matched import Weights, is_island, match_weights
 from spatialnl.weights.tables import Links
 
 
@@ -127,19 +127,21 @@ def _innovations(process: Process, y: Array) -> Array:
 def _warn_beyond_range(s: Structure, process: Process, y: Array) -> None:
     if not np.ndim(s.lag.slope(s.wy[:1])):
         return
-    wy, slack = process.w @ y, 0.1 * np.ptp(s.wy)
-    if count := int(((wy < s.wy.min() - slack) | (wy > s.wy.max() + slack)).sum()):
+    wy, seen = process.w @ y, s.wy[s.shaping]
+    wy, slack = wy if s.shaping.all() else wy[~is_island(process.w)], 0.1 * np.ptp(seen)
+    if count := int(((wy < seen.min() - slack) | (wy > seen.max() + slack)).sum()):
         message = (
-            f"{count} units have Wy well outside the fitted range {s.wy.min():g} to "
-            f"{s.wy.max():g}, where f is continued by its tangents."
+            f"{count} units have Wy well outside the fitted range {seen.min():g} to "
+            f"{seen.max():g}, where f is continued by its tangents."
         )
         warn(ExtrapolationWarning(message))
 
 
 def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
-    """Whether this is the frame of the fit, with the incomplete rows it dropped."""
+    """Whether this is the frame of the fit, with rows that it dropped or marked."""
     same = row_labels(data, s.sample.align).equals(s.sample.labels_given)
-    return same and bool(missing_cells(data, data.columns.intersection(names)))
+    gaps = same and missing_cells(data, data.columns.intersection(names))
+    return same and bool(gaps or not s.shaping.all())
 
 
 def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Align) -> Any:
@@ -312,6 +314,15 @@ def _fill_observed(s: Structure, data: pd.DataFrame, y: Array) -> None:
             "missing for the new units, or keep the labels of the fit for the others."
         )
     y[rows] = s.y
+
+
+def held_out(s: Structure, whole: Structure, test: Array) -> Array:
+    """The BLUP of the rows `test` of `whole`, by the fit `s` to others of its rows."""
+    w, errors = whole.process.w, whole.process.errors
+    if errors and s.process.errors:
+        errors = errors.at(s.process.errors.coefficient)
+    process = Process(w, "auto", s.lag, s.trend.value(whole.sample.frame, w), errors)
+    return _complete(process, np.where(test, np.nan, whole.y))[test]
 
 
 def _complete(process: Process, y: Array) -> Array:

@@ -43,7 +43,8 @@ def lag_curve(
     seed: Seed,
 ) -> pd.DataFrame:
     """f and f' with bands. With `level`, f's band is that of f + mean(g)."""
-    grid = _grid(grid, s.wy)
+    wy = s.wy[s.shaping]
+    grid = _grid(grid, wy)
     tangent, positions = s.trend.tangent()
     index = np.append(s.lag.index, positions)
     cov = s.cov[np.ix_(index, index)]
@@ -59,8 +60,8 @@ def lag_curve(
         if not simultaneous:
             return _quantile(alpha)
         # Over the whole range of Wy, so that the band does not depend on the grid.
-        dense = np.quantile(s.wy, np.linspace(0, 1, 100))
-        rows = gradient(np.append(dense, _grid(None, s.wy)[::2]))
+        dense = np.quantile(wy, np.linspace(0, 1, 100))
+        rows = gradient(np.append(dense, _grid(None, wy)[::2]))
         return max(_sup_quantile(rows, cov, alpha, seed), _quantile(alpha))
 
     fit, slope = s.lag.value(grid), s.lag.slope(grid) + np.zeros(len(grid))

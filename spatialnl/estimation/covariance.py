@@ -41,9 +41,13 @@ def inverse_from_root(root: Array, spatial: Array | None = None) -> Array:
     return inverse @ inverse.T
 
 
-def leave_one_out(e: Array, leverage: Array) -> Array:
-    """Residuals as they would be had each unit not pulled the fit to itself (HC3)."""
-    return e / np.maximum(1 - leverage, 0.01)
+def leave_one_out(e: Array, leverage: Array, scale: float | None = None) -> Array:
+    """Residuals as they would be had each unit not pulled the fit to itself (HC3).
+
+    A unit with a dummy of its own has none, so given `scale` it gets a typical one.
+    """
+    inflated = e / np.maximum(1 - leverage, 0.01)
+    return np.where(leverage > 1 - 1e-8, scale**0.5, inflated) if scale else inflated
 
 
 def gaussian_scores(
@@ -55,7 +59,7 @@ def gaussian_scores(
     holds their diag(H).
     """
     leverage = row_variances(regressors, bread) / scale
-    scores = regressors * (leave_one_out(e, leverage) / scale)[:, None]
+    scores = regressors * (leave_one_out(e, leverage, scale) / scale)[:, None]
     scores[:, -own.shape[1] :] -= own + np.outer(e * e / scale - 1, own.mean(axis=0))
     return scores
 

@@ -98,18 +98,17 @@ class Feedback:
             found.append((moved.feedback() - operator.feedback()) / step)
         return np.array(found).T
 
-    def pairs(self, weights: Array | None = None) -> Array:
+    def pairs(self, weights: Array) -> Array:
         """The sum over i != k of H_ik H_ki d_i d_k, for each two parameters.
 
-        It is the covariance of different units' scores, which an outer product misses.
+        With d as e^2 / s^2, it is the covariance of different units' scores, which an
+        outer product misses.
         """
-        d = np.ones((1, 1)) if weights is None else weights[:, None]
+        d = weights[:, None]
         if self._both:
             whole = self.products(weights)[0]
         else:
-            whole = self.moves(weights).T @ (
-                d * self._single[1] + np.zeros((self.n, 1))
-            )
+            whole = self.moves(weights).T @ (d * self._single[1])
         own = d * self.own
         values, vectors = np.linalg.eigh((whole + whole.T) / 2 - own.T @ own)
         return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -61,7 +61,9 @@ class GaussianCovariance:
         scores = covariance.gaussian_scores(
             regressors, e, scale, bread, self.feedback.own
         )
-        return covariance.sandwich(bread, scores, prior, self.feedback.pairs())
+        return covariance.sandwich(
+            bread, scores, prior, self.feedback.pairs(e**2 / scale)
+        )
 
     def _curvature(self) -> Array:
         """What the determinants add to the Hessian: tr(HH), less the scale's share."""

@@ -27,7 +27,11 @@ CHOICES = {
         "autoregressive": "spatial_errors=True",
         "moving average": "",
     },
-    "covariance": {"information": "", "robust": 'cov_type="robust"'},
+    "covariance": {
+        "information": "",
+        "robust": 'cov_type="robust"',
+        "Conley": 'cov_type="conley"',
+    },
 }
 SPELLING = {
     option: how for choice in CHOICES.values() for option, how in choice.items()
@@ -38,6 +42,7 @@ COVARIANCES = {
     "robust": "robust",
     "sandwich": "robust",
     "HC0": "robust",
+    "conley": "Conley",
 }
 _EVERYWHERE = frozenset(
     ["columns", "Durbin terms", "s()", "none", "normal", "information"]
@@ -89,7 +94,7 @@ TABLE = [
     *_rows("SplineSAR", "mcmc", "linear", ""),
     *_rows("PSARANN", None, "linear", "neurons, t, Laplace, autoregressive, robust"),
     *_rows("NonlinearSAR", "ml", "spline", "autoregressive, robust"),
-    *_rows("YatchewSAR", None, "spline", "robust"),
+    *_rows("YatchewSAR", None, "spline", "robust, Conley"),
 ]
 
 
@@ -169,3 +174,9 @@ def listing() -> list[dict[str, str]]:
         | dict(zip(CHOICES, key[1:], strict=True))
         for key, line in lines.items()
     ]
+
+
+def allowing_spatial_errors(model: str) -> str:
+    """How a model with a lag allows for them: by an argument, or by becoming SAC."""
+    offered = rows_of(model)[0].offered & {"autoregressive", "Conley"}
+    return SPELLING[min(offered, key=str.lower)] if offered else "SAC"

@@ -32,6 +32,11 @@ class Structure:
         return self.sample.frame.index
 
     @property
+    def shaping(self) -> Array:
+        """Which units have a say in f: all but islands with a level of their own."""
+        return ~self.trend.regressors.islands
+
+    @property
     def disturbances(self) -> Array:
         """y - f(Wy) - g(X)."""
         return self.y - self.lag.value(self.wy) - self.process.trend

@@ -98,10 +98,11 @@ def row_variances(gradient: Array, cov: Array) -> Array:
     return np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)
 
 
-def probes(n: int) -> Iterator[Array]:
+def probes(n: int, columns: int = 16) -> Iterator[Array]:
     """Blocks of columns z for which the sum of z'Az is tr(A): exactly, for few rows.
 
-    Beyond that, about 4e6 random signs leave one part in a thousand of noise.
+    Beyond that, 250,000 random signs for each of a block's `columns` leave about one
+    part in a thousand of noise.
     """
     if n <= _EXACT_ROWS:
         for first in range(0, n, 256):
@@ -109,4 +110,4 @@ def probes(n: int) -> Iterator[Array]:
         return
     batches, rng = -(-250_000 // n), np.random.default_rng(0)
     for _ in range(batches):
-        yield rng.choice([-1.0, 1.0], (n, 16)) / np.sqrt(16 * batches)
+        yield rng.choice([-1.0, 1.0], (n, columns)) / np.sqrt(columns * batches)

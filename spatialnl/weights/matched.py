@@ -17,6 +17,11 @@ from spatialnl.weights.intake import read_weights
 from spatialnl.weights.tables import Links
 
 
+def is_island(matrix: Sparse) -> Array:
+    """Which units have no neighbour."""
+    return np.diff(matrix.indptr) == 0
+
+
 @dataclass(frozen=True, eq=False)
 class Weights:
     """A private copy of W, with what the summary says about it."""
@@ -36,7 +41,7 @@ class Weights:
     @property
     def islands(self) -> int:
         """How many units have no neighbour."""
-        return int((np.diff(self.matrix.indptr) == 0).sum())
+        return int(is_island(self.matrix).sum())
 
     @property
     def style(self) -> str:
@@ -44,6 +49,14 @@ class Weights:
         if self.row_standardized:
             return "row-standardised"
         return "binary, " * bool((self.matrix.data == 1).all()) + "not row-standardised"
+
+    def among(self, rows: Array) -> "Weights":
+        """For some units alone, with each row's sum kept, and so the lag's size."""
+        part = self.matrix[rows][:, rows]
+        part.sort_indices()
+        sums = self.matrix.sum(axis=1)[rows], np.maximum(part.sum(axis=1), 1e-300)
+        part.data *= np.repeat(sums[0] / sums[1], np.diff(part.indptr))
+        return replace(self, matrix=part, ids=None)
 
     def describe(self) -> str:
         """What W is, and how it was matched."""
@@ -78,7 +91,7 @@ def match_weights(
     if match.doubt:
         warn(AlignmentWarning(match.doubt))
     matrix, rows, size = links.matrix, match.rows[kept], links.matrix.shape[0]
-    linked = np.diff(matrix.indptr) > 0
+    linked = ~is_island(matrix)
     excess = np.abs(matrix @ np.ones(size) - 1) * linked
     standardized = _is_rounding(excess, matrix)
     if not np.array_equal(rows, np.arange(size)):

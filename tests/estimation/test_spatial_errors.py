@@ -134,7 +134,7 @@ def test_spline_lag_with_spatial_errors_is_at_the_dense_penalised_maximum():
     y, x = res.model.endog, res.model.exog
     solver = Solver(SplineLagData(y, x, res.structure.lag, jacobian, errors), [])
     linear = GaussianLikelihood(y, x, "y", jacobian, errors).fit([])
-    plain = solver.covariances(solver.solve(solver.start(linear), 99), False)[1]
+    plain = solver.covariances(solver.solve(solver.start(linear), 99))[1]
     assert_allclose(
         plain[-1, -1] ** 0.5, np.linalg.inv(hessian)[-2, -2] ** 0.5, rtol=0.03
     )

@@ -11,7 +11,11 @@ from scipy.special import expit
 
 import spatialnl as snl
 
-pytestmark = pytest.mark.usefixtures("misfit_allowed")
+pytestmark = [
+    pytest.mark.usefixtures("misfit_allowed"),
+    # It is a test itself, so among hundreds of runs a few raise it.
+    pytest.mark.filterwarnings("ignore:The errors. variance changes"),
+]
 FORMULA = "y ~ x1 + x2"
 
 

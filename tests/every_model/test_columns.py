@@ -214,6 +214,7 @@ def test_formula_engines(weighted_model, engine, monkeypatch):
 
 
 @pytest.mark.usefixtures("misfit_allowed")
+@pytest.mark.filterwarnings("ignore:The errors. variance changes")
 def test_response_that_is_not_continuous_gets_a_note(any_model, data):
     for y, word in (data.y > 2, "binary"), (np.exp(data.y / 3).round(), "a count"):
         text = any_model.fit(data.assign(y=y)).summary().as_text()

@@ -24,7 +24,7 @@ MODEL = {
     "Laplace": {"dist": "laplace"},
     "autoregressive": {"spatial_errors": True},
 }
-FIT = {"robust": {"cov_type": "robust"}}
+FIT = {"robust": {"cov_type": "robust"}, "Conley": {"cov_type": "conley"}}
 
 
 @pytest.fixture(scope="module")

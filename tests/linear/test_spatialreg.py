@@ -34,6 +34,9 @@ def check_fit(res, expected):
     )
     assert_allclose(res.scale, expected["scale"], rtol=1e-5)
     assert_allclose(res.resid[:5], expected["resid"], atol=1e-4)
+    if "leftover" in expected:
+        found = res.autocorrelation_test().statistic
+        assert_allclose(found, expected["leftover"], rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("logdet", ["eigen", "sparse"])

@@ -46,6 +46,7 @@ likelihood_fit <- function(fit, w, with_impacts = TRUE) {
     llf = c(logLik(fit)), aic = AIC(fit), scale = fit$s2,
     resid = unname(head(residuals(fit), 5))
   )
+  if (!is.null(fit$LMtest)) out$leftover <- c(fit$LMtest)
   if (with_impacts) out$impacts <- impact_table(fit, w)
   out
 }

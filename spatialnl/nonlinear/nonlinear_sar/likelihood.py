@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from spatialnl.estimation import covariance
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.lags import SplineLag, cubic_knots
 from spatialnl.utils.linalg import columns, solve_upper, triangle, upper_factor
 from spatialnl.utils.types import Array
+from spatialnl.weights.matched import is_island
 
 
 def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
@@ -52,6 +52,7 @@ class SplineLagData:
         self.y, self.x, self.jacobian, self.errors = y, x, jacobian, errors
         (self.n, self.k), self.size = x.shape, lag.basis.shape[1]
         self.wy, self._lag = jacobian.matrix @ y, lag
+        self.linked = ~is_island(jacobian.matrix)
         #: Each step's share in f and in its slope, by unit.
         self.values = self.basis(self.wy)
         self.shares = lag.slope_gradient(self.wy) @ np.tri(self.size)
@@ -159,20 +160,18 @@ class Point:
         both[-1, :-1] = 2 * (self.errors.w.T @ self.innovations) @ apart / self.scale
         return (both + both.T) / 2
 
-    def information(self, stiffness: Array) -> Array:
+    def information(self, moves: Array) -> Array:
         """The observed information, with the variance concentrated out."""
         k, pull = self.data.k, self.pull()
         information = self.r[:-1, :-1].T @ self.r[:-1, :-1] / self.scale
-        information[k:, k:] += stiffness - 2 * np.outer(pull, pull) / self.data.n
+        information[k:, k:] += (
+            self.stiffness(moves) - 2 * np.outer(pull, pull) / self.data.n
+        )
         return information
 
-    def scores(self, bread: Array) -> tuple[Array, Array]:
-        """Each unit's score, and the covariance of different units' spatial ones."""
-        e, feedback = self.innovations, self.feedback
-        scores = covariance.gaussian_scores(
-            self.rows[:, :-1], e, self.scale, bread, feedback.own
-        )
-        return scores, feedback.pairs()
+    def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
+        """The triangle to step by: that on which the smoothness was chosen."""
+        return working
 
     def working_triangle(self, stiffness: Array) -> Array:
         """A triangle whose least squares maximise the quadratic model."""

@@ -17,6 +17,7 @@ from spatialnl.nonlinear.nonlinear_sar.likelihood import (
     slope_basis,
 )
 from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults, SplineLagDetails
+from spatialnl.nonlinear.nonlinear_sar.robust import unequal_variances
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
 from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.lags import SplineLag
@@ -41,6 +42,8 @@ class NonlinearSAR(SpatialModel):
     k : int, optional
         The most coefficients that f may have: 10, or fewer for few rows. They are
         the B-spline weights of its slope, named ``lag.slope1`` and so on.
+    island_level : bool
+        Whether islands get a level of their own, ``Island``, and so no say in f.
 
     Examples
     --------
@@ -52,6 +55,7 @@ class NonlinearSAR(SpatialModel):
 
     results_class = NonlinearResults
     details_class = SplineLagDetails
+    format_1_options = {"island_level": False}
 
     def __init__(
         self,
@@ -61,10 +65,11 @@ class NonlinearSAR(SpatialModel):
         *,
         k: int | None = None,
         durbin: Terms = False,
+        island_level: bool = True,
         **shared: Any,
     ) -> None:
         sample, options = self._read(endog, exog, w, shared, durbin)
-        regressors = Regressors(sample, options["durbin"])
+        regressors = Regressors(sample, options["durbin"], islands=island_level)
         assert sample.weights is not None
         y = sample.response().fitted.ravel().astype(float)
         wy = sample.weights.matrix @ y
@@ -74,9 +79,11 @@ class NonlinearSAR(SpatialModel):
         k = int(np.clip(len(y) // 10, 3, 10)) if k is None else check_count("k", k, 3)
         self._centred = constant_combination(regressors.matrix) is not None
         if "lag" not in sample.bases:
-            sample.bases["lag"] = slope_basis(wy, k, self._centred)
+            sample.bases["lag"] = slope_basis(wy[~regressors.islands], k, self._centred)
         names = [f"lag.slope{j + 1}" for j in range(sample.bases["lag"][1].shape[1])]
-        super().__init__(sample, regressors, names, options | {"k": k})
+        super().__init__(
+            sample, regressors, names, options | {"k": k, "island_level": island_level}
+        )
 
     def fit(
         self,
@@ -92,8 +99,8 @@ class NonlinearSAR(SpatialModel):
         ----------
         method : {"ml"}
         cov_type : {"nonrobust", "robust"}
-            From the observed information and the penalty; "robust" allows errors of
-            unequal variance.
+            Unequal variances bias the likelihood's f, so "robust" solves another
+            equation, and changes the estimates as well as their errors.
         logdet : {"auto", "eigen", "sparse", "approx"}
             Each step needs the diagonal of an inverse, so "auto" stays with the
             exact back end for longer than the linear models do.
@@ -132,14 +139,16 @@ class NonlinearSAR(SpatialModel):
         linear = GaussianLikelihood(
             y, self.exog, self.endog_names, jacobian, errors
         ).fit([])
-        found = solver.solve(solver.start(linear), maxiter)
-        cov, plain, regular = solver.covariances(found, is_robust(cov_type))
+        robust = is_robust(cov_type)
+        solve = solver.solve_robustly if robust else solver.solve
+        found = solve(solver.start(linear), maxiter)
+        cov, plain, regular = solver.covariances(found)
         at, outward, bound = found.at, solver.outward, solver.bound(found.at)
         estimate = Estimate(
             outward @ at.params,
             outward @ cov @ outward.T,
             at.scale,
-            "penalised ML",
+            "robust equation" if robust else "penalised ML",
             {"cov_type": cov_type, "logdet": logdet, "maxiter": maxiter},
             at.loglike(),
             size=len(at.params) + 1,
@@ -149,6 +158,13 @@ class NonlinearSAR(SpatialModel):
         estimate.record_smoothing(plain, found.smoothness.penalty / at.scale, True)
         if at.error_curve:
             estimate.record("lambda", -1, at.error_curve)
+        if robust:
+            estimate.notes.append(
+                "The log-likelihood, AIC and BIC are those of equal variances, at the "
+                "robust estimates. They favour a bend that unequal variances fake."
+            )
+        elif regular:
+            estimate.problems += unequal_variances(at, cov)
         if bound.any():
             middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[bound]
             message = (

@@ -15,6 +15,7 @@ from spatialnl.estimation.smoothness import (
     plausible_penalties,
 )
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point, SplineLagData
+from spatialnl.nonlinear.nonlinear_sar.robust import RobustPoint
 from spatialnl.utils.linalg import invert_information, solve_upper
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
@@ -28,7 +29,8 @@ class Solution:
     """Where the search ended, with the quadratic model there."""
 
     at: Point
-    stiffness: Array
+    #: How diag(G) moves with each step.
+    moves: Array
     working: Array
     smoothness: Smoothness
     converged: bool
@@ -75,20 +77,27 @@ class Solver:
                 chosen = choose_smoothness(
                     working, len(at.params), self.groups, deviance
                 )
-            t = penalize(working, chosen.penalty)
+            t = penalize(at.steering(working, moves, chosen.penalty), chosen.penalty)
             change = self._best_in_box(t, at) - at.spatial
             move, before = (
                 np.linalg.norm(t[k:-1, k:-1] @ change) / np.sqrt(at.scale),
                 move,
             )
-            pace = max(pace / 2, 0.2) if move > before and count > 3 else pace
-            at = self._advance(at, t, at.spatial + pace * change, chosen.penalty)
+            if count > 3:
+                pace = max(pace / 2, 0.2) if move > before else min(1.3 * pace, 1)
+            at = self._advance(at, t, change, pace, chosen.penalty)
             if move < close:
                 break
         if self._drift(anchor, at) > 0.02:
             moves = at.lag.moves()
-        converged = bool(move < close and chosen.converged)
-        return Solution(at, at.stiffness(moves), working, chosen, converged)
+        # The robust equation closes in slowly, and a thousandth of an error is nothing.
+        converged = bool(move < max(close, 1e-3) and chosen.converged)
+        return Solution(at, moves, working, chosen, converged)
+
+    def solve_robustly(self, at: Point, maxiter: int) -> Solution:
+        """The same for the robust equation."""
+        found = self.solve(RobustPoint.like(at), maxiter)
+        return self.solve(RobustPoint.like(found.at), maxiter) if at.errors else found
 
     def _drift(self, anchor: Point, at: Point) -> float:
         """How far a weight has moved, as a share of its room before instability."""
@@ -97,12 +106,15 @@ class Solver:
             np.abs(weights - self.weights(anchor)) / (self.edge - np.abs(weights))
         )
 
-    def _advance(self, at: Point, t: Array, spatial: Array, penalty: Array) -> Point:
-        """The point with these spatial parameters, and b and the variance to suit."""
-        k = self.data.k
+    def _advance(
+        self, at: Point, t: Array, change: Array, pace: float, penalty: Array
+    ) -> Point:
+        """The point `pace` of the way along `change`, with b and the scale to suit."""
+        k, spatial = self.data.k, at.spatial + pace * change
         beta = solve_upper(t[:k, :k], t[:k, -1] - t[:k, k:-1] @ spatial)
-        params = np.append(beta, spatial)
-        scale = (at.sse(params) + penalty @ params**2) / self.data.n
+        # Short of the whole step, a penalty that just grew would swamp the scale.
+        goal, params = np.append(beta, at.spatial + change), np.append(beta, spatial)
+        scale = (at.sse(params) + penalty @ goal**2) / self.data.n
         return replace(at, params=params, scale=scale)
 
     def _best_in_box(self, t: Array, at: Point) -> Array:
@@ -130,21 +142,20 @@ class Solver:
         """Which slope weights are held back by the box."""
         return np.abs(self.weights(at)) > self.limit * (1 - 1e-5)
 
-    def covariances(self, found: Solution, robust: bool) -> tuple[Array, Array, bool]:
+    def covariances(self, found: Solution) -> tuple[Array, Array, bool]:
         """The covariance to report; the plain one; and whether that is regular.
 
         A weak bend is often shrunk to nothing, so bands that took the chosen smoothness
         as known would be too narrow. The first is averaged over the plausible ones.
         """
         at, chosen = found.at, found.smoothness.penalty
-        information = at.information(found.stiffness)
+        information = at.information(found.moves)
         plain, regular = invert_information(information + np.diag(chosen / at.scale))
         if not regular:
             return plain, plain, False
         meat = None
-        if robust:
-            scores, pairs = at.scores(plain)
-            meat = sandwich(np.eye(len(plain)), scores, pairs=pairs)
+        if isinstance(at, RobustPoint):
+            meat = sandwich(np.eye(len(plain)), at.unit_scores(plain), pairs=at.pairs())
         covs, weights = [], []
         for weight, penalty, shift in plausible_penalties(
             found.working, chosen, self.groups[-1], known_scale(at.scale)

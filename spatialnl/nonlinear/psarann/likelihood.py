@@ -45,6 +45,8 @@ class NetworkLikelihood:
     error_curve: Curve | None = None
     #: The precision of a normal prior on b.
     smoothness: Array | None = None
+    #: The precision of a normal prior on each of the neurons' weights.
+    decay: float = 0.0
 
     @property
     def k(self) -> int:
@@ -75,6 +77,8 @@ class NetworkLikelihood:
     def precision(self, theta: Array) -> Array:
         """What the prior adds to the information."""
         precision = np.zeros((len(theta),) * 2)
+        weights = self.k + 1 + np.arange(self.neurons(theta).size)
+        precision[weights, weights] = self.decay
         if self.smoothness is not None:
             precision[: self.k, : self.k] = self.smoothness
         return precision
@@ -288,4 +292,6 @@ class NetworkLikelihood:
         scores = leave_one_out(scores, leverage[:, None])[:, used]
         spatial = self._positions(theta)
         prior = precision[np.ix_(used, used)]
-        return sandwich(bread, scores, prior, feedback.pairs(), spatial), regular
+        e = self.residuals(theta)
+        pairs = feedback.pairs(e * self.density(theta).derivatives(e)[0])
+        return sandwich(bread, scores, prior, pairs, spatial), regular

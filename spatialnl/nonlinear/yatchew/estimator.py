@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialnl.design.regressors import refuse_collinear
+from spatialnl.estimation.conley import Overlap
 from spatialnl.estimation.covariance import inverse_from_root, leave_one_out
 from spatialnl.estimation.differencing import Differencing
 from spatialnl.estimation.instruments import FirstStage
@@ -95,7 +96,7 @@ class PartiallyLinear:
         self.noise = self.scatter * np.sqrt(n / (n - size))
         self.errors = self.noise + delta[-1] * first.resid if first else self.noise
 
-    def covariance(self, kind: str) -> Array:
+    def covariance(self, robust: bool, kernel: Overlap | None) -> Array:
         """Each estimate is influence'y, for an influence that is all but fixed.
 
         Its part along the instruments meets the whole error, since the control is
@@ -108,16 +109,20 @@ class PartiallyLinear:
         influence[:, z.shape[1] :] += self.smoother.weights
         basis = self.first.basis if self.first else np.empty((len(z), 0))
         along, variance = basis.T @ influence, np.mean(noise**2)
-        if kind == "information":
+        if not robust and not kernel:
             extra = np.mean(errors**2) - variance
             cov = variance * (influence.T @ influence) + extra * (along.T @ along)
         else:
             leverage = np.einsum("ij,ij->i", own, z - z.mean(axis=0))
             noise, errors = (leave_one_out(e, leverage) for e in (noise, errors))
-            rows = (
-                influence * noise[:, None] + (basis * (errors - noise)[:, None]) @ along
+            instrumented = basis @ along if self.first else influence
+            rows = (influence - instrumented) * noise[:, None]
+            rows += (
+                kernel.scores(instrumented, errors)
+                if kernel
+                else instrumented * errors[:, None]
             )
-            cov = rows.T @ rows
+            cov = kernel.spread(rows) if kernel else rows.T @ rows
         # Two biases count as variance: what differencing leaves of f, and smoothing's.
         leftover = self.f @ own @ passed
         shrunk = (

@@ -8,12 +8,18 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.conley import Overlap
 from spatialnl.estimation.differencing import check_order
 from spatialnl.estimation.instruments import (
     FirstStage,
     spatial_instruments,
 )
-from spatialnl.exceptions import InputError, StabilityWarning, WeakInstrumentWarning
+from spatialnl.exceptions import (
+    AccuracyWarning,
+    InputError,
+    StabilityWarning,
+    WeakInstrumentWarning,
+)
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.yatchew import smoothers
 from spatialnl.nonlinear.yatchew.estimator import (
@@ -22,10 +28,10 @@ from spatialnl.nonlinear.yatchew.estimator import (
     spline_lag,
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
-from spatialnl.parts.combinations import COVARIANCES
+from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, independent_columns, triangle
+from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
 from spatialnl.utils.types import Array, Terms, Values, WeightsLike
 
 _SMOOTHERS = {"spline": smoothers.smoothing_spline, "kernel": smoothers.nadaraya_watson}
@@ -44,6 +50,8 @@ class YatchewSAR(SpatialModel):
     control_function : bool
         Whether to add the residual of Wy on X, WX and W^2 X, which allows for the
         endogeneity of Wy. Without it the estimates are biased.
+    island_level : bool
+        Whether islands get a level of their own, ``Island``, and so no say in f.
 
     Examples
     --------
@@ -55,6 +63,7 @@ class YatchewSAR(SpatialModel):
 
     results_class = YatchewResults
     details_class = YatchewDetails
+    format_1_options = {"island_level": False}
 
     def __init__(
         self,
@@ -65,11 +74,14 @@ class YatchewSAR(SpatialModel):
         order: int | None = None,
         control_function: bool = True,
         durbin: Terms = False,
+        island_level: bool = True,
         **shared: Any,
     ) -> None:
         check_choice("control_function", control_function, [True, False])
         sample, options = self._read(endog, exog, w, shared, durbin)
-        regressors = Regressors(sample, options["durbin"], absorbed=True)
+        regressors = Regressors(
+            sample, options["durbin"], absorbed=True, islands=island_level
+        )
         n, k = regressors.matrix.shape
         self._highest = check_order(order, n, k + 3, min(np.sqrt(n) / 2, 25))
         assert sample.weights is not None
@@ -77,9 +89,12 @@ class YatchewSAR(SpatialModel):
         self._excluded = np.empty((n, 0))
         if control_function:
             self._excluded = spatial_instruments(self._included, sample.weights, 2)
-        rank = independent_columns(triangle(self._included, self._excluded)).sum()
-        self._controlled = bool(k + 1 < rank < n - 1)
+        # An island's lag is no outcome, so the first stage leaves it no residual.
+        self._included[regressors.islands] = 0
+        new = independent_columns(triangle(self._included, self._excluded))
+        self._controlled = bool(new[k + 1 :].any() and new.sum() < n - 1)
         options |= {"order": order, "control_function": control_function}
+        options |= {"island_level": island_level}
         super().__init__(sample, regressors, ["control"] * self._controlled, options)
 
     def fit(
@@ -96,9 +111,9 @@ class YatchewSAR(SpatialModel):
         smoother : {"spline", "kernel"}
             A cubic smoothing spline guided by REML, or Nadaraya-Watson with a
             bandwidth chosen by generalised cross-validation.
-        cov_type : {"nonrobust", "robust"}
-            Both allow for the differencing and the estimated control; "robust"
-            also for errors of unequal variance.
+        cov_type : {"nonrobust", "robust", "conley"}
+            All allow for the differencing and the estimated control; "robust" also
+            for unequal variances, and "conley" for spatial errors too.
         logdet : {"auto", "eigen", "sparse", "approx"}
             The back end for impacts and tests. The fit needs no determinant.
 
@@ -137,17 +152,26 @@ class YatchewSAR(SpatialModel):
         self, y: Array, smoother: str, cov_type: str, logdet: str
     ) -> Estimate:
         wy = self.w @ y
-        check_identified(triangle(self._included, wy, y), self.endog_names, True)
+        check_identified(
+            triangle(np.ones(len(y)), self.exog, wy, y), self.endog_names, True
+        )
         first, groups = self._first_stage(wy), self.regressors.penalties()
         z = columns(self.exog, first.resid) if first else self.exog
         orders = [self._highest]
         while self.options["order"] is None and orders[-1] > 1:
             orders.append(orders[-1] // 2)
-        linear = difference(y, z, wy, orders, groups, self.param_names)
-        fit = PartiallyLinear(y, z, wy, linear, _SMOOTHERS[smoother], first)
+        # Amid the others, islands' differences give their level and leave f alone.
+        islands = self.regressors.islands
+        placed = np.where(islands, np.median(wy[~islands]), wy)
+        linear = difference(y, z, placed, orders, groups, self.param_names)
+        fit = PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first)
+        kernel = (
+            Overlap.of(get_jacobian(self.w, logdet)) if cov_type == "conley" else None
+        )
+        outward = self._back_to_zero(fit, placed)
         estimate = Estimate(
-            fit.params,
-            fit.covariance(COVARIANCES[cov_type]),
+            outward @ fit.params,
+            outward @ fit.covariance(is_robust(cov_type), kernel) @ outward.T,
             float(np.mean(fit.errors**2)),
             "differencing",
             {"smoother": smoother, "cov_type": cov_type, "logdet": logdet},
@@ -168,7 +192,36 @@ class YatchewSAR(SpatialModel):
             estimate.record_smoothing(
                 scale * linear.bread, chosen.penalty / scale, chosen.converged
             )
+        if kernel:
+            self._describe_kernel(kernel, estimate)
         return estimate
+
+    def _back_to_zero(self, fit: PartiallyLinear, placed: Array) -> Array:
+        """The map that makes the islands' level one beside f(0), where they are."""
+        outward, islands = np.eye(len(fit.params)), self.regressors.islands
+        if islands.any():
+            k, size = self.exog.shape[1], len(self.param_names)
+            lag = spline_lag(fit.smoother.knots, fit.params[size:], size)
+            there, zero = lag.value_gradient(np.array([placed[islands][0], 0]))
+            # The formula may mark them itself, even as all but the other units.
+            level, *marks = regress(
+                columns(np.ones(len(placed)), self.exog), islands * 1.0
+            )
+            outward[:k, size:] += np.outer(marks, there - zero)
+            outward[size:, size:] += level * (there - zero)
+        return outward
+
+    def _describe_kernel(self, kernel: Overlap, estimate: Estimate) -> None:
+        estimate.notes.append(
+            f"Conley errors, over neighbourhoods of {kernel.steps} steps in W "
+            f"({kernel.size:.0f} units on average)."
+        )
+        if kernel.too_wide:
+            message = (
+                "Each unit's neighbours are over a tenth of all, so Conley errors rest "
+                "on few independent regions and may be far too small. Use a sparser W."
+            )
+            estimate.problems.append(AccuracyWarning(message))
 
     def loglike(self, params: Any) -> float:
         """Does not apply: the estimator has no likelihood."""

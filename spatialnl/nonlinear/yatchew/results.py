@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.summary import lag_table
 from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
+from spatialnl.parts.errors import SpatialErrors
 from spatialnl.report.tables import Table
 from spatialnl.utils.types import Array
 
@@ -64,6 +65,12 @@ class YatchewResults(SpatialResults):
 
     def _leading_tables(self, alpha: float) -> list[Table]:
         return [lag_table(self, alpha)]
+
+    @property
+    def _null_errors(self) -> SpatialErrors | None:
+        if self.cov_type != "conley":
+            return None
+        return SpatialErrors(self.model.w, self.estimate.backends["w"], 0.0, False)
 
     def _lag_noise(self) -> Array:
         return self.estimate.details.noise

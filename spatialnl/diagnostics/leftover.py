@@ -1,0 +1,70 @@
+"""Dependence beside the lag: what is left in the residuals, or taken by lambda."""
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.parts.errors import whiten
+from spatialnl.parts.structure import Structure
+from spatialnl.utils.linalg import probes
+from spatialnl.utils.types import Array, Sparse
+
+
+def leftover_test(s: Structure, efficient: bool, robust: bool) -> HypothesisTest:
+    """The Lagrange multiplier test on e'We, allowing for the estimated lag.
+
+    A likelihood's estimates, which are `efficient`, take up part of its variance
+    (Anselin, "Spatial Econometrics"), and instrumented ones add to it.
+    """
+    e, w = s.innovations, s.process.w
+    both, variances = w + w.T, e**2 / np.mean(e**2)
+    if robust:
+        whole = variances @ (both.multiply(both) @ variances) / 2
+    else:
+        whole = both.data @ both.data / 2
+    at = np.append(s.lag.index, [len(s.cov) - 1] * bool(s.process.errors)).astype(int)
+    pull = _derivatives(s, both)
+    estimated = pull @ s.cov[np.ix_(at, at)] @ pull
+    # Where the fit takes up nearly all of it, too little is left to judge by.
+    variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
+    statistic = (e @ (w @ e) / np.mean(e**2)) ** 2 / variance
+    name, null = "The LM test", "independent residuals"
+    return chi_square_test(name, null, "LM", statistic, 1)
+
+
+def _derivatives(s: Structure, both: Sparse) -> Array:
+    """tr((W + W') H) for each spatial parameter: how fast e'We falls in it."""
+    errors, w = s.process.errors, s.process.w
+    lag = s.process.jacobian.at(s.lag.slope(s.wy))
+    diagonal, own = np.zeros(len(s.y)), 0.0
+    for z in probes(len(s.y), columns=2):
+        turned = both @ z
+        inner = w @ lag.solve(errors.colour(turned) if errors else turned)
+        diagonal += np.sum(inner * whiten(errors, z, transpose=True), axis=1)
+        if errors:
+            own += np.sum(turned * Feedback(None, errors).images(z)[0][0])
+    shares = s.lag.slope_gradient(s.wy) + np.zeros((len(s.y), 1))
+    return np.append(diagonal @ shares, [own] * bool(errors))
+
+
+def barely_told_apart(s: Structure) -> str | None:
+    """Why the split of dependence between the lag and lambda may be chance."""
+    assert s.process.errors is not None
+    wy, at = s.wy[s.shaping], np.append(s.lag.index, len(s.cov) - 1)
+    slope, error = float(np.mean(s.lag.slope(wy))), s.process.errors.coefficient
+    gradient = linalg.block_diag(s.lag.slope_gradient(wy).mean(axis=0), 1)
+    cov = gradient @ s.cov[np.ix_(at, at)] @ gradient.T
+    correlation = cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
+    strong = error * s.process.errors.jacobian.spectrum.radius > 0.6
+    if correlation < -0.9:
+        sign = f"their estimates have a correlation of {correlation:.2f}"
+    elif strong and slope < 0:
+        sign = "a negative lag offsets a large lambda, as when the two change places"
+    else:
+        return None
+    return (
+        f"The lag (mean slope {slope:.2f}) and lambda ({error:.2f}) are barely told "
+        f"apart: {sign}. Indirect impacts rest on that split. Compare the fit with "
+        "Durbin terms, or give the errors their own w_error."
+    )

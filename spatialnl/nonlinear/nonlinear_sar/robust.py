@@ -1,0 +1,148 @@
+"""NonlinearSAR when variances are unequal, which biases its likelihood.
+
+The score takes sigma^2 B'_i G_ii from each unit where its own sigma_i^2 belongs. The
+robust equation instruments f with the lag as it would be without the unit's own error:
+
+    sum_i [x_i, B(Wy_i - G_ii e_i)] e_i = 0.
+
+With spatial errors the instrument is the regressor less diag(H) e, its first order.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spatialnl.diagnostics.variance import variance_test
+from spatialnl.estimation.covariance import leave_one_out
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.smoothness import penalize
+from spatialnl.exceptions import AccuracyWarning, SpatialWarning
+from spatialnl.nonlinear.nonlinear_sar.likelihood import Point
+from spatialnl.utils.linalg import (
+    columns,
+    invert_information,
+    row_variances,
+    solve_upper,
+)
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class RobustPoint(Point):
+    """The robust equation in the place of the score."""
+
+    #: What whitening adds to the lag's diag(H). It is small and costly, so it is held.
+    held: Array | float = 0.0
+
+    @classmethod
+    def like(cls, at: Point) -> "RobustPoint":
+        """At the same parameters, with `held` brought up to date."""
+        point = cls(at.data, at.params, at.scale, at.error_curve)
+        if not at.errors:
+            # The inversion is the costly part, and it is the same.
+            vars(point)["lag"] = at.lag
+            return point
+        return replace(point, held=at.feedback.own[:, :-1] - at.lag.own)
+
+    @cached_property
+    def _variances(self) -> Array:
+        return self.innovations**2 / self.scale
+
+    @cached_property
+    def _own(self) -> Array:
+        if not self.errors:
+            return self.lag.own
+        return columns(self.lag.own + self.held, Feedback(None, self.errors).own)
+
+    @cached_property
+    def _removed(self) -> Array:
+        """What each unit's own error adds to its spatial regressors."""
+        data, e = self.data, self.innovations
+        if self.errors:
+            return self._own * e[:, None]
+        assert self.lag.lag is not None
+        return data.values - data.basis(data.wy - self.lag.lag.feedback() * e)
+
+    def pull(self) -> Array:
+        return -self.innovations @ self._removed / self.scale
+
+    def _derivative(self, moves: Array) -> Array:
+        """This equation's `stiffness`, which is too noisy to choose a smoothness by."""
+        d = self._variances[:, None]
+        both = moves.T @ (d * self.data.shares)
+        if self.errors:
+            own = float(self._variances @ Feedback(None, self.errors).moves()[:, 0])
+            both = self._with_errors(both, own)
+        return (both + both.T) / 2 - 2 * self._own.T @ (d * self._own)
+
+    def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
+        """By the equation's own derivative, unless that is all but singular."""
+        own, root = (
+            self.working_triangle(self._derivative(moves)),
+            penalize(working, penalty)[:-1, :-1],
+        )
+        relative = penalize(own, penalty)[:-1, :-1] @ solve_upper(
+            root, np.eye(len(root))
+        )
+        return (
+            own
+            if np.linalg.svd(relative, compute_uv=False).min() ** 2 > 0.2
+            else working
+        )
+
+    def information(self, moves: Array) -> Array:
+        """Minus the equation's derivative, in a symmetric form with the same mean."""
+        information = self.r[:-1, :-1].T @ self.r[:-1, :-1] / self.scale
+        information[self.data.k :, self.data.k :] += self._derivative(moves)
+        if invert_information(information)[1]:
+            return information
+        # One wild residual in a tail can spoil it; the likelihood's has no such term.
+        return Point(self.data, self.params, self.scale, self.error_curve).information(
+            moves
+        )
+
+    def unit_scores(self, bread: Array) -> Array:
+        """Each unit's term of the equation, with leverage allowed for."""
+        instruments = self.rows[:, :-1].copy()
+        leverage = row_variances(instruments, bread) / self.scale
+        instruments[:, self.data.k :] -= self._removed
+        e = leave_one_out(self.innovations, leverage, self.scale)
+        return instruments * (e / self.scale)[:, None]
+
+    def pairs(self) -> Array:
+        """The covariance of different units' terms."""
+        return self.feedback.pairs(self._variances)
+
+
+def unequal_variances(at: Point, cov: Array) -> list[SpatialWarning]:
+    """A warning if the robust fit would give another slope, or much wider bands.
+
+    It is judged one Newton step from the likelihood's fit, of covariance `cov`.
+    """
+    data, robust, e = at.data, RobustPoint.like(at), at.innovations
+    assert at.lag.lag is not None
+    if variance_test(e, data.wy, at.lag.lag.feedback()).pvalue > 0.005:
+        return []
+    ranks = np.linspace(0.05, 0.95, 19) * (data.linked.sum() - 1)
+    rows = np.flatnonzero(data.linked)[
+        np.argsort(data.wy[data.linked])[ranks.astype(int)]
+    ]
+    slopes = np.zeros((len(rows), len(cov)))
+    slopes[:, data.k : data.k + data.size] = data.shares[rows]
+    std_err = np.sqrt(row_variances(slopes, cov))
+    step = np.pad(robust.pull() - at.pull(), (data.k, 0))
+    shift = np.abs(slopes @ cov @ step) / std_err
+    influence = at.rows[:, :-1] @ (cov @ slopes.T)
+    widening = np.sqrt(
+        (e**2 / np.mean(e**2)) @ influence**2 / np.sum(influence**2, axis=0)
+    )
+    if shift.max() < 0.5 and widening.max() < 1.2:
+        return []
+    message = (
+        "The errors' variance changes with the lag, which bends the likelihood's f. "
+        f"A robust fit would move the slope by up to {shift.max():.1f} standard "
+        f"errors, and widen its band up to {widening.max():.1f} times. Refit with "
+        'cov_type="robust".'
+    )
+    return [AccuracyWarning(message)]
