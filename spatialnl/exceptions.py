@@ -167,7 +167,7 @@ class IdentificationWarning(SpatialWarning):
     --------
     With warnings turned into errors:
 
-    >>> snl.PSARANN.from_formula("CRIME ~ INC", *columbus, neurons=2).fit()
+    >>> snl.PSARANN.from_formula("CRIME ~ INC", *columbus, neurons=2, decay=0).fit()
     Traceback (most recent call last):
     spatialnl.exceptions.IdentificationWarning: ...
     """

@@ -161,7 +161,7 @@ def test_useless_neurons_are_warned_of(trend, fault):
     w = lattice(20)
     with pytest.warns(snl.SpatialWarning) as caught:
         res = snl.PSARANN.from_formula(
-            "y ~ x1", sample(w, 0.4, trend, scale=0.2), w
+            "y ~ x1", sample(w, 0.4, trend, scale=0.2), w, decay=0
         ).fit()
     assert any(f"neuron1 is {fault}" in str(c.message) for c in caught)
     assert fault in res.summary().as_text() and np.isfinite(res.bse).all()
@@ -179,3 +179,46 @@ def test_lattice_design_is_unbiased():
     ]
     # The standard deviation is 0.0069, so the published 0.618 is 11 errors away.
     assert abs(np.mean(rhos) - 0.6) < 3.3 * 0.0069 / np.sqrt(20)
+
+
+def test_auto_keeps_a_regular_maximum(boston):
+    auto, paper = (
+        snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston, decay=decay).fit()
+        for decay in ("auto", 0)
+    )
+    assert auto.decay == 0 and auto.params.equals(paper.params)
+
+
+def test_auto_gives_an_irregular_fit_a_prior_and_says_so(boston):
+    formula = "CMEDV ~ RM + LSTAT + CRIM + NOX + DIS"
+    model = snl.PSARANN.from_formula(formula, *boston, neurons=3)
+    res, other = model.fit(), model.fit(seed=1)
+    assert res.converged and res.decay > 0 and "normal prior" in str(res.summary())
+    assert_allclose(res.params, other.params)
+    assert 8 < res.df_model < len(res.params) - 1
+    sar = snl.SAR.from_formula(formula, *boston).fit()
+    totals = [r.impacts().summary_frame().loc[("RM", "total")] for r in (res, sar)]
+    assert totals[0].std_err < 2 * totals[1].std_err
+
+
+def test_decay_is_a_normal_prior_on_the_standardised_weights(boston):
+    model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston, decay=2)
+    res, z = model.fit(), boston.data[["RM", "LSTAT"]].to_numpy()
+    design = np.column_stack([model.exog, model.w @ model.endog])
+    unit = np.sqrt(np.linalg.lstsq(design, model.endog, rcond=None)[1][0] / 506)
+
+    def height(p):
+        weights = [p[4] / unit, p[5] + z.mean(axis=0) @ p[6:], *(p[6:] * z.std(axis=0))]
+        return model.loglike(p) - np.sum(np.square(weights))
+
+    slopes = numeric_jacobian(height, res.params.to_numpy())
+    assert np.abs(slopes * res.bse).max() < 1e-3
+    assert_allclose(res.llf, model.loglike(res.params))
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.IdentificationWarning")
+@pytest.mark.parametrize("candidates", [[0, 3], [3]])
+def test_selection_is_never_unconverged(boston, candidates):
+    model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston, decay=0)
+    res = model.select_neurons(candidates, maxiter=4, starts=1)
+    assert res.converged and not res.selection.converged[3]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import linalg
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
@@ -25,6 +26,7 @@ from spatialnl.exceptions import (
 )
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.psarann import search as fitting
+from spatialnl.nonlinear.psarann.estimator import MAXITER, STARTS, Estimator, Fit
 from spatialnl.nonlinear.psarann.likelihood import DF_RANGE, NetworkLikelihood
 from spatialnl.nonlinear.psarann.network import NetworkTrend
 from spatialnl.nonlinear.psarann.prior import Prior
@@ -38,8 +40,7 @@ from spatialnl.utils.arguments import (
     check_choice,
     check_count,
 )
-from spatialnl.utils.linalg import invert_information, triangle
-from spatialnl.utils.newton import Minimum
+from spatialnl.utils.linalg import triangle
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -48,9 +49,6 @@ from spatialnl.utils.types import (
     Values,
     WeightsLike,
 )
-
-_STARTS = 10
-_MAXITER = 300
 
 
 class PSARANN(SpatialModel):
@@ -72,6 +70,10 @@ class PSARANN(SpatialModel):
         The t's degrees of freedom, above 2. None estimates them.
     scale : float, optional
         The variance of the errors. None estimates it.
+    decay : "auto" or float
+        The precision of a normal prior on the neurons' standardised weights. 0 is the
+        paper's estimator. "auto" keeps that where it has a regular maximum, and
+        elsewhere chooses a prior from the data.
 
     Examples
     --------
@@ -83,6 +85,7 @@ class PSARANN(SpatialModel):
 
     results_class = PSARANNResults
     details_class = NetworkDetails
+    format_1_options = {"decay": 0}
 
     def __init__(
         self,
@@ -95,11 +98,16 @@ class PSARANN(SpatialModel):
         dist: str = "normal",
         df: float | None = None,
         scale: float | None = None,
+        decay: float | str = "auto",
         durbin: Terms = False,
         **shared: Any,
     ) -> None:
         make_density(dist, df)
         neurons = check_count("neurons", neurons, 0)
+        if isinstance(decay, str):
+            check_choice("decay", decay, ["auto"])
+        elif decay != 0:
+            decay = check_between("decay", decay, 0)
         scale = None if scale is None else check_between("scale", scale, 0)
         hidden = None if hidden is None else right_hand_side("hidden", hidden)
         sample, options = self._read(endog, exog, w, shared, durbin, hidden)
@@ -117,7 +125,7 @@ class PSARANN(SpatialModel):
             f"neuron{h + 1}.{n}" for h in range(neurons) for n in ["weight", *inputs]
         ]
         options |= {"neurons": neurons, "hidden": hidden, "dist": dist, "df": df}
-        options |= {"scale": scale}
+        options |= {"scale": scale, "decay": decay}
         super().__init__(sample, regressors, ["rho", *names], options)
 
     def _require_inputs(self) -> None:
@@ -129,12 +137,12 @@ class PSARANN(SpatialModel):
 
     def fit(
         self,
-        starts: int = _STARTS,
+        starts: int = STARTS,
         seed: Seed = None,
         *,
         cov_type: str = "nonrobust",
         logdet: str = "auto",
-        maxiter: int = _MAXITER,
+        maxiter: int = MAXITER,
         n_jobs: int | None = None,
     ) -> PSARANNResults:
         """Estimate by maximum likelihood, keeping the best of several starts.
@@ -167,7 +175,7 @@ class PSARANN(SpatialModel):
         criterion: str = "bic",
         **fit: Any,
     ) -> PSARANNResults:
-        """Fit each number of neurons, and return the fit of least AIC or BIC.
+        """Fit each number of neurons; return the converged fit of least AIC or BIC.
 
         Its `selection` compares them all. `fit` holds arguments for :meth:`fit`.
 
@@ -178,17 +186,26 @@ class PSARANN(SpatialModel):
         1
         """
         check_choice("criterion", criterion, ["aic", "bic"])
-        fits = {}
-        for count in candidates:
+
+        def fitted(count: int, settings: Options) -> PSARANNResults:
             options: Options = self.options | {"neurons": count}
             model = type(self)(self.sample, **options)
-            fits[count] = model.results_class(model, model._estimate(self.endog, **fit))
+            return model.results_class(model, model._estimate(self.endog, **settings))
+
+        fits = {count: fitted(count, fit) for count in candidates}
         if not fits:
             raise InputError("candidates must list at least one number of neurons.")
+        if not any(one.converged for one in fits.values()):
+            message = (
+                f"No fit with {list(fits)} neurons converged, so this one has none. "
+                'Raise maxiter, or pass decay="auto" to the model.'
+            )
+            fits[0] = fitted(0, fit | {"maxiter": MAXITER})
+            fits[0].estimate.problems.append(IdentificationWarning(message))
         names = ["llf", "aic", "bic", "converged"]
         table = pd.DataFrame({n: [getattr(f, n) for f in fits.values()] for n in names})
         table.index = pd.Index(list(fits), name="neurons")
-        best = fits[table[criterion].idxmin()]
+        best = fits[table[criterion].where(table.converged, np.inf).idxmin()]
         best.estimate.details = replace(best.estimate.details, selection=table)
         best.estimate.notes.append(
             f"{criterion.upper()} chose among {list(fits)} neurons."
@@ -210,98 +227,63 @@ class PSARANN(SpatialModel):
     def _outward(self, scaling: fitting.Scaling) -> Array:
         return scaling.to_user(self.options["neurons"], bool(self.error_name))
 
-    def _search(
+    def _estimate(
         self,
-        scaling: fitting.Scaling,
-        likelihood: NetworkLikelihood,
-        count: int,
-        starts: int = 1,
+        y: Array,
+        starts: int = STARTS,
         seed: Seed = None,
-        maxiter: int = _MAXITER,
-        n_jobs: int | None = 1,
-    ) -> tuple[Minimum, NetworkLikelihood, Prior, int]:
-        """The best optimum with `count` neurons, and how many starts led to it."""
-        groups = self.regressors.penalties()
-        prior = Prior(scaling.x_map, groups, np.zeros(likelihood.k))
-        if groups and count:
-            prior = self._search(scaling, likelihood, 0)[2]
-        end, likelihood, agreed = fitting.search(
-            prior.applied(likelihood),
-            scaling.bias,
-            count,
+        cov_type: str = "nonrobust",
+        logdet: str = "auto",
+        maxiter: int = MAXITER,
+        n_jobs: int | None = None,
+    ) -> Estimate:
+        self._check_fit(None, cov_type)
+        starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
+        scaling, likelihood = self._problem(y, logdet)
+        estimator = Estimator(
+            scaling,
+            likelihood,
+            self.regressors.penalties(),
             starts,
             seed,
             maxiter,
             n_jobs,
         )
-        if groups:
-            end, likelihood, prior = fitting.settle_prior(
-                likelihood, prior, end.x, maxiter
-            )
-        return end, likelihood, prior, agreed
-
-    def _estimate(
-        self,
-        y: Array,
-        starts: int = _STARTS,
-        seed: Seed = None,
-        cov_type: str = "nonrobust",
-        logdet: str = "auto",
-        maxiter: int = _MAXITER,
-        n_jobs: int | None = None,
-    ) -> Estimate:
-        self._check_fit(None, cov_type)
-        count, robust = self.options["neurons"], is_robust(cov_type)
-        starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
-        scaling, likelihood = self._problem(y, logdet)
-        end, likelihood, prior, agreed = self._search(
-            scaling, likelihood, count, starts, seed, maxiter, n_jobs
-        )
-        theta = fitting.identify(likelihood, end.x, scaling.bias)
-        precision = likelihood.precision(theta)
-        if precision.any() or not robust:
-            plain, regular = invert_information(
-                likelihood.expected_information(theta) + precision
-            )
-        cov, regular = likelihood.sandwich(theta) if robust else (plain.copy(), regular)
-        outward, size = self._outward(scaling), len(theta) - 2
-        if likelihood.dist == "laplace" and not robust:
-            # The density's corner makes the limit slow: a median's variance exceeds it
-            # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
-            cov *= 1 + 1.6 * np.sqrt(size / len(y))
+        fit = estimator.fit(self.options["neurons"], self.options["decay"])
+        theta, likelihood, size = fit.theta, fit.likelihood, len(fit.theta) - 2
+        cov, regular = _covariance(fit, is_robust(cov_type))
+        outward, penalised = self._outward(scaling), likelihood.precision(theta).any()
+        df = getattr(likelihood.density(theta), "df", None)
         estimate = Estimate(
             outward @ theta[:-2],
             outward @ cov[:size, :size] @ outward.T,
             self.options["scale"] or scaling.unit**2 * np.exp(2 * theta[-2]),
-            "penalised ML" if precision.any() else "ML",
+            "penalised ML" if penalised else "ML",
             {"cov_type": cov_type, "logdet": logdet},
             -likelihood.misfit(theta) - len(y) * np.log(scaling.unit),
             size + int(likelihood.estimated.sum()),
-            problems=fitting.diagnose(likelihood, theta),
-            details=NetworkDetails(
-                getattr(likelihood.density(theta), "df", None), theta[-2:]
-            ),
+            problems=list(fit.problems),
+            details=NetworkDetails(df, theta[-2:], decay=fit.prior.decay),
         )
         for position, curve in likelihood.spatial(theta):
             estimate.record(self.param_names[position], position, curve)
-        if precision.any():
-            on_b = np.pad(prior.smoothness / scaling.unit**2, (0, size - likelihood.k))
-            estimate.record_smoothing(
-                outward @ plain[:size, :size] @ outward.T, on_b, prior.converged
-            )
-        if count:
-            estimate.notes.append(f"{agreed} of {starts} starts reached this optimum.")
-        self._add_problems(estimate, end, regular)
+        if penalised:
+            _record_prior(estimate, fit, scaling)
+        if self.options["neurons"]:
+            starters = f"{fit.agreed} of {starts} starts"
+            source = starters if fit.agreed else "Exchanging neurons one at a time"
+            estimate.notes.append(f"{source} reached this optimum.")
+        self._add_problems(estimate, fit.converged, regular)
         return estimate
 
-    def _add_problems(self, estimate: Estimate, end: Minimum, regular: bool) -> None:
+    def _add_problems(self, estimate: Estimate, converged: bool, regular: bool) -> None:
         if not regular and not estimate.problems:
             message = (
                 "The information matrix is singular, so some parameters are not "
                 "identified. Use fewer neurons, or inputs with more distinct values."
             )
             estimate.problems.append(IdentificationWarning(message))
-        if not end.converged:
+        if not converged:
             message = (
                 "The optimiser stopped before it converged. Raise maxiter; if that is "
                 "no help, a neuron's weights are drifting, so use fewer neurons."
@@ -324,9 +306,10 @@ class PSARANN(SpatialModel):
             on_b = (
                 first.smoothing.penalty[: likelihood.k] * scaling.unit**2 / first.scale
             )
-            likelihood = Prior(
-                scaling.x_map, self.regressors.penalties(), on_b
-            ).applied(likelihood)
+            prior = Prior(
+                scaling.x_map, self.regressors.penalties(), on_b, first.details.decay
+            )
+            likelihood = prior.applied(likelihood)
         tail = [np.log(first.scale / scaling.unit**2) / 2, first.details.tail[1]]
         theta = np.append(np.linalg.solve(outward, first.params), tail)
         params = outward @ fitting.polish(likelihood, theta, 30)[0].x[:-2]
@@ -359,16 +342,48 @@ class PSARANN(SpatialModel):
     def _neuron_test(self, logdet: str) -> HypothesisTest:
         self._require_inputs()
         scaling, likelihood = self._problem(self.endog, logdet)
-        end, null, *_ = self._search(scaling, likelihood, 0)
-        if not end.converged:
+        null = Estimator(scaling, likelihood, self.regressors.penalties()).linear
+        if not null.converged:
             warn(ConvergenceWarning("The linear fit behind the test did not converge."))
-        return neuron_test(null, end.x, scaling.bias)
+        return neuron_test(null.likelihood, null.theta, scaling.bias)
 
     def _trend(self, estimate: Estimate) -> LinearTrend:
         if not self.options["neurons"]:
             return super()._trend(estimate)
         return NetworkTrend(
             self.regressors, self.hidden, estimate.params, self.options["neurons"]
+        )
+
+
+def _covariance(fit: Fit, robust: bool) -> tuple[Array, bool]:
+    """Of the standardised parameters, and whether it is regular."""
+    if robust:
+        return fit.likelihood.sandwich(fit.theta)
+    cov, regular = fit.inverse_information
+    if fit.likelihood.dist == "laplace":
+        # The density's corner makes the limit slow: a median's variance exceeds it
+        # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
+        cov = cov * (1 + 1.6 * np.sqrt((len(cov) - 2) / len(fit.likelihood.y)))
+    return cov, regular
+
+
+def _record_prior(estimate: Estimate, fit: Fit, scaling: fitting.Scaling) -> None:
+    """Count degrees of freedom where the prior is diagonal: in the user's b."""
+    k, size, prior = fit.likelihood.k, len(estimate.params), fit.prior
+    diagonal = np.diag(fit.likelihood.precision(fit.theta))[:size].copy()
+    diagonal[:k] = prior.smoothness / scaling.unit**2
+    turn = linalg.block_diag(scaling.unit * scaling.x_map, np.eye(size - k))
+    cov = turn @ fit.inverse_information[0][:size, :size] @ turn.T
+    estimate.record_smoothing(cov, diagonal, prior.converged)
+    if prior.decay and estimate.smoothing:
+        weights = fit.likelihood.neurons(fit.theta).size
+        edf = estimate.smoothing.edf[k + 1 : k + 1 + weights].sum()
+        cause = "The likelihood alone has no regular maximum. " * prior.tuned
+        source = ", chosen from the data" * prior.tuned
+        estimate.notes.append(
+            f"{cause}The neurons' standardised weights have a normal prior (decay = "
+            f"{prior.decay:.3g}{source}), which leaves them {edf:.1f} of {weights} "
+            "degrees of freedom. Intervals and AIC allow for it."
         )
 
 

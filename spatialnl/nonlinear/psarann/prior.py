@@ -26,12 +26,15 @@ class Prior:
     groups: list[Array]
     #: The precision of each of the user's b, on the standardised y.
     smoothness: Array
+    #: The precision of each of the neurons' standardised weights, and if it is chosen.
+    decay: float = 0.0
+    tuned: bool = False
     converged: bool = True
 
     def applied(self, likelihood: NetworkLikelihood) -> NetworkLikelihood:
         """The likelihood with this prior."""
-        matrix = (self.x_map.T * self.smoothness) @ self.x_map
-        return replace(likelihood, smoothness=matrix if self.groups else None)
+        matrix = (self.x_map.T * self.smoothness) @ self.x_map if self.groups else None
+        return replace(likelihood, smoothness=matrix, decay=self.decay)
 
     def updated(self, likelihood: NetworkLikelihood, theta: Array) -> "Prior":
         """The strengths that suit the quadratic model at `theta`."""
@@ -41,7 +44,7 @@ class Prior:
         )
         size, r = len(inward), triangle(tangent @ inward, response)
         # A whisker of a penalty keeps a dead neuron from making it singular.
-        r = penalize(r, np.pad(np.full(size - k, 1e-8), (k, 0)))
+        r = penalize(r, np.pad(np.full(size - k, self.decay or 1e-8), (k, 0)))
         start = np.pad(self.smoothness, (0, size - k))
         chosen = choose_smoothness(r, size, self.groups, known_scale(1), start)
         return replace(self, smoothness=chosen.penalty[:k], converged=chosen.converged)

@@ -23,6 +23,7 @@ class NetworkDetails:
     #: Log sigma and log(df - 2) as the search has them, to start a refit.
     tail: Array
     selection: pd.DataFrame | None = None
+    decay: float = 0.0
 
 
 class PSARANNResults(SpatialResults):
@@ -34,6 +35,8 @@ class PSARANNResults(SpatialResults):
     df : float or None
         The t's degrees of freedom, as given or estimated.
     neurons : int
+    decay : float
+        The precision of the prior on the standardised weights; 0 if there is none.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class PSARANNResults(SpatialResults):
         super().__init__(model, estimate)
         self.dist, self.df = model.options["dist"], estimate.details.df
         self.neurons = model.options["neurons"]
+        self.decay = estimate.details.decay
 
     @property
     def selection(self) -> pd.DataFrame:

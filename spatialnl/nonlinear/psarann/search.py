@@ -138,6 +138,19 @@ def random_neurons(
     return np.column_stack([np.zeros(count), gamma * sizes[:, None]])
 
 
+def thinned(likelihood: NetworkLikelihood, most: int) -> NetworkLikelihood:
+    """A quicker problem to search on: about `most` rows, with independent errors."""
+    quick, n = replace(likelihood, errors=None, error_curve=None), len(likelihood.y)
+    if n <= 1.5 * most:
+        return quick
+    # Evenly spaced in y, so the subsample is the same in any order of the rows.
+    rows = np.argsort(quick.y)[np.linspace(0, n - 1, most).astype(int)]
+    y, linear, z = (
+        np.asfortranarray(a[rows]) for a in (quick.y, quick.linear, quick.z)
+    )
+    return replace(quick, y=y, linear=linear, z=z, share=most / n)
+
+
 def search(
     likelihood: NetworkLikelihood,
     bias: Array,
@@ -147,20 +160,8 @@ def search(
     maxiter: int,
     n_jobs: int | None,
 ) -> tuple[Minimum, NetworkLikelihood, int]:
-    """The best optimum, the likelihood that it is on, and how many starts led there.
-
-    The starts take the errors as independent.
-    """
-    quick, n = replace(likelihood, errors=None, error_curve=None), len(likelihood.y)
-    if n > 1.5 * _SEARCH_ROWS:
-        # Evenly spaced in y, so the subsample is the same in any order of the rows.
-        rows = np.argsort(quick.y)[np.linspace(0, n - 1, _SEARCH_ROWS).astype(int)]
-        parts = {
-            name: np.asfortranarray(getattr(quick, name)[rows])
-            for name in ("y", "linear", "z")
-        }
-        quick = replace(quick, share=len(rows) / n, **parts)  # type: ignore[arg-type]
-    task = Start(quick, bias, count, maxiter)
+    """The best optimum, the likelihood that it is on, and how many starts led there."""
+    task = Start(thinned(likelihood, _SEARCH_ROWS), bias, count, maxiter)
     found = parallel_map(
         task, spawn_seeds(seed, starts if count else 1), n_jobs, "starts"
     )
@@ -169,13 +170,17 @@ def search(
     fresh = np.flatnonzero(
         np.append(True, np.diff(values) > 0.01) & (values < values[0] + 5)
     )
-    polished = [
-        (*polish(likelihood, theta, maxiter), i)
-        for i in fresh[:3]
-        for theta in _with_errors(likelihood, found[i].x)
-    ]
-    best, likelihood, at = min(polished, key=lambda p: p[0].value)
+    finished = [(*finish(likelihood, found[i].x, maxiter), i) for i in fresh[:3]]
+    best, likelihood, at = min(finished, key=lambda p: p[0].value)
     return best, likelihood, int(np.sum(np.abs(values - values[at]) <= 0.01))
+
+
+def finish(
+    likelihood: NetworkLikelihood, theta: Array, maxiter: int
+) -> tuple[Minimum, NetworkLikelihood]:
+    """From an optimum of the `thinned` problem to one of the whole."""
+    ends = [polish(likelihood, t, maxiter) for t in _with_errors(likelihood, theta)]
+    return min(ends, key=lambda end: end[0].value)
 
 
 def _with_errors(likelihood: NetworkLikelihood, theta: Array) -> list[Array]:
