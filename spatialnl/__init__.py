@@ -2,6 +2,7 @@
 
 from spatialnl import datasets
 from spatialnl.base.comparison import Comparison, compare, lr_test
+from spatialnl.base.diagnosis import Diagnosis
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
 from spatialnl.diagnostics.moran import moran_test
@@ -58,6 +59,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DataWarning",
+    "Diagnosis",
     "DroppedWarning",
     "EquilibriumError",
     "ExtrapolationWarning",

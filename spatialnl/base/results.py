@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialnl.base import summary
 from spatialnl.base.coefficients import CoefficientResults
+from spatialnl.base.diagnosis import Diagnosis
 from spatialnl.diagnostics import linearity, moran
 from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
@@ -219,6 +220,34 @@ class SpatialResults(CoefficientResults):
             s.y, other_terms(s), s.process.jacobian, self._null_errors
         )
         return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
+
+    def diagnose(
+        self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None
+    ) -> Diagnosis:
+        """Test the flaws that make a linear lag look bent, and the bend beside each.
+
+        They are spatial errors, unequal variances, the scale of the response, curved
+        regressors, missing Durbin terms, and values piled at a cap or a floor. The
+        arguments are those of :meth:`v_test`.
+
+        Examples
+        --------
+        >>> sar.diagnose().summary_frame().shape
+        (6, 3)
+        """
+        s, how = self._require_lag("diagnose()"), Draws(reps, seed, "wild", n_jobs)
+        return Diagnosis(self, s, self._null_errors, how)
+
+    def plot_diagnostics(self, ax: Axes = None) -> Figure:
+        """Plot the evidence for each flaw of :meth:`diagnose`, and return the figure.
+
+        `ax` may hold six axes. A single one gets the p-values alone.
+
+        Examples
+        --------
+        >>> figure = sar.plot_diagnostics()
+        """
+        return self.diagnose().plot(ax)
 
     def autocorrelation_test(self) -> HypothesisTest:
         """The LM test for autocorrelation left in the residuals, as in the summary.

@@ -20,13 +20,14 @@ _MOST_POINTS = 3000
 _COLOURS = {"direct": BLUE, "indirect": GREEN, "total": VERMILION}
 
 
-def _thin(x: Array) -> Array:
+def thin(x: Array) -> Array:
     """Positions of at most `_MOST_POINTS` values, evenly spread in rank."""
     ranks = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).round().astype(int)
     return np.argsort(x, kind="stable")[ranks]
 
 
-def _dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None) -> None:
+def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None) -> None:
+    """A scatter whose dots shrink and fade as they grow many."""
     size, alpha = (12, 0.7) if len(x) < 200 else (6, 0.5) if len(x) < 1000 else (3, 0.3)
     ax.scatter(x, y, size, colour, alpha=alpha, linewidths=0, label=label)
 
@@ -40,12 +41,12 @@ def plot_curve(
     ax: Axes,
 ) -> Figure:
     """A fit with its band, over partial residuals `y`, or over a rug of `x`."""
-    ax, shown = get_axes(ax), _thin(x)
+    ax, shown = get_axes(ax), thin(x)
     if y is None:
         along = ax.get_xaxis_transform()
         ax.plot(x[shown], 0 * x[shown] + 0.02, "|", c=GREY, alpha=0.3, transform=along)
     else:
-        _dots(ax, x[shown], y[shown], GREY, "partial residuals")
+        dots(ax, x[shown], y[shown], GREY, "partial residuals")
     grid = curve.index.to_numpy()
     ends = curve["lower"], curve["upper"]
     ax.fill_between(grid, *ends, color=BLUE, alpha=0.25, linewidth=0, label=band)
@@ -57,7 +58,7 @@ def plot_impacts(
     x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Axes
 ) -> Figure:
     """Each unit's impacts as a dot, over its interval as a faint bar."""
-    ax, shown = get_axes(ax), _thin(x)
+    ax, shown = get_axes(ax), thin(x)
     x, table = x[shown], table.iloc[shown]
     ax.axhline(0, color=GREY, linewidth=0.6)
     faint = float(np.clip(25 / len(x), 0.03, 0.3))
@@ -65,8 +66,8 @@ def plot_impacts(
         ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
         ax.vlines(x, *ends, color=_COLOURS[kind], alpha=faint, linewidth=2.5)
     for kind in kinds:
-        _dots(ax, x, table[kind].to_numpy(), _COLOURS[kind], kind)
-    _dots(ax, x, table["aspatial"].to_numpy(), "black", "aspatial slope")
+        dots(ax, x, table[kind].to_numpy(), _COLOURS[kind], kind)
+    dots(ax, x, table["aspatial"].to_numpy(), "black", "aspatial slope")
     figure = finish(ax, xlabel, f"impact of {name}, with intervals", legend=False)
     for handle in add_legend(ax).legend_handles:
         handle.set(alpha=1)
