@@ -5,6 +5,7 @@ from spatialnl.base.comparison import Comparison, compare, lr_test
 from spatialnl.base.diagnosis import Diagnosis
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
+from spatialnl.base.validation import cross_validate
 from spatialnl.diagnostics.moran import moran_test
 from spatialnl.diagnostics.ols import lm_tests
 from spatialnl.diagnostics.outcome import HypothesisTest
@@ -94,6 +95,7 @@ __all__ = [
     "bishop",
     "clear_cache",
     "compare",
+    "cross_validate",
     "datasets",
     "differencing_weights",
     "inverse_distance",

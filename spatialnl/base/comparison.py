@@ -71,6 +71,18 @@ def _moran(fit: Any, spatial: list[Any], w: WeightsLike, align: Align) -> float:
     return np.nan
 
 
+def headings(results: Sequence[Any], names: Sequence[str] | None) -> Sequence[str]:
+    """The user's names for the fits, or else those of their models."""
+    if names is None:
+        kinds = [type(fit.model).__name__ for fit in results]
+        return [
+            k if kinds.count(k) == 1 else f"{k} ({i})" for i, k in enumerate(kinds, 1)
+        ]
+    if len(set(names)) != len(results):
+        raise InputError(f"names must be {len(results)} different headings.")
+    return names
+
+
 def compare(
     *results: Any,
     names: Sequence[str] | None = None,
@@ -101,13 +113,7 @@ def compare(
     if not results:
         raise InputError("Pass the fitted results to compare.")
     _check_kinds(results)
-    if names is None:
-        kinds = [type(fit.model).__name__ for fit in results]
-        names = [
-            k if kinds.count(k) == 1 else f"{k} ({i})" for i, k in enumerate(kinds, 1)
-        ]
-    if len(set(names)) != len(results):
-        raise InputError(f"names must be {len(results)} different headings.")
+    names = headings(results, names)
     notes = [
         "Standard errors in parentheses. * p < 0.05, ** p < 0.01, *** p < 0.001.",
         "AIC and BIC count the error variance in every model, OLS included.",

@@ -249,6 +249,14 @@ class SpatialResults(CoefficientResults):
         """
         return self.diagnose().plot(ax)
 
+    def _held_out(self, test: Array) -> tuple[Array, bool]:
+        """Predictions for the rows in a mask, and whether the refit warned."""
+        sample, rows = self.model.sample.without(test)
+        model = type(self.model)(sample, **self.model.options)
+        estimate = model._estimate_like(self.estimate, rows)
+        refit = model.structure(model.endog, estimate)
+        return prediction.held_out(refit, self.structure, test), bool(estimate.problems)
+
     def autocorrelation_test(self) -> HypothesisTest:
         """The LM test for autocorrelation left in the residuals, as in the summary.
 

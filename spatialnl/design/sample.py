@@ -1,7 +1,7 @@
 """The rows, columns and weights that one model is fitted on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Align, Array, Values
 from spatialnl.weights.align import KEYWORDS, Seen, named_labels
-from spatialnl.weights.matched import Weights, match_weights
+from spatialnl.weights.matched import Weights, is_island, match_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +119,35 @@ class Sample:
     @property
     def warnings(self) -> list[str]:
         """What was warned of when the data and W were read, for the summary."""
-        parts: list[Any] = [self.weights, self.error_weights, *self._factors.values()]
+        parts: list[Any] = [self.weights, self.error_weights, *self.factors]
         return [part.doubt for part in parts if part and part.doubt]
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Those that its designs have used."""
+        return list(self._factors.values())
+
+    def without(self, held_out: Array) -> tuple["Sample", Array]:
+        """The sample less the rows in a mask, and the positions of those left.
+
+        A unit that loses all its neighbours goes too, since it is no real island.
+        """
+        keep = ~held_out
+        if self.weights:
+            w, alone = self.weights.matrix, is_island(self.weights.matrix)
+            while (stranded := keep & ~alone & (w @ keep.astype(float) == 0)).any():
+                keep &= ~stranded
+        rows = np.flatnonzero(keep)
+        part = replace(
+            self,
+            frame=self.frame.iloc[rows],
+            weights=self.weights and self.weights.among(rows),
+            error_weights=self.error_weights and self.error_weights.among(rows),
+            kept=self.kept[rows],
+            geometry=None if self.geometry is None else self.geometry[rows],
+            bases={k: v for k, v in self.bases.items() if k == "place"},
+        )
+        return part, rows
 
     def shapes(self) -> Any:
         """The geometry of the rows used, as a GeoSeries, if the data had any."""

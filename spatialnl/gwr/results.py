@@ -259,6 +259,13 @@ class GWRResults(FormulaResults):
             np.sum(x @ local.outward * fit.beta, axis=1), data.index, name="fitted"
         )
 
+    def _held_out(self, test: Array) -> tuple[Array, bool]:
+        sample, options = self.model.sample, self.model.options
+        refit = type(self.model)(sample.without(test)[0], **options).fit()
+        new = sample.frame[test]
+        predicted = refit.predict(new, coords=new[list(COORDINATES)].to_numpy())
+        return predicted.to_numpy(), bool(refit.estimate.problems)
+
     def _at_fitted_units(self, exog: Values, less: Any, name: str) -> pd.Series:
         x, data, rows = self._design(exog, True)
         values, order = (

@@ -118,6 +118,9 @@ class GaussianModel(SpatialModel):
             estimate.record_smoothing(plain, spread.precision, at.ridge.converged)
         return estimate
 
+    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+        return self._estimate(self.endog, first.options.get("logdet", "auto"))
+
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         likelihood = self._likelihood(y, first.options.get("logdet", "auto"))
         groups, k = self.regressors.penalties(), likelihood.k

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from spatialnl.base.estimate import Estimate
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.instruments import FirstStage, spatial_instruments
@@ -127,6 +129,13 @@ class SAR(GaussianModel):
             )
             estimate.problems.append(BoundaryWarning(message))
         return estimate
+
+    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+        if first.method != "2SLS":
+            return super()._estimate_like(first, rows)
+        own = first.options["instruments"]
+        changed = {"instruments": own[rows] if np.ndim(own) else own}
+        return self._two_stage(self.endog, **(first.options | changed))
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         if first.method == "2SLS":

@@ -1,0 +1,185 @@
+"""Held-out error of several fits side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
+
+from spatialnl.base.coefficients import FormulaResults
+from spatialnl.base.comparison import headings
+from spatialnl.diagnostics.ols import is_ols
+from spatialnl.exceptions import EquilibriumError, InputError, silenced
+from spatialnl.utils.arguments import check_count
+from spatialnl.utils.linalg import regress
+from spatialnl.utils.parallel import generator, parallel_map
+from spatialnl.utils.points import coordinates
+from spatialnl.utils.types import Array, Seed, Values
+
+
+def cross_validate(
+    *results: Any,
+    folds: int | Values = 5,
+    seed: Seed = None,
+    spatial: bool = False,
+    names: Sequence[str] | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Refit each model without each fold, and predict that fold by ``"blup"``.
+
+    It needs no likelihood, so it is the one footing on which all fits compare.
+
+    Parameters
+    ----------
+    *results
+        Our results or statsmodels' OLS, fitted to one response on the same rows.
+    folds : int or array_like
+        How many; or a label for each row of the fits.
+    seed : int or Generator, optional
+        For the random folds.
+    spatial : bool
+        Whether the folds are compact regions, by the geometry or else by W. Random
+        folds ask how well gaps are filled; regions, how well a model travels.
+    names : sequence of str, optional
+        The rows' labels. By default the names of the models.
+    n_jobs : int, optional
+        Workers, as in joblib. The answer does not depend on it.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit: ``rmse`` with its ``std_err``; ``relative``, that over the
+        first fit's, with its paired ``relative_std_err``; and ``warned``, the number of
+        refits that had a warning.
+
+    Examples
+    --------
+    >>> sem = snl.SEM.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
+    >>> list(snl.cross_validate(sar, sem))
+    ['rmse', 'std_err', 'relative', 'relative_std_err', 'warned']
+    """
+    _check_fits(results)
+    ours, y = [fit for fit in results if not is_ols(fit)], results[0].model.endog
+    labels = _assign(folds, len(y), spatial, ours, seed)
+    tests = [_predictable(labels == fold, ours) for fold in range(labels.max() + 1)]
+    tests = [test for test in tests if test.any()]
+    if len(tests) < 2:
+        raise InputError("Under two folds have a row that can be predicted. Use more.")
+    tasks = [_Fold(fit, test) for fit in results for test in tests]
+    done = parallel_map(_Fold.run, tasks, n_jobs, "cross-validation")
+    squares = np.concatenate([errors**2 for errors, _ in done]).reshape(
+        len(results), -1
+    )
+    rmse = np.sqrt(squares.mean(axis=1))
+    shares = squares / squares.mean(axis=1, keepdims=True) / 2
+    fold = np.repeat(np.arange(len(tests)), [test.sum() for test in tests])
+    regions = fold if spatial or np.ndim(folds) else None
+    table = {
+        "rmse": rmse,
+        "std_err": rmse * _std_err(shares, regions),
+        "relative": rmse / rmse[0],
+        "relative_std_err": rmse / rmse[0] * _std_err(shares - shares[0], regions),
+        "warned": np.reshape([warned for _, warned in done], (len(results), -1)).sum(1),
+    }
+    return pd.DataFrame(table, headings(results, names))
+
+
+def _check_fits(results: Sequence[Any]) -> None:
+    if not results or not all(
+        is_ols(r) or isinstance(r, FormulaResults) for r in results
+    ):
+        raise InputError("Pass fitted results, ours or those of statsmodels' OLS.")
+    if not all(np.array_equal(r.model.endog, results[0].model.endog) for r in results):
+        raise InputError(
+            "The fits differ in their response, rows or row order, so their errors do "
+            "not compare. Fit them to one frame, with incomplete rows dropped first."
+        )
+
+
+def _assign(
+    folds: int | Values, n: int, spatial: bool, fits: list[Any], seed: Seed
+) -> Array:
+    """Each row's fold, counted from 0."""
+    if np.ndim(folds):
+        if (
+            isinstance(folds, pd.Series)
+            and fits
+            and not folds.index.equals(fits[0].model.index)
+        ):
+            folds = folds.reindex(fits[0].model.index)
+        labels = pd.factorize(np.asarray(folds))[0]
+        if len(labels) != n or labels.min() < 0:
+            raise InputError(f"folds must give a label to each of the {n} rows used.")
+        return labels
+    count = check_count("folds", folds, 2)
+    if count > n:
+        raise InputError(f"folds={count} is more than the {n} rows.")
+    order = _by_region(fits, count) if spatial else generator(seed).permutation(n)
+    return np.argsort(order) * count // n
+
+
+def _by_region(fits: list[Any], count: int) -> Array:
+    """An order of the rows in which each of `count` equal runs is compact."""
+    for fit in fits:
+        if fit.model.sample.geometry is not None:
+            xy = np.nan_to_num(coordinates(fit.model.sample.geometry)[0])
+            return _bisect(xy, np.arange(len(xy)), count)
+    for fit in fits:
+        if fit.model.sample.weights:
+            return csgraph.reverse_cuthill_mckee(fit.model.w)
+    raise InputError("Spatial folds need geometry or a W. Pass labels as folds=.")
+
+
+def _bisect(xy: Array, rows: Array, count: int) -> Array:
+    if count == 1:
+        return rows
+    rows = rows[np.argsort(xy[rows, xy[rows].std(axis=0).argmax()], kind="stable")]
+    half = count // 2
+    cut = -(-len(rows) * half // count)
+    return np.append(
+        _bisect(xy, rows[:cut], half), _bisect(xy, rows[cut:], count - half)
+    )
+
+
+def _predictable(test: Array, fits: list[Any]) -> Array:
+    """The fold, less the rows whose category would be unknown without them."""
+    for fit in fits:
+        for factor in fit.model.sample.factors:
+            if factor.levels:
+                test = test & np.isin(factor.fitted, factor.fitted[~test])
+    return test
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    fit: Any
+    test: Array
+
+    def run(self) -> tuple[Array, bool]:
+        """The errors of prediction, and whether the refit warned."""
+        model, test = self.fit.model, self.test
+        if is_ols(self.fit):
+            beta = regress(model.exog[~test], model.endog[~test])
+            return model.endog[test] - model.exog[test] @ beta, False
+        try:
+            with silenced():
+                predicted, warned = self.fit._held_out(test)
+        except (InputError, EquilibriumError) as error:
+            raise InputError(
+                f"{type(model).__name__} cannot be refitted without one of the folds: "
+                f"{error} More folds leave out less."
+            ) from error
+        return model.endog[test] - predicted, warned
+
+
+def _std_err(values: Array, regions: Array | None) -> Array:
+    """Of each row's mean. Regions count as clusters, where that says more."""
+    n, centred = values.shape[1], values - values.mean(axis=1, keepdims=True)
+    variance = np.sum(centred**2, axis=1) / (n * (n - 1))
+    if regions is not None:
+        sums = np.array([np.bincount(regions, row) for row in centred])
+        clustered = np.sum(sums**2, axis=1) / n**2 / (1 - 1 / sums.shape[1])
+        variance = np.maximum(variance, clustered)
+    return np.sqrt(variance)
