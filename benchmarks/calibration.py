@@ -1,24 +1,17 @@
 """The calibration study: sizes, power and coverage, written to docs/tables.
 
-    python benchmarks/calibration.py [--jobs 2]
+    python benchmarks/calibration.py [--jobs 2] [--only PATTERN]
 
 Finished batches are kept in benchmarks/work/calibration, so an interrupted study
 resumes. Delete that folder after changing an estimator.
 """
 
-import argparse
-import json
-import re
-
-import joblib
+import experiments
 import numpy as np
 import pandas as pd
-from experiments import run_many
-from report import WORK, write_table
+from report import write_table
+from study import arguments, percent, study
 
-from spatialnl.utils.parallel import progress
-
-BATCH = 50
 OWN = "Debarsy-Verardi"
 PLAIN = ["rook 400", "rook 2500", "knn 400"]
 ERRORS = ["normal", "t(4)", "unequal"]
@@ -47,40 +40,6 @@ def cells():
     found |= {("psarann", "Wang-Andrews 4900", "0.6", e): 200 for e in DENSITIES}
     lags = ["absent", "linear", "quadratic", "sigmoid"]
     return found | {("first_differences", OWN, lag, "normal"): 1000 for lag in lags}
-
-
-def batch(cell, first):
-    path = WORK / "calibration" / (re.sub(r"\W+", "_", f"{cell}{first}") + ".json")
-    if not path.exists():
-        draft = path.with_suffix(".part")
-        draft.write_text(json.dumps(run_many(*cell, range(first, first + BATCH))))
-        draft.replace(path)
-    return json.loads(path.read_text())
-
-
-def study(jobs):
-    (WORK / "calibration").mkdir(parents=True, exist_ok=True)
-    tasks = [
-        (c, first) for c, runs in cells().items() for first in range(0, runs, BATCH)
-    ]
-    done = joblib.Parallel(jobs, return_as="generator", batch_size=1)(
-        joblib.delayed(batch)(*task) for task in tasks
-    )
-    rows = {}
-    for (cell, _), runs in zip(
-        tasks, progress(done, len(tasks), "batches"), strict=True
-    ):
-        rows.setdefault(cell, []).extend(runs)
-    return {cell: pd.DataFrame(runs) for cell, runs in rows.items()}
-
-
-def percent(runs, column, low=0, high=100):
-    """A mean with its Monte Carlo error, in bold if it misses its target."""
-    if column not in runs:
-        return ""
-    mean, error = 100 * runs[column].mean(), 100 * runs[column].sem()
-    text = f"{mean:.1f}±{error:.1f}"
-    return text if low <= round(mean, 1) <= high else f"**{text}**"
 
 
 def test_tables(results):
@@ -114,7 +73,7 @@ def test_tables(results):
         "power": powers,
         "published_v": published,
     }.items():
-        write_table(name, pd.DataFrame(rows))
+        write_table(name, pd.DataFrame(rows), ["design", "lag", "errors"])
 
 
 def coverage_tables(results):
@@ -133,15 +92,17 @@ def coverage_tables(results):
         )
         if "curve error" in runs and errors == "normal":
             errors_of_f.setdefault(name, {})[model] = runs["curve error"]
-    write_table("coverage", pd.DataFrame(intervals))
-    write_table("bands", pd.DataFrame(bands))
+    keys = ["model", "design", "errors"]
+    write_table("coverage", pd.DataFrame(intervals), keys)
+    write_table("bands", pd.DataFrame(bands), keys)
     rows = [
         {"design": name}
         | {model: f"{e.mean():.4f}±{e.sem():.4f}" for model, e in pair.items()}
         | {"reduction": f"{1 - np.divide(*(pair[m].mean() for m in LAG_MODELS)):.0%}"}
         for name, pair in errors_of_f.items()
+        if len(pair) == 2
     ]
-    write_table("curve_error", pd.DataFrame(rows))
+    write_table("curve_error", pd.DataFrame(rows), ["design"])
 
 
 #: Wang and Andrews' Table 1: the mean and SD of rho, lambda, gamma0 and gamma1.
@@ -165,7 +126,10 @@ DEBARSY_VERARDI = {
 def paper_tables(results):
     names, rows = ["rho hat", "lambda", "gamma0", "gamma1"], []
     for (n, errors), text in WANG_ANDREWS.items():
-        runs = results["psarann", f"Wang-Andrews {n}", "0.6", errors]
+        if (
+            runs := results.get(("psarann", f"Wang-Andrews {n}", "0.6", errors))
+        ) is None:
+            continue
         paper = np.array(text.split(), float).reshape(4, 2)
         for source, pairs in (
             ("paper", paper),
@@ -185,10 +149,11 @@ def paper_tables(results):
                     "SE of rho": reported,
                 }
             )
-    write_table("wang_andrews_1", pd.DataFrame(rows))
+    write_table("wang_andrews_1", pd.DataFrame(rows), ["n", "errors", "source"])
     rows = []
     for lag, (bias, mse) in DEBARSY_VERARDI.items():
-        runs = results["first_differences", OWN, lag, "normal"]
+        if (runs := results.get(("first_differences", OWN, lag, "normal"))) is None:
+            continue
         rows.append(
             {
                 "lag": lag,
@@ -198,13 +163,11 @@ def paper_tables(results):
                 "MSE, ours": f"{runs.MSE.mean():.4f}",
             }
         )
-    write_table("debarsy_verardi_2", pd.DataFrame(rows))
+    write_table("debarsy_verardi_2", pd.DataFrame(rows), ["lag"])
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
-    results = study(parser.parse_args().jobs)
+    results = study(experiments, cells(), arguments(__doc__))
     test_tables(results)
     coverage_tables(results)
     paper_tables(results)

@@ -1,6 +1,5 @@
 """One simulation run of each kind. Each returns its measures in a dict."""
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -46,19 +45,19 @@ def first_differences(name, lag, errors, run):
     return {"bias": miss.mean(), "MSE": (miss**2).mean()}
 
 
-def _inside(truth, lower, upper):
+def inside(truth, lower, upper):
     return (lower <= truth) & (truth <= upper)
 
 
-def _central(values):
-    return _inside(values, *np.quantile(values, [0.05, 0.95]))
+def central(values):
+    return inside(values, *np.quantile(values, [0.05, 0.95]))
 
 
 def _coverage(res, truth, variable, lag_slope, own_slope, along):
     """Of coefficients, average impacts, and individual ones over the central 90%."""
     ends = res.conf_int()
     found = {
-        key: _inside(value, *ends.loc[name]) for key, (name, value) in truth.items()
+        key: inside(value, *ends.loc[name]) for key, (name, value) in truth.items()
     }
     operator = get_jacobian(read_weights(res.model.w).matrix, "sparse").at(lag_slope)
     own_slope = own_slope + np.zeros(res.nobs)
@@ -73,9 +72,9 @@ def _coverage(res, truth, variable, lag_slope, own_slope, along):
         impacts.individual(variable),
     )
     for kind, values in true.items():
-        found[kind] = _inside(values.mean(), *averages.loc[kind, ["lower", "upper"]])
-        covered = _inside(values, units[f"{kind}_lower"], units[f"{kind}_upper"])
-        found[f"unit {kind}"] = covered[_central(along)].mean()
+        found[kind] = inside(values.mean(), *averages.loc[kind, ["lower", "upper"]])
+        covered = inside(values, units[f"{kind}_lower"], units[f"{kind}_upper"])
+        found[f"unit {kind}"] = covered[central(along)].mean()
     return found | {"warned": bool(res.warnings)}
 
 
@@ -86,12 +85,12 @@ def _covariance(errors):
 def _lag_coverage(res, setup, lag, level):
     f, wy = CallableLag(LAGS[lag]), res.structure.wy
     found = _coverage(res, {"coefficient": ("x1", 1)}, "x1", f.slope(wy), 1, wy)
-    grid = wy[_central(wy)]
+    grid = wy[central(wy)]
     curve, truth = res.lag_function(grid), f.value(grid) - level
-    found["f"] = _inside(truth, curve["lower"], curve["upper"]).mean()
+    found["f"] = inside(truth, curve["lower"], curve["upper"]).mean()
     found["curve error"] = np.std(curve["fit"] - truth)
     band = res.lag_function(grid, simultaneous=True)
-    return found | {"f at once": _inside(truth, band["lower"], band["upper"]).all()}
+    return found | {"f at once": inside(truth, band["lower"], band["upper"]).all()}
 
 
 def yatchew(name, lag, errors, run):
@@ -180,11 +179,3 @@ def psarann(name, lag, errors, run, sandwich=False):
 
 def psarann_sandwich(name, lag, errors, run):
     return psarann(name, lag, errors, run, sandwich=True)
-
-
-def run_many(experiment, name, lag, errors, runs):
-    """Every run counts, whatever its fit warned of."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", snl.SpatialWarning)
-        results = [globals()[experiment](name, lag, errors, run) for run in runs]
-    return [{key: float(value) for key, value in one.items()} for one in results]

@@ -2,12 +2,23 @@
 
 from pathlib import Path
 
+import pandas as pd
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 WORK = Path(__file__).resolve().parent / "work"
 
 
-def write_table(name, frame):
-    """A frame of text as docs/tables/NAME.csv."""
-    (DOCS / "tables").mkdir(exist_ok=True)
-    frame.fillna("").to_csv(DOCS / "tables" / f"{name}.csv", index=False)
-    print(f"\n{name}\n{frame.fillna('').to_string(index=False)}")
+def write_table(name, frame, keys=()):
+    """A frame of text as docs/tables/NAME.csv.
+
+    Given the columns `keys` that name a row, rows that it lacks stay as they were.
+    """
+    path, frame = DOCS / "tables" / f"{name}.csv", frame.fillna("").astype(str)
+    if frame.empty:
+        return
+    if (keys := [key for key in keys if key in frame]) and path.exists():
+        both = pd.concat([pd.read_csv(path, dtype=str, keep_default_na=False), frame])
+        frame = both.groupby(keys, sort=False, as_index=False).last()[list(both)]
+    path.parent.mkdir(exist_ok=True)
+    frame.to_csv(path, index=False)
+    print(f"\n{name}\n{frame.to_string(index=False)}")
