@@ -1,38 +1,26 @@
 """The results of any model with weights: everything that follows from f and g."""
 
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialnl.base import summary
-from spatialnl.base.coefficients import CoefficientResults
-from spatialnl.base.diagnosis import Diagnosis
-from spatialnl.diagnostics import linearity, moran
-from spatialnl.diagnostics.leftover import leftover_test
-from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
-from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.effects import prediction, shapes
+from spatialnl.base.predictions import Predictions
+from spatialnl.base.specification import SpecificationTests
+from spatialnl.effects import shapes
 from spatialnl.effects.impacts import Impacts
-from spatialnl.exceptions import InputError
 from spatialnl.graphics import curves
-from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.structure import Structure
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.types import (
-    Align,
-    Array,
     Axes,
     Figure,
-    FrameLike,
     Seed,
     Values,
-    WeightsLike,
 )
 
 
-class SpatialResults(CoefficientResults):
+class SpatialResults(SpecificationTests, Predictions):
     """What every fit of y = f(Wy) + g(X) + error offers.
 
     Attributes
@@ -55,39 +43,6 @@ class SpatialResults(CoefficientResults):
     >>> round(res.llf, 3)
     -183.168
     """
-
-    #: The density of the innovations, and its degrees of freedom.
-    dist: str = "normal"
-    df: float | None = None
-
-    @cached_property
-    def structure(self) -> Structure:
-        """f, g and the errors, as the shared routines take them."""
-        return self.model.structure(self.model.endog, self.estimate)
-
-    @cached_property
-    def resid(self) -> pd.Series:  # type: ignore[override]
-        """The estimated innovations."""
-        return pd.Series(self.structure.innovations, self.model.index, name="resid")
-
-    @property
-    def logdet(self) -> str | None:
-        """The back end that gave the log-determinant, if the fit needed one."""
-        return ", ".join(dict.fromkeys(self.estimate.backends.values())) or None
-
-    @property
-    def rho_bounds(self) -> tuple[float, float]:
-        """The range of rho that W's spectrum allows."""
-        spectrum = self.structure.process.jacobian.spectrum
-        return spectrum.lower_bound, spectrum.upper_bound
-
-    def _require_lag(self, what: str) -> Structure:
-        if not self.structure.lag.index.size:
-            raise InputError(
-                f"{type(self.model).__name__} has no lag of y, so {what} does not "
-                "apply. Fit SAR, SDM or another model with a lag."
-            )
-        return self.structure
 
     def summary(self, alpha: float = 0.05, *, basis: bool = False) -> Summary:
         """The fit as tables for the screen, HTML or LaTeX.
@@ -122,11 +77,6 @@ class SpatialResults(CoefficientResults):
         """Whether the level of f cannot be told from that of g."""
         return False
 
-    @property
-    def _null_errors(self) -> SpatialErrors | None:
-        """The form of the errors in the linear model that the tests draw from."""
-        return self.structure.process.errors
-
     def _facts(self) -> dict[str, object]:
         """The model's own lines for the head of the summary."""
         return {}
@@ -148,239 +98,6 @@ class SpatialResults(CoefficientResults):
         (6, 5)
         """
         return Impacts(self.structure, by, alpha)
-
-    def v_test(
-        self,
-        method: str = "bootstrap",
-        order: int | None = None,
-        reps: int = 199,
-        seed: Seed = None,
-        *,
-        errors: str = "wild",
-        n_jobs: int | None = None,
-        control_function: bool = False,
-    ) -> HypothesisTest:
-        """Test that the lag is linear, given the other terms (Debarsy and Verardi).
-
-        Parameters
-        ----------
-        method : {"bootstrap", "published"}
-            The default differences the residuals of a linear lag, and bootstraps
-            from it. The published statistic and its normal reference reject true
-            linear models far too often; they are here for replication.
-        order : int, optional
-            The order of differencing. By default it suits the number of rows.
-        reps : int
-            Bootstrap draws. The least p-value is 1 / (reps + 1).
-        seed : int or Generator, optional
-        errors : {"wild", "resample"}
-            Flip the signs of the residuals, which allows unequal variances; or
-            resample them, which assumes equal ones.
-        n_jobs : int, optional
-            Workers, as in joblib. The answer does not depend on it.
-        control_function : bool
-            For "published": whether the differenced regression has the control, as
-            in the later paper.
-
-        Examples
-        --------
-        >>> sar.v_test().pvalue > 0.05
-        True
-        """
-        order = self.model.options.get("order") if order is None else order
-        s = self._require_lag("v_test()")
-        return linearity.v_test(
-            s,
-            self._null_errors,
-            method,
-            order,
-            Draws(reps, seed, errors, n_jobs),
-            control_function,
-        )
-
-    def linearity_test(
-        self,
-        reps: int = 199,
-        seed: Seed = None,
-        *,
-        errors: str = "wild",
-        n_jobs: int | None = None,
-    ) -> HypothesisTest:
-        """Test a linear lag against a bent one, by the score of the exact likelihood.
-
-        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
-
-        Examples
-        --------
-        >>> sar.linearity_test().pvalue > 0.05
-        True
-        """
-        s = self._require_lag("linearity_test()")
-        null = LinearNull.fit(
-            s.y, other_terms(s), s.process.jacobian, self._null_errors
-        )
-        return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
-
-    def diagnose(
-        self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None
-    ) -> Diagnosis:
-        """Test the flaws that make a linear lag look bent, and the bend beside each.
-
-        They are spatial errors, unequal variances, the scale of the response, curved
-        regressors, missing Durbin terms, and values piled at a cap or a floor. The
-        arguments are those of :meth:`v_test`.
-
-        Examples
-        --------
-        >>> sar.diagnose().summary_frame().shape
-        (6, 3)
-        """
-        s, how = self._require_lag("diagnose()"), Draws(reps, seed, "wild", n_jobs)
-        return Diagnosis(self, s, self._null_errors, how)
-
-    def plot_diagnostics(self, ax: Axes = None) -> Figure:
-        """Plot the evidence for each flaw of :meth:`diagnose`, and return the figure.
-
-        `ax` may hold six axes. A single one gets the p-values alone.
-
-        Examples
-        --------
-        >>> figure = sar.plot_diagnostics()
-        """
-        return self.diagnose().plot(ax)
-
-    def _held_out(self, test: Array) -> tuple[Array, bool]:
-        """Predictions for the rows in a mask, and whether the refit warned."""
-        sample, rows = self.model.sample.without(test)
-        model = type(self.model)(sample, **self.model.options)
-        estimate = model._estimate_like(self.estimate, rows)
-        refit = model.structure(model.endog, estimate)
-        return prediction.held_out(refit, self.structure, test), bool(estimate.problems)
-
-    def autocorrelation_test(self) -> HypothesisTest:
-        """The LM test for autocorrelation left in the residuals, as in the summary.
-
-        It needs no bootstrap, unlike :meth:`moran_test`.
-
-        Examples
-        --------
-        >>> round(sar.autocorrelation_test().statistic, 4)
-        0.1918
-        """
-        self._require_lag("autocorrelation_test()")
-        return self._leftover
-
-    @cached_property
-    def _leftover(self) -> HypothesisTest:
-        robust = self.cov_type not in ("nonrobust", "posterior")
-        return leftover_test(self.structure, self.estimate.llf is not None, robust)
-
-    def _leftover_notes(self) -> list[str]:
-        s = self.structure
-        if not s.lag.index.size:
-            return []
-        if s.process.instability(s.wy):
-            return ["The lag is unstable, so leftover autocorrelation is not tested."]
-        test = self._leftover
-        figures = f"LM = {test.statistic:.4g}, p = {test.pvalue:.3g}"
-        text = f"Leftover autocorrelation: {figures}."
-        if test.pvalue > 0.05:
-            return [text]
-        mend = self.model._mend_for_spatial_errors(self.cov_type)
-        return [f"{text} The residuals are still clustered. {mend}"]
-
-    def moran_test(
-        self,
-        *,
-        alternative: str = "greater",
-        reps: int = 199,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-    ) -> HypothesisTest:
-        """Moran's test of the residuals, by refitting the model to bootstrap draws.
-
-        Parameters
-        ----------
-        alternative : {"greater", "less", "two-sided"}
-        reps, seed, n_jobs
-            As for :meth:`v_test`. A least-squares fit needs no bootstrap.
-
-        Examples
-        --------
-        >>> round(sar.moran_test().estimate, 4)
-        0.0294
-        """
-        e, w = self.resid.to_numpy(), self.model.w
-        if self.estimate.method == "OLS":
-            return moran.regression_moran(e, self.model.exog, w, alternative)
-        refit = partial(self.model.residuals_for, self.estimate)
-        outcome = self.structure.process.outcome
-        return moran.bootstrap_moran(
-            e, w, outcome, refit, alternative, reps, seed, n_jobs
-        )
-
-    def predict(
-        self,
-        exog: Values = None,
-        w: WeightsLike = None,
-        kind: str = "reduced",
-        *,
-        w_error: WeightsLike = None,
-        align: Align = None,
-    ) -> pd.Series:
-        """Predict y, for the units of the fit or for others.
-
-        Parameters
-        ----------
-        exog : DataFrame or array, optional
-            New values. Without `w` they must be for the units of the fit, unless
-            the prediction does not involve W.
-        w : W, Graph, sparse matrix or array, optional
-            Weights for the rows of `exog`. For "blup", weights for the observed
-            and the new units together.
-        kind : {"reduced", "trend", "signal", "blup"}
-            The equilibrium at zero error; g(X) alone; the fit given the
-            neighbours' observed y; or the best prediction of new units among the
-            observed ones. For "blup", `exog` holds either the new units alone
-            (last in `w`, if it has no ids) or all of them.
-        w_error : optional
-            New weights for the errors, if the fit had its own.
-        align : str, optional
-            How to match `w` to `exog`, as for the models.
-
-        Returns
-        -------
-        Series
-            With the index of `exog`.
-
-        Examples
-        --------
-        >>> sar.predict(kind="signal").round(6).equals(sar.fittedvalues.round(6))
-        True
-        """
-        return prediction.predict(self.structure, exog, w, kind, w_error, align)
-
-    def counterfactual(
-        self, new_data: FrameLike, *, errors: str = "observed"
-    ) -> pd.Series:
-        """The equilibrium change in y if the data were `new_data`.
-
-        Parameters
-        ----------
-        new_data : DataFrame
-            The units of the fit, with some values changed.
-        errors : {"observed", "zero"}
-            Whether each unit keeps its estimated error. It matters only for a
-            nonlinear lag; "zero" gives the difference of two ``predict`` calls.
-
-        Examples
-        --------
-        >>> richer = columbus.data.copy()
-        >>> richer.loc[10, "INC"] *= 2
-        >>> int(sar.counterfactual(richer).idxmin())
-        10
-        """
-        return prediction.counterfactual(self.structure, new_data, errors)
 
     def lag_function(
         self,
