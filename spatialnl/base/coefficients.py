@@ -1,7 +1,6 @@
 """The statsmodels face of a fit: labelled coefficients, their tests, and saving."""
 
-import itertools
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
-from spatialnl.base import storage
-from spatialnl.base.estimate import Estimate, Smoothing
-from spatialnl.diagnostics.terms import term_test
+from spatialnl.base import contrasts, storage
+from spatialnl.base.estimate import Estimate
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.utils.arguments import check_between, unnamed
@@ -158,10 +156,12 @@ class CoefficientResults(FormulaResults):
         self.cov_type = estimate.options.get("cov_type", "nonrobust")
         self.use_t = estimate.method == "OLS"
 
-    @cached_property
+    @property
     def _plain(self) -> LikelihoodModelResults:
         """statsmodels' own results, whose tests want unlabelled arrays."""
-        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), self._cov)
+        plain = LikelihoodModelResults(
+            self.model, self.params.to_numpy(), self._cov / self.scale, self.scale
+        )
         plain.use_t, plain.df_resid = self.use_t, self.df_resid
         return plain
 
@@ -239,32 +239,50 @@ class CoefficientResults(FormulaResults):
         -------
         DataFrame
             ``edf`` (effective degrees of freedom), ``df``, ``statistic`` and
-            ``pvalue``, for each term but the intercept.
+            ``pvalue``, for each term but the intercept. The statistic is Wald's
+            chi-square; with `use_t`, the p-value is that of its F form.
 
         Examples
         --------
         >>> sar.term_tests()["df"].tolist()
         [1.0, 1.0]
         """
-        regressors, rows = self.model.regressors, {}
-        ones = np.ones(len(regressors.terms))
-        smoothing = self.estimate.smoothing or Smoothing(ones, ones)
-        edf, spent = smoothing.edf, smoothing.test_df
-        for term, group in itertools.groupby(
-            enumerate(regressors.terms), lambda t: t[1]
-        ):
-            at = [position for position, _ in group]
-            if term not in ("Intercept", "const"):
-                beta, cov = self.estimate.params[at], self._cov[np.ix_(at, at)]
-                test = term_test(regressors.matrix[:, at], beta, cov, spent[at].sum())
-                rows[term] = edf[at].sum(), *test
-        names = ["edf", "df", "statistic", "pvalue"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=names, dtype=float)
+        return contrasts.term_table(self)
 
-    def wald_test_terms(self) -> Any:
-        """`term_tests` in the form that statsmodels gives it."""
-        from statsmodels.stats.contrast import WaldTestResults
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        """`term_tests` as in statsmodels: F if `use_t`, and else chi-square.
 
-        table = self.term_tests().rename(columns={"df": "df_constraint"})
-        table = table[["statistic", "pvalue", "df_constraint"]]
-        return WaldTestResults(None, "chi2", None, table=table)
+        The intercept has no row, and the table's cells are always scalars.
+
+        Examples
+        --------
+        >>> list(sar.wald_test_terms().table.index)
+        ['INC', 'HOVAL']
+        """
+        extra, combine = extra_constraints or [], combine_terms or []
+        return contrasts.wald_terms(self, skip_single, extra, combine)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Compare each pair of a category's levels, as in statsmodels.
+
+        These are differences of coefficients, before any feedback.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CMEDV ~ RM + C(RAD)", *boston).fit()
+        >>> len(res.t_test_pairwise("C(RAD)").result_frame)
+        36
+        """
+        return contrasts.pairwise(self, term_name, method, alpha, factor_labels)

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from spatialnl.base import storage
 from spatialnl.base.arguments import Shared, options_in, show_shared
+from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.cautions import absorbed_weights
 from spatialnl.design.frames import as_frame
@@ -28,7 +28,7 @@ from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
-from spatialnl.utils.arguments import check_choice, check_keywords, unnamed
+from spatialnl.utils.arguments import check_choice, check_keywords, examples, unnamed
 from spatialnl.utils.types import (
     Align,
     Array,
@@ -174,6 +174,31 @@ class FormulaModel(LikelihoodModel):
     def index(self) -> pd.Index:
         """The labels of the rows used."""
         return self.sample.frame.index
+
+    def _read_params(self, params: Values, name: str = "params") -> Array:
+        """A number for each parameter: by the model's labels, or else in order."""
+        names = self.param_names
+        if isinstance(params, Mapping):
+            params = pd.Series(params)
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, float)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise InputError(
+                f"{name} must be {len(names)} finite numbers, for "
+                f"{examples(names, 12)}; got {examples(values.ravel(), 12)}."
+            )
+        return values
+
+    def information(self, params: Values) -> Array:
+        """Minus `hessian`.
+
+        Examples
+        --------
+        >>> sar.model.information(sar.params).shape
+        (4, 4)
+        """
+        return -self.hessian(params)
 
     def _finish(self, estimate: Estimate) -> Any:
         """Raise the estimate's warnings, and wrap it in results."""
@@ -381,9 +406,27 @@ class SpatialModel(FormulaModel):
         >>> round(sar.model.loglike(sar.params), 3)
         -183.168
         """
-        trial = Estimate(np.asarray(params, float), np.empty(0), 1, "", {})
-        fit = self.structure(self.endog, trial)
+        fit = self._at(params)
         return gaussian_loglike(fit.innovations) + fit.process.logdet(fit.wy)
+
+    def _at(self, params: Any) -> Structure:
+        trial = Estimate(self._read_params(params), np.empty(0), 1, "", {})
+        return self.structure(self.endog, trial)
+
+    def _curvature(self, params: Any) -> Curvature:
+        params, k = self._read_params(params), self.exog.shape[1]
+        if not np.isfinite(self.loglike(params)):
+            raise InputError(
+                "The model is not stable at these parameters, so the likelihood has no "
+                "derivatives there. Keep the spatial ones within rho_bounds."
+            )
+        ranges = np.full(len(params), 1 / abs(self.w).sum(axis=1).max())
+        ranges[:k] = np.sqrt(np.mean(self.endog**2) / np.mean(self.exog**2, axis=0))
+        if self.error_name:
+            ranges[-1] = 1 / abs(self.w_error).sum(axis=1).max()
+        return Curvature(
+            self.loglike, lambda p: self._at(p).innovations, params, ranges
+        )
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`, by differences. The fit does not use it.
@@ -393,9 +436,7 @@ class SpatialModel(FormulaModel):
         >>> bool(np.abs(sar.model.score(sar.params)).max() < 1e-4)
         True
         """
-        return approx_fprime(
-            np.asarray(params, float), self.loglike, centered=True
-        ).ravel()
+        return self._curvature(params).score()
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences. The fit does not use it.
@@ -405,4 +446,4 @@ class SpatialModel(FormulaModel):
         >>> sar.model.hessian(sar.params).shape
         (4, 4)
         """
-        return approx_hess(np.asarray(params, float), self.loglike)
+        return self._curvature(params).hessian()

@@ -58,7 +58,7 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
     terms = pd.Series(regressors.terms, dtype=object)
     widths = terms.map(terms.value_counts()).to_numpy(int)
     if (widths > 1).any():
-        tables.append(_term_table(results.term_tests()))
+        tables.append(_term_table(results.term_tests(), results.use_t))
     blocks = [b for design in regressors.designs for b in design.blocks]
     splines = [
         p + b.term
@@ -80,18 +80,19 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
     return Summary(title, tables, remarks, results.warnings)
 
 
-def _term_table(tests: pd.DataFrame) -> Table:
+def _term_table(tests: pd.DataFrame, use_f: bool) -> Table:
+    name = "F" if use_f else "chi2"
     rows = [
         [
             str(term),
             f"{r.edf:.2f}",
             f"{r.df:.0f}",
-            number(r.statistic, 2),
+            number(r.statistic / r.df if use_f else r.statistic, 2),
             f"{r.pvalue:.3f}",
         ]
         for term, r in tests.iterrows()
     ]
-    return Table(["Term", "edf", "df", "chi2", "P>chi2"], rows)
+    return Table(["Term", "edf", "df", name, f"P>{name}"], rows)
 
 
 def lag_table(results: Any, alpha: float) -> Table:

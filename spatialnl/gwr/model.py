@@ -129,6 +129,15 @@ class GWR(FormulaModel):
             points, self.exog, self.endog, o["kernel"], o["adaptive"]
         )
 
+    def loglike(self, params: Values, *args: Any, **kwargs: Any) -> Any:
+        """Does not apply: GWR has no single vector of coefficients."""
+        raise InputError(
+            "GWR has no single vector of coefficients to evaluate. Call fit(), and use "
+            "the results' llf and predict()."
+        )
+
+    score = hessian = predict = loglike
+
     def fit(self, *, df_method: str = "trace", n_jobs: int | None = None) -> GWRResults:
         """Choose the bandwidth if none was given, and fit at every unit.
 

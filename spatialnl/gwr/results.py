@@ -169,7 +169,8 @@ class GWRResults(FormulaResults):
             "pvalues, or use counterfactual()."
         )
 
-    t_test = wald_test = impacts = _no_single_vector
+    t_test = wald_test = f_test = impacts = _no_single_vector
+    t_test_pairwise = wald_test_terms = _no_single_vector
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The spread of each local coefficient, and the share that is significant.

@@ -211,6 +211,9 @@ class NetworkLikelihood:
 
         end = newton.minimize(exact.value, exact.derivatives, start, pinned, 200, 1e-12)
         gradient, hessian = exact.derivatives(end.x)
+        if self.dist == "laplace":
+            # All of its curvature is in the corner, which no residual sits on.
+            hessian = exact.expected_information(end.x)
         free = np.flatnonzero(exact.free_tail(end.x)) + len(mean)
         cross = hessian[:-2, free]
         through = cross @ np.linalg.solve(hessian[np.ix_(free, free)], cross.T)

@@ -322,7 +322,7 @@ class PSARANN(SpatialModel):
         scaling, likelihood = self._problem(self.endog, "auto")
         inward = np.linalg.inv(self._outward(scaling))
         value, gradient, hessian = likelihood.profile(
-            inward @ np.asarray(params, float)
+            inward @ self._read_params(params)
         )
         value += len(self.endog) * np.log(scaling.unit)
         return -value, -gradient @ inward, -inward.T @ hessian @ inward
@@ -336,7 +336,7 @@ class PSARANN(SpatialModel):
         return self._profile(params)[1]
 
     def hessian(self, params: Any) -> Array:
-        """The analytic Hessian of `loglike`."""
+        """The analytic Hessian of `loglike`; for Laplace errors, its expectation."""
         return self._profile(params)[2]
 
     def _neuron_test(self, logdet: str) -> HypothesisTest:

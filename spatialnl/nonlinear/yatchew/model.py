@@ -1,6 +1,6 @@
 """YatchewSAR: an unknown f(Wy), removed by differencing and then smoothed."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -226,6 +226,11 @@ class YatchewSAR(SpatialModel):
     def loglike(self, params: Any) -> float:
         """Does not apply: the estimator has no likelihood."""
         raise InputError("YatchewSAR has no likelihood. NonlinearSAR has one.")
+
+    def _at(self, params: Any) -> NoReturn:
+        raise InputError(
+            "The params of YatchewSAR leave out f. Call the results' predict()."
+        )
 
     def _lag(self, estimate: Estimate) -> SplineLag:
         k = len(self.param_names)

@@ -1,0 +1,44 @@
+"""Derivatives of a log-likelihood by differences that do not depend on units."""
+
+from collections.abc import Callable
+
+import numpy as np
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.types import Array
+
+#: In standard errors.
+_STEP = 1e-2
+
+
+class Curvature:
+    """`loglike` around `params`, along axes that are each about a standard error long.
+
+    `residuals` gives the innovations. `ranges` says how far each parameter could go.
+    """
+
+    def __init__(
+        self,
+        loglike: Callable[[Array], float],
+        residuals: Callable[[Array], Array],
+        params: Array,
+        ranges: Array,
+    ) -> None:
+        base = residuals(params)
+        moves = [residuals(params + step) - base for step in np.diag(1e-5 * ranges)]
+        tangent = 1e5 * np.column_stack(moves) / np.sqrt(np.mean(base**2))
+        self._inward = triangle(np.vstack([tangent, np.eye(len(params))])) / ranges
+        axes = solve_upper(self._inward, np.eye(len(params)))
+        self._along = lambda z: loglike(params + axes @ z)
+        self._origin = np.zeros(len(params))
+
+    def score(self) -> Array:
+        """The gradient."""
+        slopes = approx_fprime(self._origin, self._along, _STEP / 20, centered=True)
+        return slopes.ravel() @ self._inward
+
+    def hessian(self) -> Array:
+        """The second derivatives."""
+        inner = approx_hess(self._origin, self._along, _STEP / 2)
+        return self._inward.T @ inner @ self._inward
