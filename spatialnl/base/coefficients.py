@@ -1,6 +1,7 @@
 """The statsmodels face of a fit: labelled coefficients, their tests, and saving."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.regression.linear_model import OLS
 
-from spatialnl.base import contrasts, storage
+from spatialnl.base import contrasts, habits, storage
+from spatialnl.base.comparison import lr_test
 from spatialnl.base.estimate import Estimate
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
-from spatialnl.utils.arguments import check_between, unnamed
+from spatialnl.utils.arguments import check_between, check_choice, unnamed
 from spatialnl.utils.types import Axes, Figure
 
 
@@ -24,7 +27,9 @@ class FormulaResults(LikelihoodModelResults):
     def __init__(self, model: Any, estimate: Estimate, params: Any) -> None:
         super().__init__(model, params, scale=float(estimate.scale))
         self.estimate = estimate
-        self.nobs = len(model.endog)
+        self.nobs, self.method = len(model.endog), estimate.method
+        self.cov_type = estimate.options.get("cov_type", "nonrobust")
+        self.cov_kwds: dict[str, Any] = {}
         self.converged = estimate.converged
         self.mle_retvals = {"converged": self.converged}
         #: The warnings of the fit, as text.
@@ -51,6 +56,48 @@ class FormulaResults(LikelihoodModelResults):
     def bic(self) -> float:
         """Schwarz's criterion, with parameters counted as for `aic`."""
         return float(np.log(self.nobs) * self.estimate.size - 2 * self.llf)
+
+    bic_llf = bic
+
+    def info_criteria(self, crit: str, scale: None = None, dk_params: int = 0) -> float:
+        """One of "aic", "bic" and "hqic", with `dk_params` more parameters.
+
+        Examples
+        --------
+        >>> sar.info_criteria("bic") == sar.bic
+        True
+        """
+        prices = {
+            "aic": 2,
+            "bic": np.log(self.nobs),
+            "hqic": 2 * np.log(np.log(self.nobs)),
+        }
+        check_choice("crit", crit.lower(), prices)
+        check_choice("scale", scale, [None])
+        size = self.estimate.size + dk_params
+        return float(prices[crit.lower()] * size - 2 * self.llf)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float | None]:
+        """The statistic, p-value and df of :func:`spatialnl.lr_test`.
+
+        Examples
+        --------
+        >>> small = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
+        >>> round(sar.compare_lr_test(small)[0], 2)
+        8.55
+        """
+        test = lr_test(restricted, self)
+        return test.statistic, test.pvalue, test.df
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The same as `resid`."""
+        return self.resid
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over the root of `scale`, as for statsmodels' OLS."""
+        return self.resid / np.sqrt(self.scale)
 
     @property
     def resid(self) -> pd.Series:
@@ -139,6 +186,20 @@ class FormulaResults(LikelihoodModelResults):
             "Keep params and cov_params() if that is all you need."
         )
 
+    @cached_property
+    def _least_squares(self) -> Any:
+        """The same fit by statsmodels, if this one is plain least squares."""
+        if self.method != "OLS" or self.estimate.smoothing:
+            return None
+        model = self.model
+        x = pd.DataFrame(model.exog, model.index, model.param_names)
+        y = pd.Series(model.endog, model.index, name=model.endog_names)
+        kind = "nonrobust" if self.cov_type == "nonrobust" else "HC0"
+        return OLS(y, x).fit(cov_type=kind, use_t=True)
+
+    def __getattr__(self, name: str) -> Any:
+        return habits.explain(self, name, habits.RESULTS, lambda: self._least_squares)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self.model, self)
 
@@ -153,7 +214,6 @@ class CoefficientResults(FormulaResults):
         super().__init__(model, estimate, params)
         self._cov = estimate.cov[: len(names), : len(names)]
         self.normalized_cov_params = self.cov_params() / self.scale
-        self.cov_type = estimate.options.get("cov_type", "nonrobust")
         self.use_t = estimate.method == "OLS"
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.base.coefficients import CoefficientResults
+from spatialnl.base.estimate import Estimate
 from spatialnl.diagnostics.moran import moran_i
 from spatialnl.diagnostics.ols import is_ols, read_ols
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
@@ -41,7 +41,8 @@ class Comparison(Summary):
 
 def _check_kinds(results: Sequence[Any]) -> None:
     for fit in results:
-        if not (is_ols(fit) or isinstance(fit, CoefficientResults)):
+        ours = isinstance(getattr(fit, "estimate", None), Estimate)
+        if not (is_ols(fit) or (ours and np.ndim(fit.params) == 1)):
             kind = type(getattr(fit, "model", fit)).__name__
             raise InputError(
                 "Only fitted models with one set of coefficients, ours or statsmodels' "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from spatialnl.base import storage
+from spatialnl.base import habits, storage
 from spatialnl.base.arguments import Shared, options_in, show_shared
 from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
@@ -110,10 +110,15 @@ class FormulaModel(LikelihoodModel):
             )
         y = response.fitted.ravel().astype(float)
         super().__init__(y, hasconst=False)
+        self.data = habits.Data(y, hasconst=False)
+        self.data.rows, self.data.row_labels = sample.frame, self.index
         self.exog = self.data.exog = x
+        # These count coefficients. The results' own allow for smoothing.
+        self.nobs, self.rank = n, len(self.param_names)
         self.k_constant = int(
             "Intercept" in regressors.names or "const" in regressors.names
         )
+        self.df_model, self.df_resid = self.rank - self.k_constant, n - self.rank
         bare = sample.from_arrays and response.is_column
         self.data.ynames = str(response.variables[0]) if bare else response.name
         self.data.xnames = self.data.param_names = self.param_names
@@ -205,6 +210,9 @@ class FormulaModel(LikelihoodModel):
         for problem in estimate.problems:
             warn(problem)
         return self.results_class(self, estimate)
+
+    def __getattr__(self, name: str) -> Any:
+        return habits.explain(self, name, habits.MODEL)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self)

@@ -1,5 +1,6 @@
 """The results of any model with weights: everything that follows from f and g."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,16 @@ class SpatialResults(SpecificationTests, Predictions):
     -183.168
     """
 
-    def summary(self, alpha: float = 0.05, *, basis: bool = False) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        basis: bool = False,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+    ) -> Summary:
         """The fit as tables for the screen, HTML or LaTeX.
 
         Parameters
@@ -54,12 +64,33 @@ class SpatialResults(SpecificationTests, Predictions):
         basis : bool
             Whether to list the coefficients of penalised and long spline bases,
             which otherwise appear only as a test of their term.
+        yname, xname, title : optional
+            Other names for the response and the parameters, and another title.
+        slim : bool
+            Whether to leave out the tables between the head and the coefficients.
 
         Examples
         --------
         >>> print(sar.summary())  # doctest: +SKIP
         """
-        return summary.summarize(self, alpha, basis)
+        return summary.summarize(self, alpha, basis, yname, xname, title, slim)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """The head and the coefficients, as statsmodels' summary of DataFrames.
+
+        Examples
+        --------
+        >>> list(sar.summary2().tables[1])
+        ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
+        """
+        return summary.as_frames(self, yname, xname, title, alpha, float_format)
 
     def _leading_tables(self, alpha: float) -> list[Table]:
         """Tables that come before the coefficients."""

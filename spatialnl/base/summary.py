@@ -1,22 +1,26 @@
 """Assemble the summary of a fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import summary2
 
 from spatialnl.design.cautions import response_note
+from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
+from spatialnl.utils.arguments import examples
 
 #: A spline term with more columns than this is shown by its test alone.
 _LONG_BASIS = 6
 
 
-def head(results: Any, facts: dict[str, object]) -> Facts:
+def head(results: Any, facts: dict[str, object], yname: str | None = None) -> Facts:
     """The two columns of facts that open every summary."""
     model, estimate = results.model, results.estimate
     left = {
-        "Dep. Variable": model.endog_names,
+        "Dep. Variable": yname or model.endog_names,
         "Model": type(model).__name__,
         "Method": estimate.method,
         "No. Observations": results.nobs,
@@ -43,7 +47,15 @@ def notes(results: Any) -> list[str]:
     return found + results.model.regressors.notes + results.estimate.notes
 
 
-def summarize(results: Any, alpha: float, basis: bool) -> Summary:
+def summarize(
+    results: Any,
+    alpha: float,
+    basis: bool,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    slim: bool,
+) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
     facts = {"Covariance Type": results.cov_type} | results._facts()
     if results.logdet:
@@ -53,7 +65,8 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
     table = pd.DataFrame(
         {"estimate": results.params, "std_err": results.bse, "pvalue": results.pvalues}
     ).assign(lower=ends[0], upper=ends[1])
-    tables = [head(results, facts), *results._leading_tables(alpha)]
+    table.index = _names(results, xname)
+    tables = [head(results, facts, yname), *results._leading_tables(alpha)]
     regressors, remarks = results.model.regressors, notes(results)
     terms = pd.Series(regressors.terms, dtype=object)
     widths = terms.map(terms.value_counts()).to_numpy(int)
@@ -76,8 +89,40 @@ def summarize(results: Any, alpha: float, basis: bool) -> Summary:
         )
     tables.append(results._coefficient_table(table, alpha))
     remarks += results._leftover_notes()
-    title = f"{type(results.model).__name__} Regression Results"
+    title = title or f"{type(results.model).__name__} Regression Results"
+    if slim:
+        tables = [tables[0], tables[-1]]
     return Summary(title, tables, remarks, results.warnings)
+
+
+def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
+    names = results.model.param_names
+    if xname is not None and len(xname) != len(names):
+        raise InputError(f"xname must have a name for each of {examples(names, 12)}.")
+    return list(names if xname is None else xname)
+
+
+def as_frames(
+    results: Any,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> summary2.Summary:
+    """See ``results.summary2``."""
+    whole = summarize(results, alpha, True, yname, xname, title, True)
+    ratio, ends = "t" if results.use_t else "z", results.conf_int(alpha)
+    columns = {"Coef.": results.params, "Std.Err.": results.bse, ratio: results.tvalues}
+    columns |= {f"P>|{ratio}|": results.pvalues, f"[{alpha / 2:g}": ends[0]}
+    table = pd.DataFrame(columns | {f"{1 - alpha / 2:g}]": ends[1]})
+    frames = summary2.Summary()
+    frames.add_title(whole.title)
+    frames.add_df(pd.DataFrame(whole.tables[0].data), False, False, align="l")
+    frames.add_df(table.set_axis(_names(results, xname)), float_format=float_format)
+    for remark in whole.remarks():
+        frames.add_text(remark)
+    return frames
 
 
 def _term_table(tests: pd.DataFrame, use_f: bool) -> Table:

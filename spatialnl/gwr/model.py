@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import FormulaModel, as_sample, as_source
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample, Source
 from spatialnl.estimation.concentrated import check_identified, gaussian_loglike
@@ -138,6 +139,7 @@ class GWR(FormulaModel):
 
     score = hessian = predict = loglike
 
+    @takes_optimizer_arguments
     def fit(self, *, df_method: str = "trace", n_jobs: int | None = None) -> GWRResults:
         """Choose the bandwidth if none was given, and fit at every unit.
 

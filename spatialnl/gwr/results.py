@@ -170,9 +170,11 @@ class GWRResults(FormulaResults):
         )
 
     t_test = wald_test = f_test = impacts = _no_single_vector
-    t_test_pairwise = wald_test_terms = _no_single_vector
+    t_test_pairwise = wald_test_terms = summary2 = _no_single_vector
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, yname: str | None = None, title: str | None = None
+    ) -> Summary:
         """The spread of each local coefficient, and the share that is significant.
 
         Examples
@@ -199,8 +201,8 @@ class GWRResults(FormulaResults):
             notes.append(
                 f"The bandwidth was chosen by {o['criterion'].replace('aic', 'AIC')}."
             )
-        tables = [summary.head(self, facts), Table.of_frame(table)]
-        return Summary("GWR Regression Results", tables, notes, self.warnings)
+        tables = [summary.head(self, facts, yname), Table.of_frame(table)]
+        return Summary(title or "GWR Regression Results", tables, notes, self.warnings)
 
     def _design(
         self, exog: Values, same_units: bool

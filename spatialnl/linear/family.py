@@ -7,6 +7,7 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.base.results import SpatialResults
 from spatialnl.design.regressors import Regressors
 from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
@@ -68,6 +69,7 @@ class GaussianModel(SpatialModel):
         if not self.param_names:
             raise InputError("The model has no parameters. Add a term to the formula.")
 
+    @takes_optimizer_arguments
     def fit(
         self, method: str = "ml", *, logdet: str = "auto", cov_type: str = "nonrobust"
     ) -> LinearResults:
@@ -80,6 +82,9 @@ class GaussianModel(SpatialModel):
             How to find log det(I - rho W). "auto" chooses by predicted cost.
         cov_type : {"nonrobust", "robust"}
             "robust" allows innovations of unequal variance.
+        start_params, maxiter, disp
+            As in statsmodels. The search covers the whole range of the spatial
+            parameters, so the first two have no effect.
 
         Examples
         --------

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.base.estimate import Estimate
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.instruments import FirstStage, spatial_instruments
 from spatialnl.exceptions import (
@@ -55,6 +56,7 @@ class SAR(GaussianModel):
 
     has_lag = True
 
+    @takes_optimizer_arguments
     def fit(
         self,
         method: str = "ml",
@@ -75,6 +77,9 @@ class SAR(GaussianModel):
         instruments : int, "fitted" or array_like, optional
             For "2sls": WX up to this power of W (2 by default); the lag of the
             OLS fit; or your own columns, a row for each row of the data.
+        start_params, maxiter, disp
+            As in statsmodels. The search covers the whole range of the spatial
+            parameters, so the first two have no effect.
 
         Examples
         --------
@@ -173,6 +178,7 @@ class SLX(GaussianModel):
 
     durbin_by_default = True
 
+    @takes_optimizer_arguments
     def fit(
         self, method: str = "ml", *, logdet: str = "auto", cov_type: str = "nonrobust"
     ) -> LinearResults:

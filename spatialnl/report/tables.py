@@ -136,7 +136,8 @@ class Summary(summary.Summary):
         self._sections = {"Warnings": list(warnings), "Notes": list(notes)}
         self.extra_txt = None
 
-    def _remarks(self) -> list[str]:
+    def remarks(self) -> list[str]:
+        """The warnings and notes, as numbered lines under their headings."""
         remarks = []
         for heading, items in self._sections.items():
             if items:
@@ -154,7 +155,7 @@ class Summary(summary.Summary):
         for table in self._tables:
             lines += ["=" * WIDTH, *table.lines()]
         lines.append("=" * WIDTH)
-        for remark in self._remarks():
+        for remark in self.remarks():
             lines += textwrap.wrap(
                 remark, WIDTH, subsequent_indent="    ", break_on_hyphens=False
             )
@@ -174,7 +175,7 @@ class Summary(summary.Summary):
                 )
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
-        parts.append(f"<p>{'<br/>'.join(map(_html, self._remarks()))}</p>")
+        parts.append(f"<p>{'<br/>'.join(map(_html, self.remarks()))}</p>")
         return "\n".join(parts)
 
     def as_latex(self) -> str:
@@ -190,7 +191,7 @@ class Summary(summary.Summary):
             parts += [line(table.header), r"\midrule"] * bool(table.header)
             parts += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}", ""]
         parts.append(r"\end{center}")
-        return "\n".join(parts + [r.translate(_LATEX) + "\n" for r in self._remarks()])
+        return "\n".join(parts + [r.translate(_LATEX) + "\n" for r in self.remarks()])
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -100,3 +100,42 @@ def test_laplace_errors_have_an_information():
     errors = np.sqrt(np.diag(np.linalg.inv(res.model.information(res.params))))
     widening = 1 + 1.6 * np.sqrt(len(errors) / res.nobs)
     assert_allclose(errors * np.sqrt(widening), res.bse, rtol=1e-2)
+
+
+def test_least_squares_has_what_ols_has(pair):
+    ours, theirs = pair
+    for name in ["rsquared", "fvalue", "ssr", "HC3_se", "resid_pearson", "df_model"]:
+        assert_allclose(getattr(ours, name), getattr(theirs, name))
+    for name in ["df_model", "df_resid", "nobs", "rank"]:
+        assert getattr(ours.model, name) == getattr(theirs.model, name)
+    assert_allclose(
+        ours.info_criteria("hqic"), theirs.info_criteria("hqic", dk_params=1)
+    )
+    pd.testing.assert_frame_equal(*(res.summary2().tables[1] for res in pair))
+    assert ours.model.data.row_labels.equals(theirs.model.data.row_labels)
+    assert ours.model.data.frame.x1.equals(theirs.model.data.frame.x1)
+    with pytest.raises(AttributeError, match="pseudo_rsquared"):
+        Subject(snl.SAR).clean().rsquared  # noqa: B018
+
+
+def test_the_arguments_of_optimisers(any_model, capsys):
+    res = any_model.clean()
+    start = res.params * 0.9 if any_model.spatial else None
+    again = res.model.fit(start_params=start, maxiter=200, disp=0)
+    assert np.max(np.abs(again.params - res.params) / res.bse) < 1e-2
+    assert not capsys.readouterr().out
+    res.model.fit(start_params=start, disp=True)
+    assert "converged" in capsys.readouterr().out
+    with pytest.raises(TypeError, match="maxitr"):
+        res.model.fit(maxitr=9)
+    with pytest.raises(snl.InputError, match="start_params"):
+        res.model.fit(start_params=[1.0])
+
+
+def test_a_summary_takes_other_names(weighted_model):
+    res = weighted_model.clean()
+    names = [f"b{j}" for j in range(len(res.params))]
+    for write in (res.summary, res.summary2):
+        text = str(write(title="Table 2", yname="price", xname=names))
+        assert all(word in text for word in ["Table 2", "price", "b1", "Notes"])
+    assert len(res.summary(slim=True).tables) == 2

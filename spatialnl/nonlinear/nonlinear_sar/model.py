@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.gaussian import GaussianLikelihood
@@ -85,6 +86,7 @@ class NonlinearSAR(SpatialModel):
             sample, regressors, names, options | {"k": k, "island_level": island_level}
         )
 
+    @takes_optimizer_arguments
     def fit(
         self,
         method: str = "ml",
@@ -92,6 +94,7 @@ class NonlinearSAR(SpatialModel):
         cov_type: str = "nonrobust",
         logdet: str = "auto",
         maxiter: int = 100,
+        start_params: Values = None,
     ) -> NonlinearResults:
         """Estimate by penalised maximum likelihood.
 
@@ -106,17 +109,19 @@ class NonlinearSAR(SpatialModel):
             exact back end for longer than the linear models do.
         maxiter : int
             The most Newton steps.
+        start_params : array_like, optional
+            Where they start, with any slopes brought within the stable range. By
+            default at the linear fit.
 
         Examples
         --------
         >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
         """
         self._check_fit(method, cov_type)
-        return self._finish(
-            self._estimate(
-                self.endog, cov_type, logdet, check_count("maxiter", maxiter)
-            )
-        )
+        if start_params is not None:
+            start_params = self._read_params(start_params, "start_params")
+        settings = cov_type, logdet, check_count("maxiter", maxiter), start_params
+        return self._finish(self._estimate(self.endog, *settings))
 
     def _spline(self, weights: Array) -> SplineLag:
         knots, basis = self.sample.bases["lag"]
@@ -127,7 +132,14 @@ class NonlinearSAR(SpatialModel):
     def _lag(self, estimate: Estimate) -> SplineLag:
         return self._spline(estimate.params[self._spline(np.empty(0)).index])
 
-    def _estimate(self, y: Array, cov_type: str, logdet: str, maxiter: int) -> Estimate:
+    def _estimate(
+        self,
+        y: Array,
+        cov_type: str,
+        logdet: str,
+        maxiter: int,
+        start: Array | None = None,
+    ) -> Estimate:
         jacobian = get_jacobian(self.w, logdet)
         if logdet == "auto" and jacobian.name == "approx":
             jacobian = exact_jacobian(self.w, _EXACT_SECONDS) or jacobian
@@ -141,7 +153,7 @@ class NonlinearSAR(SpatialModel):
         ).fit([])
         robust = is_robust(cov_type)
         solve = solver.solve_robustly if robust else solver.solve
-        found = solve(solver.start(linear), maxiter)
+        found = solve(solver.start(linear, start), maxiter)
         cov, plain, regular = solver.covariances(found)
         at, outward, bound = found.at, solver.outward, solver.bound(found.at)
         estimate = Estimate(

@@ -53,11 +53,15 @@ class Solver:
         """The slope weights."""
         return np.cumsum(at.spatial[: self.data.size])
 
-    def start(self, linear: Optimum) -> Point:
-        """The linear fit as a spline."""
+    def start(self, linear: Optimum, given: Array | None = None) -> Point:
+        """The linear fit as a spline, or with the user's slope weights."""
         k, rho = self.data.k, np.clip(linear.rho, -self.limit, self.limit)
         steps = np.pad([rho], (0, self.data.size - 1))
         params = np.concatenate([linear.params[:k], steps, linear.params[k + 1 :]])
+        if given is not None:
+            # b follows from the slopes, and lambda keeps the point its curve is about.
+            at = slice(k, k + self.data.size)
+            params[at] = np.diff(np.clip(given[at], -self.limit, self.limit), prepend=0)
         return Point(self.data, params, linear.scale, linear.error_curve)
 
     def solve(self, at: Point, maxiter: int) -> Solution:

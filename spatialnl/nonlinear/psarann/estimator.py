@@ -82,11 +82,16 @@ class Estimator:
     def _flat(self) -> Prior:
         return Prior(self.scaling.x_map, self.groups, np.zeros(self.likelihood.k))
 
-    def fit(self, count: int, decay: float | str) -> Fit:
+    def fit(self, count: int, decay: float | str, start: Array | None = None) -> Fit:
         """With `count` neurons, and a decay that is given or "auto"."""
         if not count:
             return self.linear
         prior = self.linear.prior if self.groups else self._flat
+        if start is not None:
+            theta, auto = np.append(start, self.linear.theta[-2:]), decay == "auto"
+            own = self._from(theta, replace(prior, decay=0.0 if auto else float(decay)))
+            if own.regular or not auto:
+                return own
         if decay == 0:
             return self._under(prior, count)
         explore = partial(Exchange, prior.applied(self.likelihood), self.scaling.bias)

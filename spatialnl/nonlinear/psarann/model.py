@@ -12,6 +12,7 @@ from scipy import linalg
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors, right_hand_side
 from spatialnl.design.sample import Sample
@@ -135,6 +136,7 @@ class PSARANN(SpatialModel):
                 "or set neurons=0."
             )
 
+    @takes_optimizer_arguments
     def fit(
         self,
         starts: int = STARTS,
@@ -144,6 +146,7 @@ class PSARANN(SpatialModel):
         logdet: str = "auto",
         maxiter: int = MAXITER,
         n_jobs: int | None = None,
+        start_params: Values = None,
     ) -> PSARANNResults:
         """Estimate by maximum likelihood, keeping the best of several starts.
 
@@ -160,13 +163,18 @@ class PSARANN(SpatialModel):
             The most Newton steps in any one descent.
         n_jobs : int, optional
             Workers for the starts. The answer does not depend on it.
+        start_params : array_like, optional
+            One start of your own, in place of the seeded ones. Under
+            ``decay="auto"``, the usual search follows if its optimum is not regular.
 
         Examples
         --------
         >>> model = snl.PSARANN.from_formula("CMEDV ~ RM + LSTAT", *boston)
         >>> res = model.fit(starts=20, seed=1, cov_type="robust")
         """
-        settings = starts, seed, cov_type, logdet, maxiter, n_jobs
+        if start_params is not None:
+            start_params = self._read_params(start_params, "start_params")
+        settings = starts, seed, cov_type, logdet, maxiter, n_jobs, start_params
         return self._finish(self._estimate(self.endog, *settings))
 
     def select_neurons(
@@ -236,6 +244,7 @@ class PSARANN(SpatialModel):
         logdet: str = "auto",
         maxiter: int = MAXITER,
         n_jobs: int | None = None,
+        start: Array | None = None,
     ) -> Estimate:
         self._check_fit(None, cov_type)
         starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
@@ -249,7 +258,10 @@ class PSARANN(SpatialModel):
             maxiter,
             n_jobs,
         )
-        fit = estimator.fit(self.options["neurons"], self.options["decay"])
+        theta = (
+            None if start is None else np.linalg.solve(self._outward(scaling), start)
+        )
+        fit = estimator.fit(self.options["neurons"], self.options["decay"], theta)
         theta, likelihood, size = fit.theta, fit.likelihood, len(fit.theta) - 2
         cov, regular = _covariance(fit, is_robust(cov_type))
         outward, penalised = self._outward(scaling), likelihood.precision(theta).any()
@@ -269,7 +281,7 @@ class PSARANN(SpatialModel):
             estimate.record(self.param_names[position], position, curve)
         if penalised:
             _record_prior(estimate, fit, scaling)
-        if self.options["neurons"]:
+        if self.options["neurons"] and start is None:
             starters = f"{fit.agreed} of {starts} starts"
             source = starters if fit.agreed else "Exchanging neurons one at a time"
             estimate.notes.append(f"{source} reached this optimum.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.base.estimate import Estimate
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.exceptions import BoundaryWarning, InputError
 from spatialnl.jacobian import get_jacobian
@@ -37,6 +38,7 @@ class SplineSAR(GaussianModel):
     details_class = PosteriorDetails
     has_lag = True
 
+    @takes_optimizer_arguments
     def fit(
         self,
         method: str = "ml",

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
+from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.conley import Overlap
@@ -97,6 +98,7 @@ class YatchewSAR(SpatialModel):
         options |= {"island_level": island_level}
         super().__init__(sample, regressors, ["control"] * self._controlled, options)
 
+    @takes_optimizer_arguments
     def fit(
         self,
         smoother: str = "spline",

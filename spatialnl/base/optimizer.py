@@ -1,0 +1,40 @@
+"""The arguments that statsmodels users give to any ``fit``, read in one place."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from spatialnl.utils.arguments import check_count
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+_DEFAULTS = {"start_params": None, "maxiter": None, "disp": False}
+
+
+def takes_optimizer_arguments(fit: Fit) -> Fit:
+    """Give a ``fit`` method the keywords `start_params`, `maxiter` and `disp`.
+
+    The first two are passed on if it names them. If not, it solves directly or covers
+    the whole range of its search, so they are checked and have no effect.
+    """
+    signature = inspect.signature(fit)
+    added = [name for name in _DEFAULTS if name not in signature.parameters]
+
+    @functools.wraps(fit)
+    def fitting(self: Any, *args: Any, **kwargs: Any) -> Any:
+        given = {name: kwargs.pop(name, None) for name in added}
+        if given.get("start_params") is not None:
+            self._read_params(given["start_params"], "start_params")
+        if given.get("maxiter") is not None:
+            check_count("maxiter", given["maxiter"])
+        results = fit(self, *args, **kwargs)
+        if given["disp"]:
+            end = "converged" if results.converged else "did not converge"
+            print(f"{type(self).__name__} by {results.method} {end}.")
+        return results
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    more = [inspect.Parameter(n, keyword, default=_DEFAULTS[n]) for n in added]
+    shown = signature.replace(parameters=[*signature.parameters.values(), *more])
+    fitting.__signature__ = shown  # type: ignore[attr-defined]
+    return cast(Fit, fitting)
