@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.regression.linear_model import OLS
+from statsmodels.regression.linear_model import OLS, PredictionResults
 
 from spatialnl.base import contrasts, habits, storage
 from spatialnl.base.comparison import lr_test
@@ -17,7 +17,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.utils.arguments import check_between, check_choice, unnamed
-from spatialnl.utils.types import Axes, Figure
+from spatialnl.utils.types import Array, Axes, Figure
 
 
 @unnamed
@@ -130,6 +130,20 @@ class FormulaResults(LikelihoodModelResults):
 
     def _half_width(self, alpha: float) -> Any:
         return self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * self.bse
+
+    def _intervals(
+        self, mean: Array, variance: Array, noise: Any, index: pd.Index
+    ) -> PredictionResults:
+        dist = "t" if self.use_t else "norm"
+        return PredictionResults(mean, variance, noise, self.df_resid, dist, index)
+
+    def _change_table(
+        self, change: Array, variance: Array, alpha: float
+    ) -> pd.DataFrame:
+        std_err = np.sqrt(variance)
+        half = self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * std_err
+        ends = {"lower": change - half, "upper": change + half}
+        return pd.DataFrame({"change": change, "std_err": std_err} | ends)
 
     def plot_map(
         self, values: Any = "resid", ax: Axes = None, *, geometry: Any = None

@@ -19,6 +19,8 @@ from spatialnl.design.frames import as_frame
 from spatialnl.design.regressors import Regressors, distinct_names, read_durbin
 from spatialnl.design.sample import Sample, Source, array_source, draw_sample
 from spatialnl.diagnostics.leftover import barely_told_apart
+from spatialnl.effects import prediction
+from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.exceptions import IdentificationWarning, InputError, warn
 from spatialnl.jacobian import get_jacobian
@@ -420,6 +422,19 @@ class SpatialModel(FormulaModel):
     def _at(self, params: Any) -> Structure:
         trial = Estimate(self._read_params(params), np.empty(0), 1, "", {})
         return self.structure(self.endog, trial)
+
+    def predict(self, params: Values, exog: Values = None, **options: Any) -> Array:
+        """The results' ``predict`` at other `params`. `exog` is a design matrix.
+
+        Examples
+        --------
+        >>> bool(np.allclose(sar.model.predict(sar.params), sar.predict()))
+        True
+        """
+        given: Options = {"w": None, "kind": "reduced", "w_error": None, "align": None}
+        given |= {"transform": False} | options
+        s = self._at(params)
+        return prediction.predict(s, read_target(s, exog, **given))
 
     def _curvature(self, params: Any) -> Curvature:
         params, k = self._read_params(params), self.exog.shape[1]

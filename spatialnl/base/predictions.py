@@ -1,9 +1,19 @@
 """The methods of a fit that predict."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
 
 from spatialnl.base.structural import StructuralResults
 from spatialnl.effects import prediction
+from spatialnl.effects.targets import read_changed, read_target
+from spatialnl.effects.uncertainty import estimation_variance
+from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import (
     Align,
@@ -26,6 +36,7 @@ class Predictions(StructuralResults):
         *,
         w_error: WeightsLike = None,
         align: Align = None,
+        transform: bool = True,
     ) -> pd.Series:
         """Predict y, for the units of the fit or for others.
 
@@ -46,6 +57,8 @@ class Predictions(StructuralResults):
             New weights for the errors, if the fit had its own.
         align : str, optional
             How to match `w` to `exog`, as for the models.
+        transform : bool
+            As in statsmodels: False takes `exog` as the columns of ``model.exog``.
 
         Returns
         -------
@@ -57,11 +70,56 @@ class Predictions(StructuralResults):
         >>> sar.predict(kind="signal").round(6).equals(sar.fittedvalues.round(6))
         True
         """
-        return prediction.predict(self.structure, exog, w, kind, w_error, align)
+        s = self.structure
+        target = read_target(s, exog, w, kind, w_error, align, transform)
+        return pd.Series(prediction.predict(s, target), target.index, name=kind)
+
+    def get_prediction(
+        self,
+        exog: Values = None,
+        w: WeightsLike = None,
+        kind: str = "reduced",
+        *,
+        w_error: WeightsLike = None,
+        align: Align = None,
+        transform: bool = True,
+    ) -> PredictionResults:
+        """:meth:`predict`, with intervals for its mean and for a new observation.
+
+        The first allow for the doubt in all the parameters, by the delta method. The
+        second add normal innovations of one variance, as they reach each unit.
+
+        Returns
+        -------
+        statsmodels PredictionResults
+            ``summary_frame(alpha)`` has the columns that it has for OLS.
+
+        Examples
+        --------
+        >>> sar.get_prediction().summary_frame().shape
+        (49, 6)
+        """
+        s = self.structure
+        target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
+        mean, variance = self._with_variance(partial(prediction.predict, target=target))
+        noise = self.resid @ self.resid / self.df_resid * prediction.spread(s, target)
+        return self._intervals(mean, variance, noise, target.index)
+
+    def _with_variance(self, find: Callable[[Structure], Array]) -> tuple[Array, Array]:
+        model, estimate, centre = self.model, self.estimate, find(self.structure)
+
+        def at(params: Array) -> Array:
+            return find(model.structure(model.endog, replace(estimate, params=params)))
+
+        return centre, estimation_variance(at, centre, estimate.params, estimate.cov)
 
     def counterfactual(
-        self, new_data: FrameLike, *, errors: str = "observed"
-    ) -> pd.Series:
+        self,
+        new_data: FrameLike,
+        *,
+        errors: str = "observed",
+        alpha: float | None = None,
+    ) -> Any:
         """The equilibrium change in y if the data were `new_data`.
 
         Parameters
@@ -71,6 +129,14 @@ class Predictions(StructuralResults):
         errors : {"observed", "zero"}
             Whether each unit keeps its estimated error. It matters only for a
             nonlinear lag; "zero" gives the difference of two ``predict`` calls.
+        alpha : float, optional
+            Ask for intervals that cover 1 - alpha, by the delta method.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `alpha`: ``change``, ``std_err``, ``lower`` and ``upper``. The same
+            four for the mean over the units are in ``attrs["mean"]``.
 
         Examples
         --------
@@ -79,7 +145,18 @@ class Predictions(StructuralResults):
         >>> int(sar.counterfactual(richer).idxmin())
         10
         """
-        return prediction.counterfactual(self.structure, new_data, errors)
+        target = read_changed(self.structure, new_data)
+        find = partial(prediction.counterfactual, target=target, errors=errors)
+        if alpha is None:
+            return pd.Series(find(self.structure), target.index, name="change")
+
+        def with_mean(s: Structure) -> Array:
+            return np.append(change := find(s), change.mean())
+
+        table = self._change_table(*self._with_variance(with_mean), alpha)
+        units = table.iloc[:-1].set_axis(target.index)
+        units.attrs["mean"] = table.iloc[-1].to_dict()
+        return units
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         """Predictions for the rows in a mask, and whether the refit warned."""

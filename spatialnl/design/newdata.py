@@ -12,7 +12,7 @@ from spatialnl.design.sample import Sample, row_labels, table_of
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import geometry_of
-from spatialnl.utils.types import Array, FrameLike
+from spatialnl.utils.types import Array, FrameLike, Values
 from spatialnl.weights.evidence import testify
 from spatialnl.weights.ids import comparable
 
@@ -133,3 +133,18 @@ def _by_labels(sample: Sample, data: pd.DataFrame, labelled: bool) -> Array:
         "fit, by their labels. Keep the index of the original frame; or, to predict "
         "for other units, pass their weights as w= (for GWR, their places as coords=)."
     )
+
+
+def design_columns(exog: Values, names: list[str]) -> tuple[Array, pd.Index]:
+    """A design matrix that the user built, and the labels of its rows."""
+    if isinstance(exog, pd.DataFrame) and set(names) <= set(exog.columns):
+        exog = exog[names]
+    elif isinstance(exog, pd.DataFrame) and exog.columns.inferred_type != "integer":
+        exog = np.empty((1, 0))
+    x = np.atleast_2d(np.asarray(exog, float))
+    if x.shape[1:] != (len(names),) or not np.isfinite(x).all():
+        raise InputError(
+            f"With transform=False, exog must be finite and have the {len(names)} "
+            f"columns of model.exog: {examples(names, 12)}."
+        )
+    return x, exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(x))

@@ -145,11 +145,11 @@ class LocalRegression:
             self.sums(places, np.array([bandwidth]), self._products, 1, n_jobs)[0]
         )
 
-    def variances(self, fit: LocalFit, bandwidth: float, n_jobs: int | None) -> Array:
+    def variances(
+        self, places: Array, fit: LocalFit, bandwidth: float, n_jobs: int | None = None
+    ) -> Array:
         """The covariance of each local estimate, for errors of unit variance."""
-        sums = self.sums(
-            self.points.xyz, np.array([bandwidth]), self._products, 2, n_jobs
-        )
+        sums = self.sums(places, np.array([bandwidth]), self._products, 2, n_jobs)
         return fit.inverse @ np.moveaxis(self._symmetric(sums[0]), 2, 0) @ fit.inverse
 
     def smooth(self, bandwidth: float, responses: Array) -> Array:

@@ -171,7 +171,7 @@ class GWR(FormulaModel):
                 f"With a bandwidth of {bandwidth:g} the fit goes through nearly every "
                 "point. Widen it, or leave it to the search."
             )
-        variances = local.variances(fit, bandwidth, n_jobs)
+        variances = local.variances(local.points.xyz, fit, bandwidth, n_jobs)
         df = n - size
         if df_method == "gwr4":
             df += np.einsum("ni,nij,nj", local.x, variances, local.x) - size

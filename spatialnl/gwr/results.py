@@ -1,5 +1,6 @@
 """The results of GWR: local coefficients, prediction at new places, and maps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,6 +35,8 @@ from spatialnl.weights.matched import match_weights
 
 #: The columns under which a sample keeps its coordinates.
 COORDINATES = ("first coordinate", "second coordinate")
+#: The regressors and coefficients at some places, the latter's covariances, and labels.
+_LocalFits = tuple[Array, Array, Callable[[], Array], pd.Index]
 
 
 def locate(
@@ -219,7 +222,9 @@ class GWRResults(FormulaResults):
             rows,
         )
 
-    def predict(self, exog: Values = None, coords: Any = None) -> pd.Series:
+    def predict(
+        self, exog: Values = None, coords: Any = None, *, transform: bool = True
+    ) -> pd.Series:
         """Predict at any places, with local fits to the observed data there.
 
         Parameters
@@ -228,6 +233,8 @@ class GWRResults(FormulaResults):
         coords : optional
             As for the model. By default the geometry or the named columns of `exog`,
             if the fit used those; if not, `exog` must be for the units of the fit.
+        transform : True
+            `exog` holds data, never a design matrix.
 
         Examples
         --------
@@ -235,14 +242,37 @@ class GWRResults(FormulaResults):
         >>> gwr.predict(new, coords=[[30, 30], [40, 35]]).shape
         (2,)
         """
+        x, beta, _, index = self._local_fits(exog, coords, transform)
+        return pd.Series(np.sum(x * beta, axis=1), index, name="fitted")
+
+    def get_prediction(
+        self, exog: Values = None, coords: Any = None, *, transform: bool = True
+    ) -> Any:
+        """:meth:`predict`, with statsmodels' intervals. They leave out smoothing bias.
+
+        Examples
+        --------
+        >>> gwr.get_prediction().summary_frame().shape
+        (49, 6)
+        """
+        x, beta, cov, index = self._local_fits(exog, coords, transform)
+        variance = np.einsum("ni,nij,nj->n", x, cov(), x)
+        return self._intervals(np.sum(x * beta, axis=1), variance, self.scale, index)
+
+    def _local_fits(self, exog: Values, coords: Any, transform: bool) -> _LocalFits:
+        if not (transform or exog is None or self.model.sample.from_arrays):
+            raise InputError(
+                "A design matrix has no places. Pass the data, with transform=True."
+            )
         if exog is None:
             if coords is not None:
                 raise InputError("Pass the regressors at those places as exog.")
-            return self.fittedvalues
+            estimate, model = self.estimate, self.model
+            return model.exog, estimate.params, lambda: estimate.cov, model.index
         place = self.model.sample.bases["place"]
         coords = place["columns"] if coords is None else coords
         if coords is None and not (place["geometry"] and geometry_of(exog) is not None):
-            return self._at_fitted_units(exog, 0.0, "fitted")
+            return self._at_fitted_units(exog, 0.0)
         x, data, _ = self._design(exog, False)
         xy, crs = locate(data, coords, hasattr(exog, "iloc"), place["crs"])
         shaped = coords is None or geometry_of(coords) is not None
@@ -258,9 +288,11 @@ class GWRResults(FormulaResults):
         local = self.model.local
         fit = local.fit(places.xyz, self.bandwidth)
         refuse_singular(fit.singular, data.index, self.bandwidth)
-        return pd.Series(
-            np.sum(x @ local.outward * fit.beta, axis=1), data.index, name="fitted"
-        )
+
+        def cov() -> Array:
+            return self.scale * local.variances(places.xyz, fit, self.bandwidth)
+
+        return x @ local.outward, fit.beta, cov, data.index
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         sample, options = self.model.sample, self.model.options
@@ -269,23 +301,33 @@ class GWRResults(FormulaResults):
         predicted = refit.predict(new, coords=new[list(COORDINATES)].to_numpy())
         return predicted.to_numpy(), bool(refit.estimate.problems)
 
-    def _at_fitted_units(self, exog: Values, less: Any, name: str) -> pd.Series:
+    def _at_fitted_units(self, exog: Values, less: Any) -> _LocalFits:
         x, data, rows = self._design(exog, True)
-        values, order = (
-            np.sum((x - less) * self.estimate.params, axis=1),
-            np.argsort(rows),
+        order, estimate = np.argsort(rows), self.estimate
+        labels = data.index[rows[order]]
+        return (
+            (x - less)[order],
+            estimate.params[order],
+            lambda: estimate.cov[order],
+            labels,
         )
-        return pd.Series(values[order], data.index[rows[order]], name=name)
 
-    def counterfactual(self, new_data: FrameLike) -> pd.Series:
+    def counterfactual(self, new_data: FrameLike, *, alpha: float | None = None) -> Any:
         """The change in each unit's y if the data were `new_data`. None spills over.
+
+        With `alpha`, a DataFrame of ``change``, ``std_err``, ``lower`` and ``upper``.
 
         Examples
         --------
         >>> float(gwr.counterfactual(columbus.data).abs().max())
         0.0
         """
-        return self._at_fitted_units(new_data, self.model.exog, "change")
+        x, beta, cov, index = self._at_fitted_units(new_data, self.model.exog)
+        change = np.sum(x * beta, axis=1)
+        if alpha is None:
+            return pd.Series(change, index, name="change")
+        variance = np.einsum("ni,nij,nj->n", x, cov(), x)
+        return self._change_table(change, variance, alpha).set_axis(index)
 
     @property
     def _resampler(self) -> _Resampler:

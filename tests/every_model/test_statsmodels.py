@@ -1,5 +1,8 @@
 """What is inherited from statsmodels gives its numbers, or says why it cannot."""
 
+import inspect
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +142,36 @@ def test_a_summary_takes_other_names(weighted_model):
         text = str(write(title="Table 2", yname="price", xname=names))
         assert all(word in text for word in ["Table 2", "price", "b1", "Notes"])
     assert len(res.summary(slim=True).tables) == 2
+
+
+def public(*objects):
+    return {name for one in objects for name in dir(one) if not name.startswith("_")}
+
+
+def test_every_attribute_works_or_says_what_to_call(any_model, pair):
+    """A newer statsmodels fails here with the names that it has added."""
+    ols, glm, res = pair[1], smf.glm(FORMULA, clean_data()).fit(), any_model.clean()
+    unexplained = []
+    for ours, names in [
+        (res, public(ols, glm)),
+        (res.model, public(ols.model, glm.model)),
+    ]:
+        for name in sorted(names):
+            try:
+                member = getattr(ours, name)
+                if inspect.ismethod(member) and name not in ("fit", "remove_data"):
+                    call_with_usual_arguments(member, res)
+            except (AttributeError, snl.InputError) as error:
+                if not re.search(r"\. [A-Z]", str(error)):
+                    unexplained.append(f"{name}: {error}")
+    assert not unexplained
+
+
+def call_with_usual_arguments(method, res):
+    usual = {"params": res.params, "r_matrix": "x1 = 0", "term_name": "g"}
+    usual |= {"crit": "aic"}
+    parameters = inspect.signature(method).parameters.values()
+    needed = [p.name for p in parameters if p.default is p.empty]
+    needed = [name for name in needed if name not in ("args", "kwargs")]
+    if set(needed) <= set(usual):
+        method(*map(usual.get, needed))

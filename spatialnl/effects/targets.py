@@ -1,0 +1,335 @@
+"""Read what is to be predicted: which units, with which values and weights."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design.frames import missing_cells
+from spatialnl.design.newdata import (
+    clean_new,
+    columns_used,
+    design_columns,
+    fitted_rows,
+    read_new,
+)
+from spatialnl.design.sample import row_labels
+from spatialnl.exceptions import (
+    AlignmentWarning,
+    InputError,
+    warn,
+)
+from spatialnl.parts.process import Process
+from spatialnl.parts.structure import Structure
+from spatialnl.parts.trends import LinearTrend
+from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.types import Align, Array, FrameLike, Sparse, Values, WeightsLike
+from spatialnl.weights.align import Seen
+from spatialnl.weights.ids import comparable, counts_from
+from spatialnl.weights.intake import read_weights
+from spatialnl.weights.matched import Weights, match_weights
+from spatialnl.weights.tables import Links
+
+_KINDS = ["reduced", "trend", "signal", "blup"]
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class _NewWeights:
+    """Weights given to ``predict``, and how to match them."""
+
+    links: Links
+    w_error: WeightsLike
+    align: Hashable
+    seen: Seen
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Units to predict. It holds no estimates, so it serves any parameters."""
+
+    kind: str
+    #: The labels of the answer, and its positions among the units of `w`.
+    index: pd.Index
+    rows: Array | slice
+    #: The units' data; or the columns of their design; or None for those of the fit.
+    values: pd.DataFrame | Array | None
+    #: None where the prediction does not involve W.
+    w: Sparse | None
+    w_error: Sparse | None = None
+    #: The response, with NaN where it is to be found.
+    y: Array | None = None
+
+    def trend(self, s: Structure) -> Array:
+        """g for these units."""
+        if isinstance(self.values, np.ndarray):
+            return self.values @ s.trend.beta
+        return s.trend.value(self.values, self.w)
+
+    def process(self, s: Structure) -> Process:
+        """The fitted process on these units."""
+        if self.w is s.process.w and self.w_error is None:
+            return replace(s.process, trend=self.trend(s))
+        errors = None
+        if s.process.errors and self.w_error is not None:
+            errors = replace(s.process.errors, w=self.w_error, backend="auto")
+        return Process(self.w, "auto", s.lag, self.trend(s), errors)
+
+
+def read_target(
+    s: Structure,
+    exog: Values,
+    w: WeightsLike,
+    kind: str,
+    w_error: WeightsLike,
+    align: Align,
+    transform: bool = True,
+    noisy: bool = False,
+) -> Target:
+    """From the arguments of ``results.predict``. `noisy` keeps spatial errors."""
+    check_choice("kind", kind, _KINDS)
+    check_choice("transform", transform, [True, False])
+    if not (transform or exog is None or s.sample.from_arrays):
+        return _design(s, exog, w, kind)
+    names = columns_used(s.trend.designs)
+    if kind == "blup" and (exog is None or w is None):
+        raise InputError(
+            'kind="blup" needs the new units as exog, and a w that links them with '
+            "the observed ones."
+        )
+    data, labelled = (
+        (s.sample.frame, True) if exog is None else read_new(s.sample, exog, names)
+    )
+    if w is None:
+        if exog is None:
+            return Target(kind, data.index, _ALL, None, s.process.w, y=s.y)
+        local = not (_uses_lag(s, kind) or s.trend.regressors.lagged_kept.size)
+        if local and not _is_original(s, data, names):
+            return Target(
+                kind, data.index, _ALL, clean_new(s.sample, data, names), None
+            )
+        return _same_units(s, kind, data, labelled)
+    seen, units = _seen(s, exog is not None, labelled), data
+    new = _NewWeights(
+        read_weights(w), w_error, _alignment(s, data, labelled, align), seen
+    )
+    if kind == "blup":
+        return _blup(s, data, labelled, new)
+    if exog is None and align is None:
+        units, new = _with_fitted_ids(s, data, new)
+    place = _elsewhere(s, units, new, noisy or kind == "signal")
+    y = s.y if exog is None else None
+    if kind == "signal" and y is None:
+        y = _response(s, data, np.arange(len(data)))
+    return Target(kind, data.index, _ALL, *place, y)
+
+
+def read_changed(s: Structure, new_data: FrameLike) -> Target:
+    """The units of the fit with other values, as for a counterfactual."""
+    data, labelled = read_new(s.sample, new_data, columns_used(s.trend.designs))
+    return _same_units(s, "reduced", data, labelled)
+
+
+def _design(s: Structure, exog: Values, w: WeightsLike, kind: str) -> Target:
+    """From the columns of the design, as ``transform=False`` gives them."""
+    check_choice("kind", kind, _KINDS[:3])
+    names = s.trend.regressors.names
+    if w is not None or type(s.trend) is not LinearTrend:
+        raise InputError(
+            "A design matrix cannot be matched to a new w, or feed a neuron. Pass the "
+            "data as they were given to the model, with transform=True."
+        )
+    x, index = design_columns(exog, names)
+    if not _uses_lag(s, kind):
+        return Target(kind, index, _ALL, x, None)
+    if len(x) != len(s.y) or (hasattr(exog, "iloc") and not index.equals(s.index)):
+        raise InputError(
+            f"The lag needs the {len(s.y)} rows of model.exog, in their order. For "
+            'others, pass data with transform=True, or ask for kind="trend".'
+        )
+    return Target(kind, s.index, _ALL, x, s.process.w, y=s.y)
+
+
+def _uses_lag(s: Structure, kind: str) -> bool:
+    return kind != "trend" and bool(s.lag.index.size or kind == "signal")
+
+
+def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
+    """Whether this is the frame of the fit, with rows that it dropped or marked."""
+    same = row_labels(data, s.sample.align).equals(s.sample.labels_given)
+    gaps = same and missing_cells(data, data.columns.intersection(names))
+    return same and bool(gaps or not s.shaping.all())
+
+
+def _alignment(s: Structure, data: pd.DataFrame, labelled: bool, align: Align) -> Any:
+    if align is not None:
+        return align
+    if s.sample.keyed and s.sample.align in (*data.columns, *data.index.names):
+        return s.sample.align
+    if s.sample.align == "index" and labelled:
+        return "index"
+    return "auto"
+
+
+def _seen(s: Structure, given: bool, labelled: bool) -> Seen:
+    if s.sample.from_arrays and not labelled:
+        return Seen.NOTHING
+    return Seen.FRAME if given and not s.sample.from_arrays else Seen.INDEX
+
+
+def _fitted_ids(s: Structure, links: Links) -> pd.Index | None:
+    """The ids that the units had in the fit's W, if the new W uses them too."""
+    assert s.sample.weights is not None
+    ids = s.sample.weights.ids
+    if ids is None or links.ids is None or counts_from(links.ids, 0):
+        return None
+    known, keys = comparable(ids, links.ids)
+    return ids if known.is_unique and known.isin(keys).all() else None
+
+
+def _with_fitted_ids(
+    s: Structure, data: pd.DataFrame, new: _NewWeights
+) -> tuple[pd.DataFrame, _NewWeights]:
+    """The rows of the fit, labelled as a new W knows them."""
+    if (ids := _fitted_ids(s, new.links)) is None:
+        return data, new
+    return data.set_axis(ids), replace(new, align="index")
+
+
+def _same_units(s: Structure, kind: str, data: pd.DataFrame, labelled: bool) -> Target:
+    rows = fitted_rows(s.sample, data, labelled)
+    frame = clean_new(s.sample, data, columns_used(s.trend.designs), rows)
+    order = np.argsort(rows)
+    return Target(kind, data.index[rows[order]], order, frame, s.process.w, y=s.y)
+
+
+def _elsewhere(
+    s: Structure, data: pd.DataFrame, new: _NewWeights, noisy: bool
+) -> tuple[pd.DataFrame, Sparse, Sparse | None]:
+    """The data and weights of other units; and if `noisy`, those of their errors."""
+
+    def matched(w: WeightsLike, old: Weights | None, name: str) -> Any:
+        transform = s.sample.transform
+        weights = match_weights(w, data, new.align, transform, None, name, new.seen)
+        if weights.matrix.shape[0] < weights.units_given:
+            raise InputError(
+                f"{name} has {weights.units_given} units but the data covers only "
+                f"{len(data)} of them. Give a row for each, or weights for these alone."
+            )
+        assert old is not None
+        _compare_scales(old, weights, name)
+        return weights.matrix
+
+    matrix, second = matched(new.links, s.sample.weights, "w"), None
+    if noisy and s.process.errors:
+        own = s.sample.error_weights
+        second = matrix if own is None else matched(new.w_error, own, "w_error")
+    return clean_new(s.sample, data, columns_used(s.trend.designs)), matrix, second
+
+
+def _compare_scales(old: Weights, new: Weights, name: str) -> None:
+    """rho belongs to the scale of the weights that it was estimated with."""
+    if old.row_standardized and not new.row_standardized:
+        raise InputError(
+            f"The model was fitted with row-standardised weights, but this {name} "
+            'is not. Set its transform to "r".'
+        )
+    before, now = (float(np.median(w.matrix.data)) for w in (old, new))
+    rescaled = not old.row_standardized and not 0.1 < now / before < 10
+    if old.style != new.style or rescaled:
+        message = (
+            f"The model was fitted with weights that are {old.style} (median "
+            f"{before:.3g}), but this {name} is {new.style} (median {now:.3g}). The "
+            "estimates hold for the first scale only: build both the same way."
+        )
+        warn(AlignmentWarning(message))
+
+
+def _response(s: Structure, data: pd.DataFrame, rows: Array) -> Array:
+    y = s.sample.response()
+    return y.values(clean_new(s.sample, data, y.variables, rows)).ravel().astype(float)
+
+
+def _blup(
+    s: Structure, data: pd.DataFrame, labelled: bool, weights: _NewWeights
+) -> Target:
+    """The observed units with their y, and the new ones without."""
+    n, size = len(s.y), weights.links.matrix.shape[0]
+    names = columns_used(s.trend.designs)
+    y = np.full(size, np.nan)
+    if size == n + len(data):
+        old = s.sample.frame[names]
+        new = clean_new(s.sample, data, names)
+        everything = pd.concat([old, new], ignore_index=not labelled)
+        everything, weights = _joint_labels(s, data, everything, labelled, weights)
+        y[:n] = s.y
+    elif size == len(data):
+        everything = data
+        _fill_observed(s, data, y)
+    else:
+        raise InputError(
+            f"w has {size} units, the fit has {n} and exog has {len(data)}. It must "
+            "cover both, with exog holding either the new units or all of them."
+        )
+    place = _elsewhere(s, everything, weights, noisy=True)
+    return Target("blup", data.index, slice(-len(data), None), *place, y)
+
+
+def _joint_labels(
+    s: Structure,
+    data: pd.DataFrame,
+    everything: pd.DataFrame,
+    labelled: bool,
+    weights: _NewWeights,
+) -> tuple[pd.DataFrame, _NewWeights]:
+    """The observed units followed by the new ones in `data`, and how to match them."""
+    sample, known, column = s.sample, None, weights.align
+    assert sample.weights is not None
+    if sample.keyed and column == sample.align:
+        known = sample.labels_given[sample.kept]
+    elif column == "auto" and sample.weights.id_column in data.columns:
+        known, column = _fitted_ids(s, weights.links), sample.weights.id_column
+    if known is not None:
+        labels = known.append(row_labels(data, column))
+        return everything.set_axis(labels), replace(weights, align="index")
+    align = weights.align
+    if align == "auto" and labelled:
+        align = _joint_alignment(s, everything.index, weights.links)
+    seen = Seen.INDEX if weights.seen is Seen.FRAME else weights.seen
+    return everything, replace(weights, align=align, seen=seen)
+
+
+def _joint_alignment(s: Structure, labels: pd.Index, links: Links) -> str:
+    if links.ids is not None and not links.tentative:
+        assert s.sample.weights is not None
+        return "index" if s.sample.weights.matched == "by index" else "auto"
+    count = pd.RangeIndex(len(labels))
+    if labels.is_unique and labels.isin(count).all() and not labels.equals(count):
+        raise InputError(
+            "w has no ids, and the new units are not last by their labels. Pass "
+            'align="index" if the labels are its row numbers, or align="position" if '
+            "it lists the observed units first."
+        )
+    return "auto"
+
+
+def _fill_observed(s: Structure, data: pd.DataFrame, y: Array) -> None:
+    """Take y from the frame where it has gaps there, and otherwise from the fit."""
+    sources = s.sample.response().variables
+    if set(sources) <= set(data.columns) and data[sources].isna().to_numpy().any():
+        rows = np.flatnonzero(data[sources].notna().all(axis=1))
+        if rows.size:
+            y[rows] = _response(s, data, rows)
+            return
+    known, labels = comparable(
+        s.sample.labels_given[s.sample.kept], row_labels(data, s.sample.align)
+    )
+    rows = labels.get_indexer(known) if labels.is_unique else np.array([-1])
+    if rows.min() < 0 or len(rows) == len(y):
+        raise InputError(
+            "The new units cannot be told from the observed ones. Leave the response "
+            "missing for the new units, or keep the labels of the fit for the others."
+        )
+    y[rows] = s.y

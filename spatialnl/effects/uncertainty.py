@@ -1,0 +1,106 @@
+"""How far a prediction may be from its mean, and from a new observation."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatialnl.exceptions import EquilibriumError, SizeError, silenced
+from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.parts.process import Process
+from spatialnl.utils.linalg import probes
+from spatialnl.utils.parallel import progress
+from spatialnl.utils.types import Array, Sparse
+
+#: Beyond this many units, the part of a variance that comes from others is simulated.
+_EXACT = 4000
+_DRAWS, _BLOCK = 512, 16
+
+
+def estimation_variance(
+    values: Callable[[Array], Array], centre: Array, params: Array, cov: Array
+) -> Array:
+    """Of ``values(params)``, which is `centre`, by the delta method."""
+    sizes = np.sqrt(np.diag(cov)) + 1e-300
+    spreads, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
+    steps = (1e-3 * sizes[:, None] * axes * np.sqrt(np.maximum(spreads, 0))).T
+    variance = np.zeros(len(centre))
+    with silenced():
+        for step in progress(steps, len(steps), "intervals"):
+            try:
+                moved = values(params + step)
+            except EquilibriumError:
+                moved = values(params - step)
+            variance += ((moved - centre) / 1e-3) ** 2
+    return variance
+
+
+def _row_squares(
+    apply: Callable[[Array], Array], n: int, own: Callable[[], Array]
+) -> Array:
+    """Each row's sum of squares, for an operator whose diagonal is near ``own()``."""
+    if n <= _EXACT:
+        return sum((np.sum(apply(z) ** 2, axis=1) for z in probes(n)), np.zeros(n))
+    diagonal, rng, total = own(), np.random.default_rng(0), np.zeros(n)
+    for _ in progress(range(_DRAWS // _BLOCK), _DRAWS // _BLOCK, "intervals"):
+        z = rng.choice([-1.0, 1.0], (n, _BLOCK))
+        total += np.sum((apply(z) - diagonal[:, None] * z) ** 2, axis=1)
+    return diagonal**2 + total / _DRAWS
+
+
+def marginal_variance(process: Process, y: Array | None) -> Array:
+    """Of each error u, or with `y` of each outcome there, for unit innovations."""
+    errors, n = process.errors, len(process.trend)
+    slope = 0.0 if y is None else process.lag.slope(process.w @ y)
+    lag = process.jacobian.at(slope) if np.any(slope) else None
+    if not lag and not errors:
+        return np.ones(n)
+
+    def apply(z: Array) -> Array:
+        u = errors.colour(z) if errors else z
+        return lag.solve(u) if lag else u
+
+    def own() -> Array:
+        if not errors:
+            assert lag is not None
+            return lag.inverse_diagonal()
+        rng = np.random.default_rng(1)
+        blocks = (rng.choice([-1.0, 1.0], (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
+        return np.mean([np.mean(z * apply(z), axis=1) for z in blocks], axis=0)
+
+    return _row_squares(apply, n, own)
+
+
+def conditional_variance(process: Process, y: Array, new: Array) -> Array:
+    """Of the `new` units' outcomes given the others, for unit innovations."""
+    count, errors = int(new.sum()), process.errors
+    identity = sparse.eye_array(len(y), format="csr")
+    effect = (identity - scale_rows(process.w, process.lag.slope(process.w @ y)))[
+        :, new
+    ]
+    if errors and errors.moving_average:
+        if count > _EXACT:
+            raise SizeError(
+                f"With moving-average errors, predict {_EXACT} units at most."
+            )
+        blocks = (errors.whiten(errors.whiten(effect @ z), True) for z in probes(count))
+        precision = np.hstack([effect.T @ block for block in blocks])
+        return np.diag(np.linalg.inv(precision))
+    if errors:
+        effect = (identity - errors.coefficient * errors.w) @ effect
+    return _inverse_diagonal(effect)
+
+
+def _inverse_diagonal(root: Sparse) -> Array:
+    """Of root'root."""
+    precision = sparse.csc_array(root.T @ root)
+    solve, own = splu(precision, "MMD_AT_PLUS_A").solve, precision.diagonal()
+    if len(own) <= _EXACT:
+        return sum((np.sum(z * solve(z), axis=1) for z in probes(len(own))), 0 * own)
+    # Its variance given the other new units is known, and only the rest is simulated.
+    rng, total = np.random.default_rng(0), np.zeros(len(own))
+    for _ in range(_DRAWS // _BLOCK):
+        pull = root.T @ rng.choice([-1.0, 1.0], (root.shape[0], _BLOCK))
+        total += np.sum((solve(pull) - pull / own[:, None]) ** 2, axis=1)
+    return 1 / own + total / _DRAWS
