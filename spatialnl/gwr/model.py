@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.model import FormulaModel, as_sample, as_source
+from spatialnl.base.formula_model import FormulaModel, as_sample, as_source
 from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample, Source
