@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     plots: dict[str, Any] = {
         "yatchew_lag": yatchew.plot_lag,
+        "yatchew_slope": yatchew.plot_slope,
         "spline_partial": lambda ax: spline.plot_partial("DIS", ax),
         "spline_impacts": lambda ax: spline.impacts().plot("DIS", ax),
         "spline_map": lambda ax: spline.impacts().plot_map("DIS", ax),
@@ -46,5 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     }
     for name, plot in plots.items():
         # A bare Figure needs no display.
-        plot(Figure(layout="constrained").subplots()).savefig(folder / f"{name}.png")
+        panels = 3 if name.endswith("impacts") else 1
+        figure = Figure((11, 3.8) if panels > 1 else None, layout="constrained")
+        plot(figure.subplots(1, panels, sharey=True)).savefig(folder / f"{name}.png")
     print(f"Saved {len(plots)} plots in {folder}")

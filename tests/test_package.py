@@ -81,4 +81,4 @@ def test_demo(tmp_path, capsys):
         f"{n} Regression Results" in printed
         for n in ("YatchewSAR", "SplineSAR", "PSARANN")
     )
-    assert len(list(tmp_path.glob("*.png"))) == 7
+    assert len(list(tmp_path.glob("*.png"))) == 8

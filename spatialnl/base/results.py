@@ -176,13 +176,35 @@ class SpatialResults(SpecificationTests, Predictions):
         --------
         >>> figure = sar.plot_lag()
         """
-        s, name = self._require_lag("plot_lag()"), self.model.endog_names
-        curve = shapes.lag_curve(s, None, alpha, simultaneous, True, None)
-        band = f"{1 - alpha:.0%} {'simultaneous' if simultaneous else 'pointwise'} band"
-        curve.index.name = f"Wy, the spatial lag of {name}"
+        s = self._require_lag("plot_lag()")
+        curve, band = self._labelled_curve(alpha, simultaneous)
         partial_residuals = s.lag.value(s.wy) + self._lag_noise()
         dots = s.wy[s.shaping], partial_residuals[s.shaping]
         return curves.plot_curve(curve, "f(Wy)", band, *dots, ax)
+
+    def plot_slope(
+        self, ax: Axes = None, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
+        """Plot the slope of f, where a bend shows best, and return the figure.
+
+        The reference line is the rho of a linear lag with the same terms and errors.
+
+        Examples
+        --------
+        >>> figure = sar.plot_slope()
+        """
+        s = self._require_lag("plot_slope()")
+        null, (curve, band) = self._linear(s), self._labelled_curve(alpha, simultaneous)
+        source = "linear lag with spatial errors" if null.errors else "linear SAR"
+        return curves.plot_slope(curve, band, s.wy[s.shaping], null.rho, source, ax)
+
+    def _labelled_curve(
+        self, alpha: float, simultaneous: bool
+    ) -> tuple[pd.DataFrame, str]:
+        curve = shapes.lag_curve(self.structure, None, alpha, simultaneous, True, None)
+        curve.index.name = f"Wy, the spatial lag of {self.model.endog_names}"
+        kind = "simultaneous" if simultaneous else "pointwise"
+        return curve, f"{1 - alpha:.0%} {kind} band"
 
     def _lag_noise(self) -> Any:
         """The scatter around f that `plot_lag` shows."""

@@ -8,6 +8,7 @@ from spatialnl.diagnostics import linearity, moran
 from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import (
     Axes,
@@ -86,11 +87,13 @@ class SpecificationTests(StructuralResults):
         >>> sar.linearity_test().pvalue > 0.05
         True
         """
-        s = self._require_lag("linearity_test()")
-        null = LinearNull.fit(
+        null = self._linear(self._require_lag("linearity_test()"))
+        return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
+
+    def _linear(self, s: Structure) -> LinearNull:
+        return LinearNull.fit(
             s.y, other_terms(s), s.process.jacobian, self._null_errors
         )
-        return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
 
     def diagnose(
         self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None

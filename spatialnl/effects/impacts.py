@@ -12,7 +12,8 @@ from spatialnl.effects import posterior
 from spatialnl.effects.intervals import ratio_statistics
 from spatialnl.effects.multiplier import Multiplier
 from spatialnl.exceptions import StabilityWarning, warn
-from spatialnl.graphics import curves, maps
+from spatialnl.graphics import maps
+from spatialnl.graphics.impacts import plot_impacts
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
 from spatialnl.report.tables import Summary, Table
@@ -186,12 +187,15 @@ class Impacts:
     def plot(
         self, name: str, ax: Axes = None, *, kind: Any = KINDS, against: Any = None
     ) -> Figure:
-        """Plot each unit's impacts, with bands, against the variable.
+        """Plot each unit's impacts against the variable, in a panel for each kind.
+
+        A line and a band are local means of the impacts and of their intervals.
 
         Parameters
         ----------
         name : str
-        ax : Axes, optional
+        ax : Axes or a sequence of them, optional
+            One for each kind. Several kinds on one axes are drawn without dots.
         kind : str or sequence of str
             Any of "direct", "indirect" and "total".
         against : str, optional
@@ -215,7 +219,7 @@ class Impacts:
             check_choice("against", against, numeric.columns)
         label = name if against is None else against
         x, label = (numeric[label], label) if label in numeric else (s.wy, "Wy")
-        return curves.plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
+        return plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
 
     def plot_map(
         self, name: str, ax: Axes = None, *, kind: str = "total", geometry: Any = None

@@ -1,4 +1,4 @@
-"""Plots of fitted curves, impacts and residuals."""
+"""Plots of fitted curves and residuals."""
 
 from typing import Any
 
@@ -7,17 +7,14 @@ import pandas as pd
 
 from spatialnl.graphics.axes import (
     BLUE,
-    GREEN,
     GREY,
     VERMILION,
-    add_legend,
     finish,
     get_axes,
 )
 from spatialnl.utils.types import Array, Axes, Figure
 
 _MOST_POINTS = 3000
-_COLOURS = {"direct": BLUE, "indirect": GREEN, "total": VERMILION}
 
 
 def thin(x: Array) -> Array:
@@ -54,26 +51,15 @@ def plot_curve(
     return finish(ax, str(curve.index.name), ylabel)
 
 
-def plot_impacts(
-    x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Axes
+def plot_slope(
+    curve: pd.DataFrame, band: str, x: Array, rho: float, source: str, ax: Axes
 ) -> Figure:
-    """Each unit's impacts as a dot, over its interval as a faint bar."""
-    ax, shown = get_axes(ax), thin(x)
-    x, table = x[shown], table.iloc[shown]
-    ax.axhline(0, color=GREY, linewidth=0.6)
-    faint = float(np.clip(25 / len(x), 0.03, 0.3))
-    for kind in kinds:
-        ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
-        ax.vlines(x, *ends, color=_COLOURS[kind], alpha=faint, linewidth=2.5)
-    for kind in kinds:
-        dots(ax, x, table[kind].to_numpy(), _COLOURS[kind], kind)
-    dots(ax, x, table["aspatial"].to_numpy(), "black", "aspatial slope")
-    figure = finish(ax, xlabel, f"impact of {name}, with intervals", legend=False)
-    for handle in add_legend(ax).legend_handles:
-        handle.set(alpha=1)
-        if hasattr(handle, "set_sizes"):
-            handle.set_sizes([30])
-    return figure
+    """The slope of f with its band, against the rho of a linear fit."""
+    ax = get_axes(ax)
+    ax.axhline(rho, color=VERMILION, linestyle="--", label=f"{source}: rho = {rho:.3g}")
+    slopes = curve[["slope", "slope_lower", "slope_upper"]]
+    slopes = slopes.set_axis(["fit", "lower", "upper"], axis=1)
+    return plot_curve(slopes, "slope of f", band, x, None, ax)
 
 
 def plot_histogram(residuals: Array, density: Any, name: str, ax: Axes) -> Figure:

@@ -28,9 +28,9 @@ def plot_rivals(table: pd.DataFrame, pictures: Sequence[Picture], ax: Axes) -> F
     for panel, row, picture in zip(panels, table.itertuples(), pictures, strict=True):
         _plot_evidence(panel, picture, VERMILION if row.named else BLUE)
         panel.set_title(
-            f"{row.Index}\nflaw: p = {row.pvalue:.2g}; "
+            f"{row.Index}: p = {row.pvalue:.2g}\n"
             f"bend beside it: p = {row.linearity_pvalue:.2g}",
-            fontsize="medium",
+            fontsize=9.5,
             color=VERMILION if row.named else "black",
         )
     return panels[0].figure
