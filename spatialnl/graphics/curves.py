@@ -59,7 +59,13 @@ def plot_slope(
     ax.axhline(rho, color=VERMILION, linestyle="--", label=f"{source}: rho = {rho:.3g}")
     slopes = curve[["slope", "slope_lower", "slope_upper"]]
     slopes = slopes.set_axis(["fit", "lower", "upper"], axis=1)
-    return plot_curve(slopes, "slope of f", band, x, None, ax)
+    figure = plot_curve(slopes, "slope of f", band, x, None, ax)
+    # The band flares over the last few units, and would flatten all the rest.
+    low, high = np.quantile(x, [0.005, 0.995])
+    central = slopes.loc[low:high].to_numpy()
+    seen = np.concatenate([central.ravel(), slopes["fit"], [rho]])
+    ax.set_ylim(seen.min() - 0.12 * np.ptp(seen), seen.max() + 0.08 * np.ptp(seen))
+    return figure
 
 
 def plot_histogram(residuals: Array, density: Any, name: str, ax: Axes) -> Figure:
