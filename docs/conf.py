@@ -15,6 +15,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "matplotlib.sphinxext.plot_directive",
     "numpydoc",
+    "sphinx-mathjax-offline",
 ]
 exclude_patterns = ["_build"]
 default_role = "code"
@@ -24,8 +25,11 @@ numpydoc_show_class_members = False
 plot_include_source = True
 plot_html_show_source_link = plot_html_show_formats = False
 plot_formats = [("png", 90)]
-html_theme = "alabaster"
-html_theme_options = {"page_width": "1180px", "description": "Nonlinear spatial models"}
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_show_sourcelink = False
+html_theme_options = {"navbar_align": "left", "secondary_sidebar_items": []}
+html_sidebars = {"index": [], "architecture": []}
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
 
