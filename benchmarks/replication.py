@@ -138,11 +138,10 @@ def boston():
         pd.DataFrame(rows, columns=["", "their working paper's model", "ours"]),
     )
     figure, axes = panels(1, 3, (12, 4))
-    for ax, kind in zip(axes, ["direct", "indirect", "total"], strict=True):
-        bayes.impacts().plot("DIS", ax, kind=kind)
+    bayes.impacts().plot("DIS", axes)
     save(figure, "boston_impacts")
     figure, axes = panels(1, 2, (11, 4))
-    ml.impacts().plot("DIS", axes[0], kind=["direct", "total"])
+    ml.impacts().plot("DIS", axes[0], kind="total")
     ml.impacts().plot_map("DIS", axes[1])
     save(figure, "readme")
 
