@@ -47,7 +47,7 @@ def wald_terms(
     table = table.rename(columns={"df": "df_constraint"})
     table = table[["statistic", "pvalue", "df_constraint"]]
     if skip_single:
-        table = table[[terms.count(term) > 1 for term in table.index]]
+        table = table[np.array([terms.count(term) > 1 for term in table.index], bool)]
     if results.use_t:
         table = table.assign(statistic=table.statistic / table.df_constraint)
     rows = np.eye(len(results.params))[: len(terms)]

@@ -173,7 +173,9 @@ class FormulaModel(LikelihoodModel):
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
         values = np.asarray(params, float)
-        if values.shape != (len(names),) or not np.isfinite(values).all():
+        # An optimiser may try any value, so only a start has to be finite.
+        unusable = name == "start_params" and not np.isfinite(values).all()
+        if values.shape != (len(names),) or unusable:
             raise InputError(
                 f"{name} must be {len(names)} finite numbers, for "
                 f"{examples(names, 12)}; got {examples(values.ravel(), 12)}."

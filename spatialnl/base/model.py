@@ -252,13 +252,10 @@ class SpatialModel(FormulaModel):
         s = self._at(params)
         return prediction.predict(s, read_target(s, exog, **given))
 
-    def _curvature(self, params: Any) -> Curvature:
+    def _curvature(self, params: Any) -> Curvature | None:
         params, k = self._read_params(params), self.exog.shape[1]
         if not np.isfinite(self.loglike(params)):
-            raise InputError(
-                "The model is not stable at these parameters, so the likelihood has no "
-                "derivatives there. Keep the spatial ones within rho_bounds."
-            )
+            return None
         ranges = np.full(len(params), 1 / abs(self.w).sum(axis=1).max())
         ranges[:k] = np.sqrt(np.mean(self.endog**2) / np.mean(self.exog**2, axis=0))
         if self.error_name:
@@ -275,7 +272,8 @@ class SpatialModel(FormulaModel):
         >>> bool(np.abs(sar.model.score(sar.params)).max() < 1e-4)
         True
         """
-        return self._curvature(params).score()
+        around = self._curvature(params)
+        return around.score() if around else np.full(self.rank, np.nan)
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences. The fit does not use it.
@@ -285,4 +283,5 @@ class SpatialModel(FormulaModel):
         >>> sar.model.hessian(sar.params).shape
         (4, 4)
         """
-        return self._curvature(params).hessian()
+        around = self._curvature(params)
+        return around.hessian() if around else np.full((self.rank, self.rank), np.nan)

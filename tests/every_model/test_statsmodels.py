@@ -67,7 +67,7 @@ def test_the_likelihood_takes_whole_vectors_only(any_model):
     res = any_model.clean()
     model, values = res.model, np.ravel(res.params)
     for method in (model.loglike, model.score, model.hessian, model.information):
-        for wrong in (values[:-1], [*values, 0.1], values * np.nan):
+        for wrong in (values[:-1], [*values, 0.1]):
             with pytest.raises(snl.InputError):
                 method(wrong)
     if any_model.spatial and res.estimate.llf is not None:
@@ -96,6 +96,13 @@ def test_the_hessian_is_that_of_the_dense_formula():
     expected[-1, -1] -= np.trace(g @ g)
     assert_allclose(res.model.hessian(params), expected, rtol=1e-5, atol=1e-4)
     assert_allclose(res.model.score(params)[:-1], n * pull[:-1], rtol=1e-6)
+
+
+def test_an_optimiser_may_step_where_the_model_is_unstable():
+    res = Subject(snl.SAR).clean()
+    beyond = [*res.params[:-1], 1.5]
+    assert res.model.loglike(beyond) == -np.inf
+    assert np.isnan(res.model.score(beyond)).all()
 
 
 def test_laplace_errors_have_an_information():
