@@ -102,7 +102,7 @@ class Predictions(StructuralResults):
         s = self.structure
         target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
         mean, variance = self._with_variance(partial(prediction.predict, target=target))
-        noise = self.resid @ self.resid / self.df_resid * prediction.spread(s, target)
+        noise = prediction.spread(s, target, self.nobs - self.df_resid)
         return self._intervals(mean, variance, noise, target.index)
 
     def _with_variance(self, find: Callable[[Structure], Array]) -> tuple[Array, Array]:

@@ -42,24 +42,28 @@ def _values(s: Structure, process: Process, target: Target) -> Array:
     return target.y - _innovations(process, target.y)
 
 
-def spread(s: Structure, target: Target) -> Array:
-    """The variance of an observation about each prediction, for unit innovations."""
+def spread(s: Structure, target: Target, size: float) -> Array:
+    """The variance of an observation about each prediction, after `size` parameters."""
+    scale = np.sum(s.innovations**2) / (len(s.y) - size)
     if target.w is None:
         # Units with no place in W have the errors of an average one.
         typical = uncertainty.marginal_variance(s.process, None).mean()
-        return np.full(len(target.index), typical)
+        return np.full(len(target.index), scale * typical)
     if target.kind == "signal":
-        return np.ones(len(target.index))
+        return np.full(len(target.index), scale)
     process = target.process(s)
     with silenced():
         y = _values(s, process, target)
     if target.kind != "blup":
         at = y if target.kind == "reduced" else None
-        return uncertainty.marginal_variance(process, at)[target.rows]
+        return scale * uncertainty.marginal_variance(process, at)[target.rows]
     assert target.y is not None
     new, variance = np.isnan(target.y), np.zeros(len(y))
+    if (observed := np.sum(~new)) >= len(s.y):
+        # The fit's W lacked the new units, and its residuals hold their influence.
+        scale = np.sum(_innovations(process, y) ** 2) / (observed - size)
     variance[new] = uncertainty.conditional_variance(process, y, new)
-    return variance[target.rows]
+    return scale * variance[target.rows]
 
 
 def counterfactual(s: Structure, target: Target, errors: str) -> Array:

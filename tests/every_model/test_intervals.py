@@ -90,6 +90,20 @@ def test_simulated_noise_is_near_the_exact(kind, name, data, monkeypatch):
     assert_allclose(res.get_prediction(new, grid_weights(), name).se_obs, exact, 0.06)
 
 
+def test_new_units_do_not_count_as_noise():
+    w = sparse.csr_array(grid_weights().sparse)
+    data, new = sample(w, 0.8, lambda d: 1 + 3 * d.x1), np.arange(144) % 5 == 0
+    gaps = data.assign(y=data.y.mask(new))
+    with pytest.warns(snl.DroppedWarning):
+        res = snl.SAR.from_formula("y ~ x1", gaps, w).fit()
+    lag = np.eye(144) - res.params["rho"] * w.toarray()
+    cov = np.linalg.inv(lag.T @ lag)
+    gap = (data.y - res.predict(data, w))[~new]
+    scale = gap @ np.linalg.solve(cov[np.ix_(~new, ~new)], gap) / res.df_resid
+    expected = scale * np.diag(np.linalg.inv((lag.T @ lag)[np.ix_(new, new)]))
+    assert_allclose(res.get_prediction(gaps, w, "blup").var_resid[new], expected)
+
+
 def test_held_out_intervals_cover():
     w, covered = sparse.csr_array(grid_weights().sparse), []
     for seed in range(25):
