@@ -49,7 +49,8 @@ class NonlinearSAR(SpatialModel):
     Examples
     --------
     >>> data, w = snl.datasets.load_boston()
-    >>> res = snl.NonlinearSAR.from_formula("CMEDV ~ RM + s(LSTAT)", data, w=w).fit()
+    >>> model = snl.NonlinearSAR.from_formula("CMEDV ~ RM + s(LSTAT)", data, w=w)
+    >>> res = model.fit(cov_type="robust")
     >>> list(res.lag_function())
     ['fit', 'slope', 'lower', 'upper', 'slope_lower', 'slope_upper']
     """
@@ -175,8 +176,6 @@ class NonlinearSAR(SpatialModel):
                 "The log-likelihood, AIC and BIC are those of equal variances, at the "
                 "robust estimates. They favour a bend that unequal variances fake."
             )
-        elif regular:
-            estimate.problems += unequal_variances(at, cov)
         if bound.any():
             middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[bound]
             message = (
@@ -191,4 +190,6 @@ class NonlinearSAR(SpatialModel):
                 "The optimiser stopped before it converged. Raise maxiter, or lower k."
             )
             estimate.problems.append(ConvergenceWarning(message))
+        elif not robust:
+            estimate.problems += unequal_variances(at, cov)
         return estimate

@@ -27,7 +27,7 @@ class NonlinearResults(SpatialResults):
 
     Examples
     --------
-    >>> res = snl.NonlinearSAR.from_formula("CMEDV ~ RM + LSTAT", *boston).fit()
+    >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> res.constrained
     False
     """
