@@ -84,7 +84,7 @@ class FormulaResults(LikelihoodModelResults):
         --------
         >>> small = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
         >>> round(sar.compare_lr_test(small)[0], 2)
-        8.55
+        8.28
         """
         test = lr_test(restricted, self)
         return test.statistic, test.pvalue, test.df

@@ -92,6 +92,7 @@ RESULTS = _reasons(
         "the fit rescales its columns, and warns when they are all but collinear. For "
         "the design's own, use np.linalg.cond(model.exog)",
     ),
+    ("diagn", "those tests take the units as independent. Call diagnose()"),
     ("get_margeff", "a change also reaches the neighbours. Call impacts()"),
     ("fit_history mle_settings", "no path is kept. Use converged and warnings"),
     ("wresid", "resid holds the whitened residuals already. Use that"),

@@ -17,6 +17,8 @@ def takes_optimizer_arguments(fit: Fit) -> Fit:
     The first two are passed on if it names them. If not, it solves directly or covers
     the whole range of its search, so they are checked and have no effect.
     """
+    # Python's own errors would name a base class that users never see.
+    fit.__qualname__ = fit.__name__
     signature = inspect.signature(fit)
     added = [name for name in _DEFAULTS if name not in signature.parameters]
 

@@ -127,7 +127,11 @@ def test_odd_files_of_the_first_format_open_whole():
             assert list(res.params.index) == saved["names"], name
             assert_allclose(res.bse, saved["bse"])
             assert_allclose(res.fittedvalues, saved["fitted"])
-            assert_allclose(res.term_tests(), saved["terms"])
+            # The first release took least squares' p-values from chi-square, not F.
+            kept = slice(3 if res.use_t else 4)
+            assert_allclose(
+                res.term_tests().iloc[:, kept], np.array(saved["terms"])[:, kept]
+            )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", snl.StabilityWarning)
                 impacts = res.impacts().summary_frame()
