@@ -72,7 +72,7 @@ RESULTS = _reasons(
     ("get_hat_matrix_diag get_influence outlier_test", _INFLUENCE),
     (
         "HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3 "
-        "get_robustcov_results",
+        "get_robustcov_results het_scale",
         _COVARIANCE,
     ),
     (

@@ -158,7 +158,8 @@ def public(*objects):
 def test_every_attribute_works_or_says_what_to_call(any_model, pair):
     """A newer statsmodels fails here with the names that it has added."""
     ols, glm, res = pair[1], smf.glm(FORMULA, clean_data()).fit(), any_model.clean()
-    ols.summary()
+    # These add attributes.
+    ols.summary(), ols.HC0_se
     unexplained = []
     for ours, names in [
         (res, public(ols, glm)),
