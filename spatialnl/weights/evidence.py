@@ -64,14 +64,27 @@ def witnesses(ids: pd.Index, data: pd.DataFrame) -> list[Witness]:
     """Every column that holds most of the ids, which are distinct."""
     keys, found = canonical(ids), []
     keys = keys if keys.is_unique else keys.unique()
+    ends = (keys.min(), keys.max()) if keys.dtype.kind in "iu" else None
     for name, column in labelled_columns(data):
-        glance = column.iloc[:: len(column) // _GLANCE + 1]
+        step = len(column) // _GLANCE + 1
+        if ends and _too_few_between(column, step, *ends):
+            continue
+        glance = column.iloc[::step].tolist()
         if not all(map(pd.api.types.is_hashable, glance)):
             continue
-        seen = keys.get_indexer(canonical(pd.Index(glance)).unique())
+        seen = keys.get_indexer(canonical(pd.Index(column.iloc[::step])).unique())
         if 3 * (seen >= 0).sum() > len(glance):
             found.append(testify(ids, pd.Index(column), name))
     return [witness for witness in found if witness]
+
+
+def _too_few_between(column: pd.Series, step: int, low: int, high: int) -> bool:
+    """Whether a glance at plain numbers shows that they are not such integer ids."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"):
+        return False
+    values = column.to_numpy()[::step]
+    possible = values[(values >= low) & (values <= high) & (values == values.round())]
+    return 3 * len(np.unique(possible)) <= len(values)
 
 
 def is_another_count(keys: pd.Index, witness: Witness) -> bool:
