@@ -27,10 +27,10 @@ fit <- function(method) {
 
 out <- list()
 for (method in args[-(1:4)]) {
-  seconds <- Inf
+  seconds <- c()
   for (i in seq_len(as.integer(args[4]))) {
-    seconds <- min(seconds, system.time(found <- suppressWarnings(fit(method)))[["elapsed"]])
+    seconds <- c(seconds, system.time(found <- suppressWarnings(fit(method)))[["elapsed"]])
   }
-  out[[method]] <- list(seconds = seconds, estimate = unname(found[1]))
+  out[[method]] <- list(seconds = median(seconds), estimate = unname(found[1]))
 }
 cat(jsonlite::toJSON(out, auto_unbox = TRUE, digits = 10))

@@ -36,15 +36,15 @@ LUCAS = "logprice ~ age + age2 + loglot + rooms + logarea + beds + year"
 SIZES = [10_000, 100_000, 1_000_000]
 
 
-def best_time(job, repeats):
-    """The least time of several, each with nothing kept from the one before."""
+def median_time(job, repeats):
+    """The median time of several, each with nothing kept from the one before."""
     times = []
     for _ in range(repeats):
         snl.clear_cache()
         start = time.perf_counter()
         result = job()
         times.append(time.perf_counter() - start)
-    return min(times), result
+    return np.median(times), result
 
 
 def spatialreg(data, w, model, formula, repeats, methods):
@@ -60,7 +60,9 @@ def spatialreg(data, w, model, formula, repeats, methods):
         found = json.loads(subprocess.check_output(command).splitlines()[-1])
     print(found, file=sys.stderr)
     name = min(found, key=lambda method: found[method]["seconds"])
-    return found[name]["seconds"], name, found[name]["estimate"]
+    # Its methods stop at slightly different points, so the middle one is its answer.
+    estimate = np.median([one["estimate"] for one in found.values()])
+    return found[name]["seconds"], name, estimate
 
 
 def row(job, ours, peer, theirs, needed, gap, allowed, unit="SE"):
@@ -81,7 +83,7 @@ def row(job, ours, peer, theirs, needed, gap, allowed, unit="SE"):
 
 def against_spatialreg(job, kind, formula, data, w, needed):
     model, name = ("lag", "rho") if kind is snl.SAR else ("error", "lambda")
-    ours, res = best_time(lambda: kind.from_formula(formula, data, w).fit(), 9)
+    ours, res = median_time(lambda: kind.from_formula(formula, data, w).fit(), 9)
     theirs, method, value = spatialreg(data, w.sparse, model, formula, 3, EXACT)
     gap = abs(value - res.params[name]) / res.bse[name]
     return row(job, ours, f"spatialreg, {method}", theirs, needed, gap, 1e-3)
@@ -90,11 +92,11 @@ def against_spatialreg(job, kind, formula, data, w, needed):
 def against_spreg(data, w):
     import spreg
 
-    ours, res = best_time(lambda: snl.SAR.from_formula(COUNTY, data, w).fit(), 9)
+    ours, res = median_time(lambda: snl.SAR.from_formula(COUNTY, data, w).fit(), 9)
     y, x, found = res.model.endog[:, None], res.model.exog[:, 1:], {}
     with contextlib.redirect_stdout(io.StringIO()):
         for method in ("LU", "ord"):
-            found[method] = best_time(
+            found[method] = median_time(
                 lambda m=method: spreg.ML_Lag(y, x, w, method=m, spat_impacts=None), 2
             )
     method = min(found, key=lambda m: found[m][0])
@@ -108,7 +110,7 @@ def against_mgwr(data):
     from mgwr.gwr import GWR
     from mgwr.sel_bw import Sel_BW
 
-    ours, res = best_time(
+    ours, res = median_time(
         lambda: snl.GWR.from_formula(COUNTY, data, coords=["lon", "lat"]).fit(), 3
     )
     arguments = (
@@ -116,7 +118,7 @@ def against_mgwr(data):
         res.model.endog[:, None],
         res.model.exog[:, 1:],
     )
-    theirs, fit = best_time(
+    theirs, fit = median_time(
         lambda: GWR(*arguments, Sel_BW(*arguments).search()).fit(), 1
     )
     job, excess = "GWR with search, 3,107 counties", max(res.aicc - fit.aicc, 0)
@@ -127,7 +129,7 @@ def against_mgwr(data):
 def against_bayes():
     data, w = snl.datasets.load_boston()
     formula = "CMEDV ~ bs(DIS, df=3) + CRIM + TAX + AGE + INDUS"
-    ours, res = best_time(
+    ours, res = median_time(
         lambda: snl.SplineSAR.from_formula(formula, data, w).fit("mcmc"), 9
     )
     theirs, _, mean = spatialreg(
@@ -145,7 +147,7 @@ def against_dense_network(data, w):
     from spatialnl.parts.densities import StudentT
     from spatialnl.utils.parallel import spawn_seeds
 
-    ours, res = best_time(lambda: designs.election_network(data, w).fit(), 5)
+    ours, res = median_time(lambda: designs.election_network(data, w).fit(), 5)
     scaling, likelihood = res.model._problem(res.model.endog, "auto")
     begin = Start(likelihood, scaling.bias, 1, 0)
     starts = [
@@ -174,7 +176,7 @@ def against_dense_network(data, w):
             optimize.minimize(objective, s, jac=True, bounds=bounds).fun for s in starts
         )
 
-    theirs, depth = best_time(baseline, 2)
+    theirs, depth = median_time(baseline, 2)
     gap = abs(depth + len(y) * StudentT(8).loss(0) + res.llf)
     return row(
         "PSARANN, election",
@@ -217,7 +219,7 @@ def large_job(name, n, neighbours=0):
 
     Path("/proc/self/clear_refs").write_text("5")
     slow = name != "SAR" and (n > 100_000 or name == "NonlinearSAR")
-    return *best_time(job, 1 if slow else 3), peak_gigabytes()
+    return *median_time(job, 1 if slow else 3), peak_gigabytes()
 
 
 def apart(function, *arguments):
@@ -287,8 +289,8 @@ def one_off_costs():
         )
 
     base = "import statsmodels.api, libpysal"
-    theirs = min(seconds("", base) for _ in range(3))
-    ours = min(seconds(base, "import spatialnl") for _ in range(3))
+    theirs = np.median([seconds("", base) for _ in range(3)])
+    ours = np.median([seconds(base, "import spatialnl") for _ in range(3)])
     setup = "import designs, spatialnl as snl, numpy as np\nw = designs.lattice(100)\n"
     setup += "x, y = np.random.default_rng(0).normal(size=(2, w.shape[0]))"
     code = "snl.SAR(y, x, w).fit(logdet='approx')"
@@ -299,7 +301,7 @@ def one_off_costs():
         "np.log(price) ~ age + np.log(TLA) + np.log(lotsize)",
     )
     linear, bent = (
-        best_time(lambda k=k: k.from_formula(formula, *lucas).fit(), 3)[0]
+        median_time(lambda k=k: k.from_formula(formula, *lucas).fit(), 3)[0]
         for k in (snl.SAR, snl.NonlinearSAR)
     )
     costs = {
