@@ -125,3 +125,23 @@ def network(name, truth, neurons, run):
     res = fit(snl.PSARANN, drawn, neurons=int(neurons))
     found = {"converged": res.converged, "prior": res.decay > 0}
     return impact_coverage(res, "x1", 0.5, slopes) | found
+
+
+def held_out(model, lag, flaw, run):
+    """Intervals for a tenth of the units, whose response the fit does not see."""
+    drawn = flawed.draw("Boston", lag, flaw, run)
+    y = drawn.data.y
+    new = np.random.default_rng([14, run]).permutation(len(y)) % 10 == 0
+    gaps = drawn.data.assign(y=y.mask(new))
+    res = fit(getattr(snl, model), flawed.Draw(gaps, drawn.w))
+    try:
+        frame = res.get_prediction(gaps, drawn.w, "blup").summary_frame()[new]
+    except snl.EquilibriumError:
+        return dict.fromkeys(["all", "lowest fifth", "highest fifth"], 0)
+    covered = y[new].between(frame.obs_ci_lower, frame.obs_ci_upper)
+    covered = covered.to_numpy()[np.argsort(frame["mean"].to_numpy())]
+    return {
+        "all": covered.mean(),
+        "lowest fifth": covered[:10].mean(),
+        "highest fifth": covered[-10:].mean(),
+    }
