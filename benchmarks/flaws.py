@@ -74,6 +74,7 @@ def row_of(cell, runs, results):
         "false bend left": percent(runs, "after", 0, 10),
         "tanh found": percent(bent, "plain"),
         "tanh survives": percent(bent[bent.plain > 0], "after", 80),
+        "in the verdict": percent(bent[bent.plain > 0], "survives", 80),
     }
     return "flaw_diagnose", {"flaw": second}, figures
 
