@@ -219,7 +219,7 @@ for path in pathlib.Path().glob("*.saved"):
         pd.period_range("2020", periods=2, freq="M"),
         *(
             pd.to_datetime(["2020-01-01", "2021-06-01"]).tz_localize(zone)
-            for zone in ["dateutil/Europe/Paris", "UTC", "+05:30"]
+            for zone in ["UTC", "+05:30"]
         ),
         pd.Index([Decimal("1.25"), None], pd.ArrowDtype(pyarrow.decimal128(5, 2))),
         pd.Index([datetime.date(2020, 1, 1), None], "date32[pyarrow]"),
@@ -233,6 +233,14 @@ def test_indexes_survive(index):
     pd.testing.assert_index_equal(
         storage.CODEC.decode(plain(storage.CODEC.encode(index))), index
     )
+
+
+def test_a_dateutil_zone_survives():
+    try:
+        index = pd.to_datetime(["2021-06-01"]).tz_localize("dateutil/Europe/Paris")
+    except AttributeError:
+        pytest.skip("this pandas cannot read this system's dateutil zones")
+    test_indexes_survive(index)
 
 
 def test_failed_save_leaves_the_old_file(columbus, tmp_path, monkeypatch):
