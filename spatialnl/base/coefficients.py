@@ -128,8 +128,8 @@ class FormulaResults(LikelihoodModelResults):
         """Two-sided p-values for `tvalues`."""
         return 0 * self.tvalues + 2 * self._reference.sf(np.abs(self.tvalues))
 
-    def _half_width(self, alpha: float) -> Any:
-        return self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * self.bse
+    def _half_width(self, alpha: float, std_err: Any) -> Any:
+        return self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * std_err
 
     def _intervals(
         self, mean: Array, variance: Array, noise: Any, index: pd.Index
@@ -141,7 +141,7 @@ class FormulaResults(LikelihoodModelResults):
         self, change: Array, variance: Array, alpha: float
     ) -> pd.DataFrame:
         std_err = np.sqrt(variance)
-        half = self._reference.isf(check_between("alpha", alpha, 0, 1) / 2) * std_err
+        half = self._half_width(alpha, std_err)
         ends = {"lower": change - half, "upper": change + half}
         return pd.DataFrame({"change": change, "std_err": std_err} | ends)
 
@@ -264,7 +264,7 @@ class CoefficientResults(FormulaResults):
         >>> sar.conf_int().loc["rho"].round(3).tolist()
         [0.167, 0.64]
         """
-        half = self._half_width(alpha)
+        half = self._half_width(alpha, self.bse)
         return pd.concat([self.params - half, self.params + half], axis=1)
 
     def _constraint(self, r_matrix: Any) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """How far a prediction may be from its mean, and from a new observation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -36,15 +36,20 @@ def estimation_variance(
     return variance
 
 
+def _signs(n: int, seed: int) -> Iterator[Array]:
+    """`_DRAWS` columns of random signs, in blocks."""
+    rng = np.random.default_rng(seed)
+    return (rng.choice([-1.0, 1.0], (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
+
+
 def _row_squares(
     apply: Callable[[Array], Array], n: int, own: Callable[[], Array]
 ) -> Array:
     """Each row's sum of squares, for an operator whose diagonal is near ``own()``."""
     if n <= _EXACT:
         return sum((np.sum(apply(z) ** 2, axis=1) for z in probes(n)), np.zeros(n))
-    diagonal, rng, total = own(), np.random.default_rng(0), np.zeros(n)
-    for _ in progress(range(_DRAWS // _BLOCK), _DRAWS // _BLOCK, "intervals"):
-        z = rng.choice([-1.0, 1.0], (n, _BLOCK))
+    diagonal, total = own(), np.zeros(n)
+    for z in progress(_signs(n, 0), _DRAWS // _BLOCK, "intervals"):
         total += np.sum((apply(z) - diagonal[:, None] * z) ** 2, axis=1)
     return diagonal**2 + total / _DRAWS
 
@@ -65,9 +70,7 @@ def marginal_variance(process: Process, y: Array | None) -> Array:
         if not errors:
             assert lag is not None
             return lag.inverse_diagonal()
-        rng = np.random.default_rng(1)
-        blocks = (rng.choice([-1.0, 1.0], (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
-        return np.mean([np.mean(z * apply(z), axis=1) for z in blocks], axis=0)
+        return np.mean([np.mean(z * apply(z), axis=1) for z in _signs(n, 1)], axis=0)
 
     return _row_squares(apply, n, own)
 
@@ -99,8 +102,8 @@ def _inverse_diagonal(root: Sparse) -> Array:
     if len(own) <= _EXACT:
         return sum((np.sum(z * solve(z), axis=1) for z in probes(len(own))), 0 * own)
     # Its variance given the other new units is known, and only the rest is simulated.
-    rng, total = np.random.default_rng(0), np.zeros(len(own))
-    for _ in range(_DRAWS // _BLOCK):
-        pull = root.T @ rng.choice([-1.0, 1.0], (root.shape[0], _BLOCK))
+    total = np.zeros(len(own))
+    for z in _signs(root.shape[0], 0):
+        pull = root.T @ z
         total += np.sum((solve(pull) - pull / own[:, None]) ** 2, axis=1)
     return 1 / own + total / _DRAWS

@@ -160,7 +160,7 @@ class GWRResults(FormulaResults):
         >>> gwr.conf_int()["lower"].shape
         (49, 3)
         """
-        half = self._half_width(alpha)
+        half = self._half_width(alpha, self.bse)
         return pd.concat(
             {"lower": self.params - half, "upper": self.params + half}, axis=1
         )
