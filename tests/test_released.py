@@ -8,19 +8,23 @@ import released
 from helpers import reference
 from numpy.testing import assert_allclose
 
-RELEASE = reference("released")
+FIRST = "d955b24"
+RELEASES = {commit: reference(f"released_{commit}") for commit in [FIRST, "aab72f9"]}
 fits = cache(released.fits)
 _SPREAD = {"bse", "terms", "impact intervals"}
 #: The figures of a release that were wrong, each of which has a test of its own.
 CORRECTED = {
-    **dict.fromkeys(["SAR robust", "SplineSAR robust", "PSARANN robust"], _SPREAD),
-    "NonlinearSAR robust": RELEASE["numbers"]["NonlinearSAR robust"].keys()
+    (FIRST, "SAR robust"): _SPREAD,
+    (FIRST, "SplineSAR robust"): _SPREAD,
+    (FIRST, "PSARANN robust"): _SPREAD,
+    (FIRST, "NonlinearSAR robust"): RELEASES[FIRST]["numbers"]["SAR"].keys()
     - {"v_test"},
 }
 
 
-def test_signatures_only_grow():
-    for path, before in RELEASE["signatures"].items():
+@pytest.mark.parametrize("commit", RELEASES)
+def test_signatures_only_grow(commit):
+    for path, before in RELEASES[commit]["signatures"].items():
         module, names = path.split(":")
         value = reduce(getattr, names.split("."), importlib.import_module(module))
         if before is None:
@@ -39,10 +43,11 @@ def test_signatures_only_grow():
 
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore:The errors. variance changes")
-@pytest.mark.parametrize("name", RELEASE["numbers"])
+@pytest.mark.parametrize("name", RELEASES[FIRST]["numbers"])
 def test_numbers_stay(name):
-    found, expected = released.numbers(fits()[name]()), dict(RELEASE["numbers"][name])
-    assert found["names"] == expected.pop("names")
-    for key, values in expected.items():
-        if key not in CORRECTED.get(name, ()):
-            assert_allclose(found[key], values, rtol=1e-5, atol=1e-7, err_msg=key)
+    found = released.numbers(fits()[name]())
+    for commit, release in RELEASES.items():
+        expected = dict(release["numbers"][name])
+        assert found["names"] == expected.pop("names")
+        for key in expected.keys() - CORRECTED.get((commit, name), set()):
+            assert_allclose(found[key], expected[key], 1e-5, 1e-7, err_msg=key)

@@ -1,7 +1,7 @@
-"""Record the first release: its signatures, its numbers, and more files that it saved.
+"""Record a release: its signatures, its numbers, and for the first, more saved files.
 
-git archive d955b24 --prefix=first/ | tar -x
-PYTHONPATH=first:tests python tests/reference/make_released.py
+git archive aab72f9 --prefix=release/ | tar -x
+PYTHONPATH=release:tests python tests/reference/make_released.py aab72f9
 """
 
 import decimal
@@ -9,6 +9,7 @@ import gzip
 import importlib
 import json
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
@@ -20,7 +21,6 @@ import released
 import spatialnl as snl
 from spatialnl.base.storage import FORMAT_VERSION
 
-assert FORMAT_VERSION == 1
 warnings.simplefilter("ignore", snl.SpatialWarning)
 here = Path(__file__).parent
 
@@ -30,7 +30,10 @@ for module, name in [*(("spatialnl", n) for n in snl.__all__), *released.INNER]:
     signatures |= released.signatures(f"{module}:{name}", value)
 numbers = {name: released.numbers(fit()) for name, fit in released.fits().items()}
 record = {"signatures": signatures, "numbers": numbers}
-(here / "released.json").write_text(json.dumps(record) + "\n")
+with open(here / f"released_{sys.argv[1]}.json", "x") as file:
+    file.write(json.dumps(record) + "\n")
+if FORMAT_VERSION > 1:
+    sys.exit()
 
 data, w = released.odd_frame(), snl.datasets.load_columbus().w.sparse
 hours = pd.date_range("2020-01-01", periods=49, freq="h", tz="dateutil/Europe/Paris")
