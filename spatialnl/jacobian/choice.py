@@ -1,6 +1,7 @@
 """Choose a back end by predicted cost, and keep its work for the next fit."""
 
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,11 +10,13 @@ from scipy.sparse import csgraph
 
 from spatialnl.exceptions import SizeError
 from spatialnl.jacobian.core.base import Jacobian
+from spatialnl.jacobian.core.blocks import BlockJacobian
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.exact.acyclic import AcyclicJacobian
 from spatialnl.jacobian.exact.eigen import EigenJacobian
 from spatialnl.jacobian.exact.factors import SparseJacobian
 from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.stack import Block, blocks_of
 from spatialnl.utils.types import Sparse
 
 MAX_EIGEN_ROWS = 6000
@@ -33,7 +36,7 @@ class _Entry:
     jacobians: dict[str, Jacobian]
 
 
-_CACHE_SIZE = 3
+_CACHE_SIZE = 4
 _cache: list[_Entry] = []
 _lock = threading.RLock()
 
@@ -63,7 +66,6 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
             name = _resolve(matrix, method)
             if name not in entry.jacobians:
                 entry.jacobians[name] = _build(entry.matrix, name)
-                entry.jacobians[name].finder = get_jacobian
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
 
@@ -73,13 +75,45 @@ def exact_jacobian(matrix: Sparse, seconds: float) -> Jacobian | None:
     return get_jacobian(matrix, "sparse") if _exact_seconds(matrix) < seconds else None
 
 
+def _linked_blocks(matrix: Sparse) -> Sequence[Block]:
+    return [block for block in blocks_of(matrix) if block.matrix.nnz]
+
+
 def _resolve(matrix: Sparse, method: str) -> str:
-    if Spectrum(matrix).acyclic:
+    blocks = _linked_blocks(matrix)
+    if all(Spectrum(m).acyclic for m in [b.matrix for b in blocks] or [matrix]):
         return "acyclic"
-    return _cheapest(matrix) if method == "auto" else method
+    if method != "auto":
+        return method
+    if not blocks:
+        return _cheapest(matrix)
+    largest = max((block.matrix for block in blocks), key=lambda part: part.nnz)
+    name = _cheapest(largest)
+    slow = name == "sparse" and len(blocks) * _exact_seconds(largest) > 3 * _PATIENCE
+    return "approx" if slow and matrix.shape[0] > 30_000 else name
 
 
 def _build(matrix: Sparse, name: str) -> Jacobian:
+    jacobian = _by_blocks(matrix, name) or _whole(matrix, name)
+    jacobian.finder = get_jacobian
+    return jacobian
+
+
+def _by_blocks(matrix: Sparse, name: str) -> Jacobian | None:
+    """Blocks that differ gain nothing from being probed apart."""
+    blocks = _linked_blocks(matrix)
+    if not blocks or name == "acyclic" or (name == "approx" and len(blocks) > 1):
+        return None
+    if len(blocks) == 1:
+        parts = [get_jacobian(blocks[0].matrix, name)]
+    else:
+        parts = [_build(b.matrix, _resolve(b.matrix, name)) for b in blocks]
+    return BlockJacobian(
+        matrix, [(part, b.rows) for part, b in zip(parts, blocks, strict=True)]
+    )
+
+
+def _whole(matrix: Sparse, name: str) -> Jacobian:
     _check_fits(matrix, name)
     if name == "approx":
         # It imports numba, which smaller problems never need.
@@ -99,6 +133,7 @@ def _build(matrix: Sparse, name: str) -> Jacobian:
 def _same(a: Sparse, b: Sparse) -> bool:
     return a is b or (
         a.shape == b.shape
+        and len(blocks_of(a)) == len(blocks_of(b))
         and all(
             np.array_equal(getattr(a, part), getattr(b, part))
             for part in ("indptr", "indices", "data")
@@ -118,6 +153,8 @@ def _front_width(matrix: Sparse) -> float:
 
 def _exact_seconds(matrix: Sparse) -> float:
     """A fit's factorisations, at rates measured on a laptop-class core."""
+    if blocks := _linked_blocks(matrix):
+        return sum(_exact_seconds(block.matrix) for block in blocks)
     n = matrix.shape[0]
     linear = 2.5e-7 * matrix.nnz**2 / n
     # With this few links a unit, the factors barely fill in.

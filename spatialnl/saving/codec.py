@@ -16,6 +16,7 @@ from scipy import sparse
 
 from spatialnl import exceptions
 from spatialnl.saving import code, scalars
+from spatialnl.utils.stack import Block, blocks_of, stack
 from spatialnl.utils.types import FrameLike
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
@@ -86,7 +87,9 @@ def _dismantle(v: Any) -> tuple[Any, ...] | None:
         if v.dtype == object:
             return ("objects", v.tolist()) if v.ndim == 1 else None
         return "array", v.dtype.str, list(v.shape), v.tobytes()
-    if type(v) is sparse.csr_array and v.shape[0] == v.shape[-1]:
+    if isinstance(v, sparse.csr_array) and (blocks := blocks_of(v)):
+        return "stack", [b.matrix for b in blocks], [b.rows for b in blocks]
+    if isinstance(v, sparse.csr_array) and v.shape[0] == v.shape[-1]:
         return "csr", v.data, v.indices, v.indptr
     if isinstance(v, pd.Categorical):
         return "categorical", v.codes, v.categories, v.ordered
@@ -158,6 +161,7 @@ _BUILDERS: dict[str, Any] = scalars.BUILDERS | {
     "objects": lambda items: np.fromiter(items, object, len(items)),
     "array": lambda dtype, shape, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
     "csr": _csr,
+    "stack": lambda matrices, rows: stack(list(map(Block, matrices, rows))),
     "categorical": pd.Categorical.from_codes,
     "series": lambda values, index, name: pd.Series(values, index, name=name),
     "frame": pd.DataFrame,

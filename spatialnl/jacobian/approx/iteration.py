@@ -19,6 +19,8 @@ from spatialnl.utils.types import Array, Sparse
 
 #: The root-mean-square error allowed in diag(V), which is about 1.
 DIAGONAL_TOLERANCE = 5e-4
+#: The same for sums, which then move an estimate by under 0.01 standard errors.
+_COARSE_TOLERANCE = 3e-3
 _COLOURS = (32, 64, 128, 256, 512, 1024)
 
 
@@ -59,16 +61,23 @@ class IterativeOperator(Operator):
     jacobian: ApproxJacobian
 
     def __init__(
-        self, jacobian: ApproxJacobian, slope: Array | float, colours: int | None = None
+        self,
+        jacobian: ApproxJacobian,
+        slope: Array | float,
+        colours: int | None = None,
+        tolerance: float = DIAGONAL_TOLERANCE,
     ) -> None:
         super().__init__(jacobian, slope)
         self.graph = jacobian.graph
-        self._colours = colours
+        self._colours, self._tolerance = colours, tolerance
         self._scaled: dict[tuple[bool, type], tuple[Array, Array, Array]] = {}
 
     def _at(self, slope: Array | float) -> Operator:
         # Differences are smooth only if both ends use the same probes.
         return IterativeOperator(self.jacobian, slope, self._probed[1])
+
+    def coarse(self) -> Operator:
+        return IterativeOperator(self.jacobian, self.slope, None, _COARSE_TOLERANCE)
 
     def _matrix(self, transpose: bool) -> Sparse:
         slope = self.slope
@@ -160,7 +169,7 @@ class IterativeOperator(Operator):
                 for r in range(2)
             )
             error = size * np.sqrt(np.mean((first - second) ** 2) / 2)
-            if error < DIAGONAL_TOLERANCE:
+            if error < self._tolerance:
                 return colours
         warn(
             AccuracyWarning(

@@ -214,8 +214,8 @@ class SeriesCurve(Curve):
         )
         return marked
 
-    def describe(self, rho: float, std_err: float) -> str:
-        value, slope, _ = self.noise(rho)
+    def describe(self, rho: float, std_err: float, copies: float = 1) -> str:
+        value, slope, _ = copies * self.noise(rho)
         colours, replicates = _SCHEMES[self.scheme]
         return (
             f"The log-determinant is approximate ({self.terms} terms, "

@@ -57,8 +57,8 @@ class Curve(ABC):
         """A better curve, unless this one is good enough for such an estimate."""
         return None
 
-    def describe(self, rho: float, std_err: float) -> str | None:
-        """A note on the error of an inexact curve."""
+    def describe(self, rho: float, std_err: float, copies: float = 1) -> str | None:
+        """A note on the error of an inexact curve that counts `copies` times."""
         return None
 
 
@@ -180,6 +180,10 @@ class Operator(ABC):
     def inverse_diagonal(self) -> Array:
         """diag(V)."""
         return 1 + self.slope * self.feedback()
+
+    def coarse(self) -> "Operator":
+        """One whose diagonals may be cheaper, and good only for sums over units."""
+        return self
 
     def nearby(self, direction: Array | float) -> tuple["Operator", float]:
         """The operator a small step along `direction`, and the size of that step."""
