@@ -1,0 +1,147 @@
+"""Least squares on the dummies of several categories, which are never made dense.
+
+The first category is eliminated exactly, as its dummies are orthogonal. The others are
+solved for directly while they have few levels, and by conjugate gradients beyond that.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spatialnl.utils.conjugate import conjugate_gradients
+from spatialnl.utils.types import Array, Sparse
+
+_DIRECT_LEVELS = 600
+#: A column is absorbed when the sweep leaves less than this share of it.
+_ABSORBED = 1e-9
+
+
+def indicators(codes: Array, values: Array | None = None) -> Sparse:
+    """A row for each code, with its value, or else 1, in that code's column."""
+    values = np.ones(len(codes)) if values is None else values
+    start = np.arange(len(codes) + 1, dtype=np.int32)
+    shape = len(codes), int(codes.max()) + 1
+    return sparse.csr_array((values, codes.astype(np.int32), start), shape)
+
+
+def _components(first: Array, second: Array) -> int:
+    """The sets of levels that no row joins. Each makes one dummy redundant."""
+    size = int(first.max() + second.max()) + 2
+    ends = first, second + first.max() + 1
+    links = sparse.coo_array((np.ones(len(first), bool), ends), (size, size))
+    return csgraph.connected_components(links, directed=False)[0]
+
+
+class Sweep:
+    """`codes` count each category's levels from 0, and `root` scales the rows."""
+
+    def __init__(self, codes: Sequence[Array], root: Array | None = None) -> None:
+        self.codes, self.n = codes, len(codes[0])
+        self.root = np.ones(self.n) if root is None else root
+        self._parts = [indicators(c, self.root) for c in codes]
+        self.sizes = [part.shape[1] for part in self._parts]
+        self._mass = np.bincount(codes[0], self.root**2)[:, None]
+
+    @cached_property
+    def dummies(self) -> Sparse:
+        """All the levels, a column each."""
+        return sparse.hstack(self._parts, "csr")
+
+    @cached_property
+    def _gram(self) -> tuple[Sparse, Sparse]:
+        """The other levels' products with the first's, and with themselves."""
+        rest = sparse.hstack(self._parts[1:], "csr")
+        return (self._parts[0].T @ rest).tocsr(), (rest.T @ rest).tocsr()
+
+    @property
+    def direct(self) -> bool:
+        """Whether it needs no iteration, so that the rank and a basis are known."""
+        return sum(self.sizes[1:]) <= _DIRECT_LEVELS
+
+    @cached_property
+    def _rotation(self) -> Array:
+        """Combinations of the other levels that the first leaves orthonormal."""
+        if len(self.sizes) == 1:
+            return np.empty((0, 0))
+        cross, own = self._gram
+        unit = own.diagonal()[:, None] ** -0.5
+        left = (own - cross.T @ cross.multiply(1 / self._mass)).toarray()
+        values, vectors = np.linalg.eigh(unit * left * unit.T)
+        kept = values > 1e-10
+        return unit * vectors[:, kept] / np.sqrt(values[kept])
+
+    @cached_property
+    def rank(self) -> int:
+        """Exact, but for three or more large categories, where it may be too high."""
+        if self.direct:
+            return self.sizes[0] + self._rotation.shape[1]
+        redundant = (
+            max(_components(earlier, codes) for earlier in self.codes[:i])
+            for i, codes in enumerate(self.codes)
+            if i
+        )
+        return sum(self.sizes) - sum(redundant)
+
+    def solve(self, right: Array, sizes: Array) -> Array:
+        """The normal equations, for the products of columns whose norms are `sizes`."""
+        first = right[: self.sizes[0]] / self._mass
+        if len(self.sizes) == 1:
+            return first
+        cross, own = self._gram
+        rest = right[self.sizes[0] :] - cross.T @ first
+        if self.direct:
+            rest = self._rotation @ (self._rotation.T @ rest)
+        else:
+            mass = own.diagonal()[:, None]
+            rest = conjugate_gradients(
+                lambda a: own @ a - cross.T @ (cross @ a / self._mass),
+                lambda r: r / mass,
+                rest,
+                sizes,
+            )
+        return np.vstack([first - cross @ rest / self._mass, rest])
+
+    def coefficients(self, z: Array) -> Array:
+        """Of the dummies, for a vector or for each column."""
+        table = z.reshape(len(z), -1)
+        sizes = np.ones(1) if self.direct else np.linalg.norm(table, axis=0)
+        found = self.solve(self.dummies.T @ table, sizes)
+        return found.reshape(len(found), *z.shape[1:])
+
+    def __call__(self, z: Array) -> Array:
+        """What the dummies leave of `z`."""
+        return z - self.dummies @ self.coefficients(z) if z.size else z
+
+    @cached_property
+    def first_basis(self) -> Sparse:
+        """The first category's dummies, each of length 1."""
+        lengths = np.sqrt(self._mass[self.codes[0], 0])
+        return indicators(self.codes[0], self.root / lengths)
+
+    def combinations(self, first: bool = True) -> Array:
+        """Those of the dummies that are an orthonormal basis, if it is `direct`."""
+        rest = self._rotation
+        if len(self.sizes) == 1:
+            rest = np.empty((self.sizes[0], 0))
+        else:
+            rest = np.vstack([-(self._gram[0] @ rest) / self._mass, rest])
+        if not first:
+            return rest
+        own = np.eye(len(rest), self.sizes[0]) / np.sqrt(self._mass.T)
+        return np.hstack([own, rest])
+
+    @cached_property
+    def room(self) -> Array:
+        """One less each row's leverage, with the later categories' spread evenly."""
+        left = np.maximum(1 - self.first_basis.data**2, 0)
+        return left * (self.n - self.rank) / max(self.n - self.sizes[0], 1)
+
+
+def without_rounding(swept: Array, original: Array) -> Array:
+    """Swept columns, with exact zeros for those of which only rounding is left."""
+    left, whole = (np.linalg.norm(a, axis=0) for a in (swept, original))
+    gone = left <= _ABSORBED * whole
+    return swept * ~gone if np.any(gone) else swept
