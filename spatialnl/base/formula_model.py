@@ -13,7 +13,8 @@ from spatialnl.base import habits, storage
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.frames import as_frame
 from spatialnl.design.regressors import Regressors, distinct_names
-from spatialnl.design.sample import Sample, Source, array_source, draw_sample
+from spatialnl.design.sample import Sample, draw_sample
+from spatialnl.design.source import Source, array_source
 from spatialnl.exceptions import InputError, warn
 from spatialnl.utils.arguments import check_keywords, examples, unnamed
 from spatialnl.utils.types import (

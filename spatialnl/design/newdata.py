@@ -8,7 +8,8 @@ import pandas as pd
 
 from spatialnl.design import frames
 from spatialnl.design.matrices import Design
-from spatialnl.design.sample import Sample, row_labels, table_of
+from spatialnl.design.sample import Sample, row_labels
+from spatialnl.design.source import table_of
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import geometry_of
