@@ -65,7 +65,8 @@ def _unwrap(w: WeightsLike, name: str) -> Links:
         return Links(w.sparse, None if ids is None else pd.Index(ids))
     if isinstance(w, np.ndarray | list):
         return Links(np.asarray(w))
-    raise InputError(f"{name} is a {type(w).__name__}; it must be {_KINDS}.")
+    hint = " A mapping from period to W goes with panel=." * isinstance(w, dict)
+    raise InputError(f"{name} is a {type(w).__name__}; it must be {_KINDS}.{hint}")
 
 
 def _from_graph(graph: WeightsLike) -> Links:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse, WeightsLike
 from spatialnl.weights.align import Match, Seen, match_rows, named_labels
 from spatialnl.weights.evidence import labelled_columns
@@ -37,6 +38,8 @@ class Weights:
     id_column: Hashable = None
     #: Why it may be out of step with the rows.
     doubt: str | None = None
+    #: In a panel with one W: that W, with the units' labels as its `ids`.
+    common: "Weights | None" = None
 
     @property
     def islands(self) -> int:
@@ -60,10 +63,17 @@ class Weights:
 
     def describe(self) -> str:
         """What W is, and how it was matched."""
-        n, links = self.matrix.shape[0], self.matrix.nnz
+        blocks = blocks_of(self.matrix)
+        parts = [block.matrix for block in blocks] or [self.matrix]
+        counts = [(m.shape[0], m.nnz, int(is_island(m).sum())) for m in parts]
+        units, links, islands = (
+            " to ".join(f"{end:,}" for end in sorted({min(c), max(c)}))
+            for c in zip(*counts, strict=True)
+        )
         return (
-            f"{self.style}; {n:,} units, {links:,} links, {self.islands} "
-            f"island{'s' * (self.islands != 1)}; matched {self.matched}"
+            f"{self.style}; {units} units, {links} links, {islands} "
+            f"island{'s' * (islands != '1')}{' in each period' * bool(blocks)}; "
+            f"matched {self.matched}"
         )
 
 
@@ -94,32 +104,41 @@ def match_weights(
     linked = ~is_island(matrix)
     excess = np.abs(matrix @ np.ones(size) - 1) * linked
     standardized = _is_rounding(excess, matrix)
-    if not np.array_equal(rows, np.arange(size)):
-        matrix = matrix[rows][:, rows]
-        matrix.sort_indices()
+    again = standardized and (len(rows) < size or excess.max() > 1e-12)
+    matrix = cut(matrix, rows, False)
     if not matrix.nnz:
         raise InputError(
             f"{name} has no links among the {len(rows)} rows used: every unit is an "
             "island. Widen the distance band, or use k nearest neighbours."
         )
-    counts = np.diff(matrix.indptr)
-    if transform == "r" or (
-        standardized and (len(rows) < size or excess.max() > 1e-12)
-    ):
-        values = matrix.data / np.repeat(matrix @ np.ones(len(rows)), counts)
-        matrix = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        standardized = True
+    if transform == "r" or again:
+        matrix, standardized = _standardize(matrix), True
     ids = links.ids
     return Weights(
         matrix,
         standardized,
         match.how,
         size,
-        new_islands=int((linked[rows] & (counts == 0)).sum()),
+        new_islands=int((linked[rows] & is_island(matrix)).sum()),
         ids=None if ids is None or counts_from(ids, 0) else ids[rows],
         id_column=match.column,
         doubt=match.doubt,
     )
+
+
+def cut(matrix: Sparse, rows: Array, standardized: bool) -> Sparse:
+    """W among `rows`, in their order; row-standardised again if it was so."""
+    if np.array_equal(rows, np.arange(matrix.shape[0])):
+        return matrix
+    part = matrix[rows][:, rows]
+    part.sort_indices()
+    return _standardize(part) if standardized and len(rows) < matrix.shape[0] else part
+
+
+def _standardize(matrix: Sparse) -> Sparse:
+    sums = np.repeat(matrix @ np.ones(matrix.shape[0]), np.diff(matrix.indptr))
+    parts = matrix.data / sums, matrix.indices, matrix.indptr
+    return sparse.csr_array(parts, matrix.shape)
 
 
 def _is_rounding(excess: Array, matrix: Sparse) -> bool:
