@@ -11,9 +11,11 @@ from statsmodels.base.model import LikelihoodModel
 
 from spatialnl.base import habits, storage
 from spatialnl.base.estimate import Estimate
+from spatialnl.design.drawing import draw_sample
 from spatialnl.design.frames import as_frame
+from spatialnl.design.layout import Layout
 from spatialnl.design.regressors import Regressors, distinct_names
-from spatialnl.design.sample import Sample, draw_sample
+from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source, array_source
 from spatialnl.exceptions import InputError, warn
 from spatialnl.utils.arguments import check_keywords, examples, unnamed
@@ -40,13 +42,16 @@ def as_sample(
     align: Align,
     missing: str,
     transform: str | None,
+    layout: Layout = Layout(),  # noqa: B008
+    case_weights: Values = None,
 ) -> Sample:
     """The sample for a model's arguments. A loaded model passes its own as `endog`."""
     if isinstance(endog, Sample):
         return endog
     given = {k: w for k, w in weights.items() if k == "w" or w is not None}
     texts = [side for side in sides if isinstance(side, str)]
-    return draw_sample(as_source(endog, exog), texts, given, align, missing, transform)
+    reading = align, missing, transform, layout, case_weights
+    return draw_sample(as_source(endog, exog), texts, given, *reading)
 
 
 @unnamed
@@ -84,10 +89,12 @@ class FormulaModel(LikelihoodModel):
         # "rho" is reserved in every model, so that it always means the lag's.
         self.param_names = distinct_names(regressors.names, ["rho", *own_names])
         self.param_names += own_names
-        if len(self.param_names) + 1 >= n:
+        swept = sample.fixed_effects.sweep.rank if sample.fixed_effects else 0
+        if len(self.param_names) + swept + 1 >= n:
             raise InputError(
-                f"The model has {len(self.param_names)} parameters for {n} rows. Use "
-                "fewer terms."
+                f"The model has {len(self.param_names)} parameters"
+                f"{f' and {swept} effects' * bool(swept)} for {n} rows. Use fewer "
+                "terms."
             )
         if regressors.penalties() and not self.smooths:
             raise InputError(
@@ -102,9 +109,10 @@ class FormulaModel(LikelihoodModel):
         # These count coefficients. The results' own allow for smoothing.
         self.nobs, self.rank = n, len(self.param_names)
         self.k_constant = int(
-            "Intercept" in regressors.names or "const" in regressors.names
+            "Intercept" in regressors.names or "const" in regressors.names or swept > 0
         )
-        self.df_model, self.df_resid = self.rank - self.k_constant, n - self.rank
+        self.df_model = self.rank + swept - self.k_constant
+        self.df_resid = n - self.rank - swept
         bare = sample.from_arrays and response.is_column
         self.data.ynames = str(response.variables[0]) if bare else response.name
         self.data.xnames = self.data.param_names = self.param_names

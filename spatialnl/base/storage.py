@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.base.estimate import Estimate, Smoothing
+from spatialnl.design.layout import Layout
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError, silenced
 from spatialnl.saving import code
@@ -27,7 +28,7 @@ from spatialnl.weights.matched import Weights
 FORMAT_VERSION = 2
 #: Our own model classes, by the names that files know them by.
 MODELS: dict[str, type] = {}
-CODEC = Codec(Estimate, Smoothing, Sample, Weights)
+CODEC = Codec(Estimate, Smoothing, Sample, Layout, Weights)
 
 
 def register(kind: Any) -> None:

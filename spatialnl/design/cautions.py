@@ -3,7 +3,7 @@
 import numpy as np
 
 from spatialnl.design.regressors import Regressors
-from spatialnl.exceptions import IdentificationWarning, SpatialWarning
+from spatialnl.exceptions import AccuracyWarning, IdentificationWarning, SpatialWarning
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array, Sparse
 
@@ -22,7 +22,7 @@ def absorbed_weights(
     needed = 0.25 * whole / np.mean((w @ np.ones(n)) ** 2)
     if x.shape[1] < needed:
         return []
-    dummies = np.array([len(np.unique(column)) in (2, 3) for column in x.T], bool)
+    dummies = _dummies(x)
     if dummies.sum() < max(needed, 1):
         return []
     basis = orthonormal(np.ones(n), x[:, dummies])
@@ -53,3 +53,20 @@ def response_note(y: Array, name: str) -> list[str]:
             "can be negative, and the variance may grow with the mean."
         ]
     return []
+
+
+def many_dummies(regressors: Regressors) -> list[SpatialWarning]:
+    """A warning if a likelihood must fit a dummy for every few rows."""
+    x = regressors.matrix
+    if x.shape[1] < max(20, len(x) / 8) or (count := _dummies(x).sum()) < len(x) / 8:
+        return []
+    message = (
+        f"The model has {count} dummies for {len(x)} rows. That biases the likelihood: "
+        f"the error variance is about {count / len(x):.0%} too small, and intervals "
+        "too narrow. Sweep them out with absorb=, or with panel= if they mark units."
+    )
+    return [AccuracyWarning(message)]
+
+
+def _dummies(x: Array) -> Array:
+    return np.array([len(np.unique(column)) in (2, 3) for column in x.T], bool)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl.design.absorbed import Effects
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample
@@ -65,7 +66,8 @@ class Regressors:
 
     With `absorbed`, the constant is left out, since another part of the model
     holds the level. `terms` replace those of the sample's formula. With `islands`,
-    a last column marks the units that have no neighbour, if there are any.
+    a last column marks the units that have no neighbour, if there are any. The
+    formula's columns that the sample's fixed effects absorb are left out.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Regressors:
         terms: list[Any] | None = None,
         islands: bool = False,
     ) -> None:
+        self._effects = sample.fixed_effects if terms is None else None
         terms = parse(sample.formula).rhs_termlist if terms is None else terms
         self.own = self.lagged = sample.design(terms)
         self.notes: list[str] = []
@@ -94,6 +97,10 @@ class Regressors:
             self._add_lags(self.lagged.matrix(), absorbed, False)
         elif durbin:
             self._add_lags(x, absorbed, True)
+        #: The columns of each design that the effects absorb.
+        self.own_absorbed = self.lagged_absorbed = np.empty(0, int)
+        if self._effects and self.matrix.size:
+            self._drop_absorbed(self._effects)
         lags = [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]
         own = [self.own.names[c] for c in self.own_kept]
         self.names = distinct_names(own, lags) + lags
@@ -108,15 +115,54 @@ class Regressors:
 
     def _add_island_level(self, islands: Array, absorbed: bool) -> None:
         """An island's Wy of 0 is no observation, and would pull hard on f."""
-        r = triangle(np.ones((len(islands), int(absorbed))), self.matrix, islands)
-        self.islands, self._marks_islands = islands, independent_columns(r)[-1]
+        if self._effects:
+            left = self._effects.independent(columns(self.matrix, islands))
+        else:
+            level = np.ones((len(islands), int(absorbed)))
+            left = independent_columns(triangle(level, self.matrix, islands))
+        self.islands, self._marks_islands = islands, left[-1]
         if self._marks_islands:
             self.matrix = columns(self.matrix, islands)
             self.names = [*distinct_names(self.names, [_ISLAND]), _ISLAND]
             self.terms.append(_ISLAND)
-        source = _ISLAND if self._marks_islands else "from the formula"
+        source = _ISLAND if self._marks_islands else "from the other terms"
         self.notes.append(
             f"Islands have a level of their own ({source}), so they do not shape f."
+        )
+
+    def _drop_absorbed(self, effects: Effects) -> None:
+        keep, k = effects.independent(self.matrix), len(self.own_kept)
+        flat = np.ptp(self.matrix, axis=0) == 0
+        names = [self.own.names[c] for c in self.own_kept]
+        names += [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]
+        self.own_absorbed = self.own_kept[~keep[:k] & ~flat[:k]]
+        self.lagged_absorbed = self.lagged_kept[~keep[k:] & ~flat[k:]]
+        self.own_kept = self.own_kept[keep[:k]]
+        self.lagged_kept, self.matrix = self.lagged_kept[keep[k:]], self.matrix[:, keep]
+        groups = " or ".join(map(str, effects.names))
+        for block in self.own.blocks:
+            smooth = any(f.penalized for f in block.factors)
+            if smooth and not np.isin(block.columns, self.own_kept).any():
+                raise InputError(
+                    f"{block.term} never changes within a level of {groups}, so the "
+                    "effects absorb the whole curve. Remove the term; or, in a panel, "
+                    'keep it with effects="random".'
+                )
+        if (lost := np.flatnonzero(~keep & ~flat)).size:
+            listed = ", ".join(names[c] for c in lost[:8]) + ", ..." * (len(lost) > 8)
+            self.notes.append(
+                f"Dropped as absorbed by the effects of {groups}: {listed}. They do "
+                "not change within those groups, or only in step with other columns, "
+                "and so have no coefficients or impacts."
+            )
+            warn(DroppedWarning(self.notes[-1]))
+
+    def identifies(self, variable: Variable) -> bool:
+        """Whether the effects leave every column that `variable` moves."""
+        pairs = (self.own, self.own_absorbed), (self.lagged, self.lagged_absorbed)
+        return not any(
+            lost.size and np.isin(variable.change(design).columns, lost).any()
+            for design, lost in pairs
         )
 
     def _choose_own(self, x: Array, absorbed: bool) -> Array:

@@ -1,23 +1,24 @@
 """The rows, columns and weights that one model is fitted on."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialnl.design import frames
+from spatialnl.design.absorbed import Effects
 from spatialnl.design.factors import Factor
-from spatialnl.design.formulas import parse, resolve
+from spatialnl.design.formulas import parse
+from spatialnl.design.layout import Layout, encode
 from spatialnl.design.matrices import Design
-from spatialnl.design.source import Source, table_of
-from spatialnl.exceptions import DroppedWarning, InputError, warn
-from spatialnl.utils.arguments import check_choice, examples
-from spatialnl.utils.points import geometry_of
+from spatialnl.design.source import table_of
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Align, Array
 from spatialnl.weights.align import KEYWORDS, named_labels
-from spatialnl.weights.matched import Weights, is_island, match_weights
+from spatialnl.weights.matched import Weights, is_island
+from spatialnl.weights.panel import Cells
 
 
 @dataclass(eq=False)
@@ -40,20 +41,48 @@ class Sample:
     geometry: Any
     dropped: str | None
     bases: dict[str, Any] = field(default_factory=dict)
+    layout: Layout = Layout()
 
     def __post_init__(self) -> None:
         self._factors: dict[Any, Factor] = {}
+        #: The frame as it was given, for ``cov_kwds`` to name. It is never saved.
+        self.given: pd.DataFrame | None = None
+
+    @cached_property
+    def root(self) -> Array | None:
+        """The square roots of any case weights."""
+        name = self.layout.weights
+        return None if name is None else np.sqrt(self.frame[name].to_numpy(float))
+
+    @cached_property
+    def effects(self) -> Effects | None:
+        """The categories that have effects, fixed or random."""
+        if not self.layout.categories:
+            return None
+        return Effects(self.frame, self.layout, self.root)
+
+    @property
+    def fixed_effects(self) -> Effects | None:
+        """`effects`, unless they are random."""
+        return None if self.layout.effects == "random" else self.effects
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """In a panel, each row's unit and period."""
+        return cells_of(self.frame, self.layout) if self.layout.panel else None
 
     @property
     def keyed(self) -> bool:
         """Whether a column of ids, not the index, names the rows."""
-        return self.align not in KEYWORDS
+        return self.align not in KEYWORDS and not self.layout.panel
 
     @property
     def warnings(self) -> list[str]:
         """What was warned of when the data and W were read, for the summary."""
         parts: list[Any] = [self.weights, self.error_weights, *self.factors]
-        return [part.doubt for part in parts if part and part.doubt]
+        doubts = [part.doubt for part in parts if part]
+        doubts += [self.effects.singletons()] if self.effects else []
+        return [doubt for doubt in doubts if doubt]
 
     @property
     def factors(self) -> list[Factor]:
@@ -136,108 +165,13 @@ class Sample:
         return y
 
 
-def draw_sample(
-    source: Source,
-    sides: Sequence[str],
-    weights: Mapping[str, Any],
-    align: Align,
-    missing: str,
-    transform: str | None,
-) -> Sample:
-    """Select the usable rows, and match each of `weights` to them.
-
-    `sides` are further right-hand sides, whose columns count as used.
-    """
-    check_choice("missing", missing, ["drop", "raise", "none"])
-    data = source.data
-    used, namespace = resolve([source.formula, *sides], data.columns, source.scope)
-    data, lifted = _lift_vectors(data, namespace)
-    used += lifted
-    chosen = frames.select_rows(data, source.subset)
-    gaps = {k: v & chosen for k, v in frames.missing_cells(data, used).items()}
-    counts = ", ".join(f"{k}: {v.sum()}" for k, v in gaps.items() if v.any())
-    if counts and missing != "drop":
-        raise InputError(
-            f'Values are missing ({counts}). Fill them, or pass missing="drop".'
-        )
-    complete = chosen & ~np.any([~chosen, *gaps.values()], axis=0)
-    kept = np.flatnonzero(complete)
-    if len(kept) < 3:
-        raise InputError(
-            f"Only {len(kept)} of {len(data)} rows can be used (missing values: "
-            f"{counts or 'none'}). Remove the emptiest column, or widen the subset."
-        )
-    matched = {
-        name: match_weights(w, data, align, transform, kept, name, source.seen, chosen)
-        for name, w in weights.items()
-    }
-    labels = row_labels(data, align)
-    reasons = {
-        f"with missing values ({counts})": int((chosen & ~complete).sum()),
-        "outside subset": int((~chosen).sum()),
-    }
-    dropped = _describe_drop(reasons, len(data), len(kept), matched.get("w"))
-    if dropped and (matched or counts):
-        warn(DroppedWarning(dropped))
-    return Sample(
-        formula=source.formula,
-        frame=frames.plain_frame(data, used, kept),
-        namespace=namespace,
-        whole=None,
-        from_arrays=source.from_arrays,
-        weights=matched.get("w"),
-        error_weights=matched.get("w_error"),
-        align=align,
-        transform=transform,
-        labels_given=labels.copy(deep=True),
-        kept=kept,
-        geometry=_geometry(data, kept),
-        dropped=dropped,
-    )
+def cells_of(data: pd.DataFrame, layout: Layout) -> Cells:
+    """The unit and period of each row of a panel, which has no gaps in either."""
+    assert layout.panel is not None
+    return Cells(*encode(data, layout.panel[:1]), *encode(data, layout.panel[1:]))
 
 
 def row_labels(data: pd.DataFrame, align: Align) -> pd.Index:
     """What names the rows: the column `align` if there is one, or else the index."""
     named = align in data.columns or align in data.index.names
     return named_labels(data, align) if named else data.index
-
-
-def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, list]:
-    """Make columns of the caller's vectors, so that they lose the same rows."""
-    vectors = {}
-    for name, value in list(namespace.items()):
-        if isinstance(value, np.ndarray | pd.Series) and value.shape == (len(data),):
-            if isinstance(value, pd.Series) and not value.index.equals(data.index):
-                raise InputError(
-                    f"The formula uses {name}, whose index differs from the data's. "
-                    "Make it a column of the data."
-                )
-            vectors[name] = pd.Series(namespace.pop(name)).array
-        elif isinstance(value, np.ndarray | list):
-            namespace[name] = value.copy()
-    return (data.assign(**vectors) if vectors else data), list(vectors)
-
-
-def _geometry(data: pd.DataFrame, kept: Array) -> Any:
-    shapes = geometry_of(data)
-    return None if shapes is None else shapes[kept]
-
-
-def _describe_drop(
-    reasons: dict[str, int], given: int, kept: int, weights: Weights | None
-) -> str | None:
-    units = weights.units_given if weights else given
-    if units == kept:
-        return None
-    if units < given:
-        # Only the subset of a long frame was matched.
-        given -= reasons.pop("outside subset")
-    reasons = reasons | {"in W but not in the data": units - given}
-    why = "; ".join(f"{count} {reason}" for reason, count in reasons.items() if count)
-    text = f"Dropped {units - kept} of {units} rows: {why}."
-    if weights:
-        again = ", which was row-standardised again" * weights.row_standardized
-        text += f" They left W too{again}."
-        if weights.new_islands:
-            text += f" That leaves {weights.new_islands} more islands, with a lag of 0."
-    return text

@@ -16,7 +16,7 @@ from spatialnl.utils.types import Array, Sparse
 
 _DIRECT_LEVELS = 600
 #: A column is absorbed when the sweep leaves less than this share of it.
-_ABSORBED = 1e-9
+ABSORBED = 1e-9
 
 
 def indicators(codes: Array, values: Array | None = None) -> Sparse:
@@ -143,5 +143,5 @@ class Sweep:
 def without_rounding(swept: Array, original: Array) -> Array:
     """Swept columns, with exact zeros for those of which only rounding is left."""
     left, whole = (np.linalg.norm(a, axis=0) for a in (swept, original))
-    gone = left <= _ABSORBED * whole
+    gone = left <= ABSORBED * whole
     return swept * ~gone if np.any(gone) else swept

@@ -9,7 +9,7 @@ from spatialnl.utils.types import Array
 #: A column is dependent when the earlier ones leave less than this share of it.
 RANK_TOLERANCE = 1e-10
 #: Up to this many rows, traces of operators use every unit vector.
-_EXACT_ROWS = 4000
+EXACT_ROWS = 4000
 
 
 def columns(*parts: Array) -> Array:
@@ -38,9 +38,12 @@ def triangle(*parts: Array) -> Array:
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
 
 
-def independent_columns(r: Array) -> Array:
-    """Which columns add something to those on their left. `r` is a `triangle`."""
-    sizes = np.linalg.norm(r, axis=0)
+def independent_columns(r: Array, sizes: Array | None = None) -> Array:
+    """Which columns add something to those on their left. `r` is a `triangle`.
+
+    What each adds is judged against its `sizes`, by default its length.
+    """
+    sizes = np.linalg.norm(r, axis=0) if sizes is None else sizes
     keep = sizes > 0
     while keep.any():
         left = np.abs(np.diag(upper_factor(r[:, keep])))
@@ -104,7 +107,7 @@ def probes(n: int, columns: int = 16) -> Iterator[Array]:
     Beyond that, 250,000 random signs for each of a block's `columns` leave about one
     part in a thousand of noise.
     """
-    if n <= _EXACT_ROWS:
+    if n <= EXACT_ROWS:
         for first in range(0, n, 256):
             yield np.eye(n, min(256, n - first), -first)
         return
