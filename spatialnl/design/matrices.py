@@ -4,6 +4,7 @@ Owning the products gives exact slopes of interactions by the product rule, and
 leaves no patsy object that would have to be pickled.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,13 @@ import patsy
 import patsy.builtins
 
 from spatialnl.design.factors import Factor
-from spatialnl.design.formulas import factors_of
-from spatialnl.exceptions import InputError
+from spatialnl.design.formulas import factors_of, quote
+from spatialnl.exceptions import InputError, SizeError
+from spatialnl.utils.memory import memory_limit
 from spatialnl.utils.types import Array, FrameLike
+
+#: A fit holds about this many copies of its design at once.
+_COPIES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,27 @@ class Design:
         if terms:
             self._code([patsy.Term([outlines[f] for f in t.factors]) for t in terms])
 
+    def _check_size(self, term: Any) -> None:
+        """Before patsy makes its contrasts, whose size is the levels squared."""
+        factors = [outline.factor for outline in term.factors]
+        width = math.prod(len(f.levels) if f.levels else f.width for f in factors)
+        need = _COPIES * 8.0 * width * (self.n + width)
+        if (
+            need > 1e9
+            and need > (limit := memory_limit())
+            and any(f.levels for f in factors)
+        ):
+            group = ":".join(quote(v) for f in factors if f.levels for v in f.variables)
+            raise SizeError(
+                f"The term {term.name()} makes {width:,} dummies for {self.n:,} rows. "
+                f"A fit would need about {need / 1e9:,.0f} GB, and there are "
+                f"{limit / 1e9:,.0f}. Take it out of the formula, and pass "
+                f"absorb={group!r}."
+            )
+
     def _code(self, terms: list[Any]) -> None:
+        for term in terms:
+            self._check_size(term)
         for factor in self.factors:
             if factor.levels is not None and len(factor.levels) < 2:
                 raise InputError(
