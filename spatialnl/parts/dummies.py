@@ -1,0 +1,66 @@
+"""The dummies of the effects under autoregressive errors, which change their span."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialnl.design.sweep import Sweep
+from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.conjugate import conjugate_gradients
+from spatialnl.utils.types import Array, Sparse
+
+_DIRECT_LEVELS = 300
+
+
+class FilteredDummies:
+    """(I - lambda W) D with its rows scaled, for any lambda."""
+
+    def __init__(self, sweep: Sweep, w: Sparse) -> None:
+        self.sweep, self.plain = sweep, sweep.dummies
+        lagged = sparse.csr_array(w @ scale_rows(self.plain, 1 / sweep.root))
+        self.lagged = scale_rows(lagged, sweep.root)
+
+    @cached_property
+    def _grams(self) -> list[Sparse]:
+        cross = self.plain.T @ self.lagged
+        parts = self.plain.T @ self.plain, -cross - cross.T, self.lagged.T @ self.lagged
+        return [sparse.csr_array(part) for part in parts]
+
+    def gram(self, coefficient: float) -> Sparse:
+        """Their products with each other."""
+        constant, linear, square = self._grams
+        return constant + coefficient * linear + coefficient**2 * square
+
+    def products(self, coefficient: float, z: Array) -> Array:
+        """Their products with `z`."""
+        return self.plain.T @ z - coefficient * (self.lagged.T @ z)
+
+    @cached_property
+    def _rotated(self) -> tuple[Array, list[Array]]:
+        turn = self.sweep.combinations()
+        return turn, [turn.T @ (gram @ turn) for gram in self._grams]
+
+    def _direct_gram(self, coefficient: float) -> tuple[Array, Array]:
+        turn, (constant, linear, square) = self._rotated
+        return turn, constant + coefficient * linear + coefficient**2 * square
+
+    def basis(self, coefficient: float) -> Array:
+        """An orthonormal one, as a dense array."""
+        turn, gram = self._direct_gram(coefficient)
+        turn = turn @ np.linalg.inv(np.linalg.cholesky(gram)).T
+        return self.plain @ turn - coefficient * (self.lagged @ turn)
+
+    def coefficients(self, coefficient: float, z: Array) -> Array:
+        """Least squares of a filtered vector, or of each column, on them."""
+        table = z.reshape(len(z), -1)
+        right = self.products(coefficient, table)
+        if len(right) <= _DIRECT_LEVELS and self.sweep.direct:
+            turn, gram = self._direct_gram(coefficient)
+            found = turn @ np.linalg.solve(gram, turn.T @ right)
+        else:
+            matrix, sizes = self.gram(coefficient), np.linalg.norm(table, axis=0)
+            found = conjugate_gradients(
+                lambda a: matrix @ a, lambda r: self.sweep.solve(r, sizes), right, sizes
+            )
+        return found.reshape(len(found), *z.shape[1:])
