@@ -191,5 +191,11 @@ class Operator(ABC):
         step = self.jacobian.step / (reach or 1)
         return self._at(self.slope + step * direction), step
 
+    def moves(self, directions: Array) -> Array:
+        """How `feedback` moves along each column b of slopes: diag(G diag(b) G)."""
+        beside = (self.nearby(direction) for direction in directions.T)
+        found = [(moved.feedback() - self.feedback()) / step for moved, step in beside]
+        return np.array(found).T
+
     def _at(self, slope: Array | float) -> "Operator":
         return self.jacobian.at(slope)

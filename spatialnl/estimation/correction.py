@@ -1,0 +1,223 @@
+"""The log-determinant of what fixed effects leave, which removes their bias.
+
+By Stein's lemma the score B'Me has the mean s^2 tr(diag(B') G M), not s^2
+tr(diag(B')G). For a linear lag that is minus the slope of tr(M log(I - rho W)). In a
+balanced panel this is Lee and Yu's transformed likelihood ("Estimation of spatial
+autoregressive panel data models with fixed effects"): unit effects take one period's
+log-determinant, and each time effect takes log(1 - rho). Elsewhere a remainder is added
+to that.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialnl.jacobian import Curve, Jacobian, Operator
+from spatialnl.parts.filters import Filter
+from spatialnl.parts.lags import LinearLag
+from spatialnl.parts.process import Process
+from spatialnl.utils.types import Array, Sparse
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """Lee and Yu's form: share L(rho) - ones log(1 - rho row_sum)."""
+
+    share: float
+    ones: int
+    row_sum: float
+    #: Whether it leaves no remainder.
+    whole: bool
+
+    @classmethod
+    def of(cls, noise: Filter, w: Sparse) -> "Balanced":
+        """For the effects that `noise` corrects for."""
+        effects = noise.effects
+        if not (effects and noise.corrected):
+            return cls(1.0, 0, 0.0, True)
+        share = 1 - effects.by_unit * effects.sweep.sizes[0] / noise.n
+        row_sum, ones = effects.row_sum(w), 0
+        if row_sum and effects.periods is not None:
+            ones = int(effects.periods.max()) + 1 - effects.by_unit
+        return cls(
+            share, ones, row_sum or 0.0, noise.steady and effects.closed_under(w)
+        )
+
+    def __call__(self, rho: Any, plain: Array) -> Array:
+        """From L and its two derivatives."""
+        gap = 1 - rho * self.row_sum
+        pole = np.array(
+            [np.log(gap), -self.row_sum / gap, -((self.row_sum / gap) ** 2)]
+        )
+        return self.share * plain - self.ones * pole
+
+    def remainder(
+        self, operator: Operator, noise: Filter, along: Array | float
+    ) -> float:
+        """What this form misses of the derivative, as the slope moves by `along`."""
+        w, mean = operator.jacobian.matrix, float(np.mean(operator.slope))
+        uneven = np.any(np.abs(self.share + noise.unit_leverage - 1) > 1e-12)
+        diagonal = operator.feedback() if uneven else np.zeros(noise.n)
+        within = noise.within(diagonal, lambda z: w @ operator.solve(z))
+        pole = self.ones * self.row_sum * np.mean(along) / (1 - mean * self.row_sum)
+        return float(np.sum(along * (self.share * diagonal - within)) - pole)
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    """The remainder's slope and bend at a point, with the errors' coefficient there."""
+
+    at: float
+    error: float
+    slope: float
+    bend: float
+
+
+class WithinCurve(Curve):
+    """`plain` corrected, with the remainder expanded about the latest estimate.
+
+    Its slope is right there, but its value is rough: `curve_value` has the whole.
+    `own` marks the curve of the errors' coefficient, which also moves the filter.
+    """
+
+    def __init__(
+        self,
+        plain: Curve,
+        noise: Filter,
+        own: bool,
+        form: Balanced,
+        tangent: _Tangent | None = None,
+        moves: int = 0,
+    ) -> None:
+        super().__init__(plain.jacobian)
+        self.plain, self.noise, self.own, self.form = plain, noise, own, form
+        self.tangent, self._moves = tangent, moves
+        self.shortfall = plain.shortfall
+
+    def __call__(self, rho: Any) -> Array:
+        found = self.form(rho, self.plain(rho))
+        if not (t := self.tangent):
+            return found
+        slope = t.slope + t.bend * (rho - t.at)
+        return found + [rho * (slope - t.bend * rho / 2), slope, t.bend + 0 * rho]
+
+    def lower(self, rho: Any) -> float:
+        return self.plain.lower(rho)
+
+    def reach(self, rho: Any) -> tuple[Any, Any]:
+        return self.plain.reach(rho)
+
+    def describe(self, rho: float, std_err: float, copies: float = 1) -> str | None:
+        return self.plain.describe(rho, std_err, copies * self.form.share)
+
+    def refined(
+        self, rho: float, std_err: float, noise: Filter | None = None
+    ) -> Curve | None:
+        noise = noise or self.noise
+        parts = noise, self.own, self.form
+        if plain := self.plain.refined(rho, std_err * self.form.share):
+            return WithinCurve(plain, *parts, self.tangent, self._moves)
+        error = noise.errors.coefficient if noise.errors and not self.own else 0.0
+        rough = noise.probes or self.jacobian.name == "approx"
+        close, t = (0.5 if rough else 1e-3) * min(std_err, self.unit), self.tangent
+        if self.form.whole or self.shortfall or self.at_bound(rho):
+            return None
+        if t and abs(rho - t.at) < close and abs(error - t.error) < close / 10:
+            return None
+        tangent = _Tangent(rho, error, *self._expand(rho, noise))
+        moved = WithinCurve(self.plain, *parts, tangent, self._moves + 1)
+        if self._moves > 30:
+            moved.shortfall = (
+                "The correction for the effects did not settle, as when they mark the "
+                "same groups as W links. Use coarser effects, or weights that cross "
+                "them."
+            )
+        return moved
+
+    def _expand(self, rho: float, noise: Filter) -> tuple[float, float]:
+        here = self.jacobian.at(rho).coarse()
+        beside, step = here.nearby(-np.copysign(1, rho))
+        slopes = [
+            self.form.remainder(
+                operator, noise.at(float(operator.slope)) if self.own else noise, 1.0
+            )
+            for operator in (here, beside)
+        ]
+        return slopes[0], (slopes[0] - slopes[1]) / np.copysign(step, rho)
+
+
+def corrected(curve: Curve, noise: Filter, own: bool = False) -> Curve:
+    """The curve for the effects that `noise` corrects for."""
+    if not noise.corrects:
+        return curve
+    return WithinCurve(curve, noise, own, Balanced.of(noise, curve.jacobian.matrix))
+
+
+def refined(curve: Curve, value: float, std_err: float, noise: Filter) -> Curve | None:
+    """``curve.refined``, where the errors' coefficient is now that of `noise`."""
+    if isinstance(curve, WithinCurve):
+        return curve.refined(value, std_err, noise)
+    return curve.refined(value, std_err)
+
+
+def is_local(*curves: Curve | None) -> bool:
+    """Whether any of them holds only near one point."""
+    return any(isinstance(c, WithinCurve) and c.tangent for c in curves)
+
+
+def curve_value(curve: Curve, value: float, noise: Filter) -> float:
+    """Its whole value, which for a corrected curve has the remainder from 0."""
+    if not isinstance(curve, WithinCurve):
+        return float(curve(value)[0])
+    plain = float(curve.plain(value)[0])
+    return corrected_logdet(plain, curve.jacobian, value, noise, curve.own)
+
+
+def process_logdet(process: Process, wy: Array, noise: Filter) -> float:
+    """``process.logdet``, for the effects that `noise` corrects for."""
+    if not noise.corrects:
+        return process.logdet(wy)
+    parts = [(replace(process, errors=None), False)]
+    if errors := process.errors:
+        own = Process(errors.w, errors.backend, LinearLag(errors.coefficient), wy)
+        parts.append((own, True))
+    return sum(
+        corrected_logdet(p.logdet(wy), p.jacobian, p.lag.slope(wy), noise, own)
+        for p, own in parts
+    )
+
+
+def corrected_logdet(
+    logdet: float,
+    jacobian: Jacobian,
+    slope: Array | float,
+    noise: Filter,
+    own: bool = False,
+) -> float:
+    """tr(M log(I - diag(slope) W)), given its trace without M."""
+    if not noise.corrects or not np.isfinite(logdet) or not np.any(slope):
+        return logdet
+    form = Balanced.of(noise, jacobian.matrix)
+    value = form.share * logdet - form.ones * np.log1p(-np.mean(slope) * form.row_sum)
+    if form.whole and not np.ndim(slope):
+        return float(value)
+    rough = noise.probes or jacobian.name == "approx"
+    nodes, weights = np.polynomial.legendre.leggauss(2 if rough else 5)
+    # With t = 1 - u^2 the nodes crowd where the integrand is steep.
+    for u, weight in zip((nodes + 1) / 2, weights, strict=True):
+        part = (1 - u * u) * slope
+        at = noise.at(float(part)) if own else noise
+        value += weight * u * form.remainder(jacobian.at(part).coarse(), at, slope)
+    return float(value)
+
+
+def within_gram(lag: Operator, noise: Filter, form: Balanced) -> float:
+    """tr(G'MGM) for a linear lag, without case weights, where `form` is whole."""
+    jacobian = lag.jacobian
+    gram = form.share * jacobian.gram_trace(float(lag.slope))
+    if form.ones and noise.effects and (periods := noise.effects.periods) is not None:
+        sizes = np.bincount(periods)
+        spread = lag.solve(jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True)
+        gram -= form.ones / len(sizes) * float(spread @ spread)
+    return gram

@@ -1,0 +1,41 @@
+"""The covariances of quadratic forms e'Ae in residuals, for symmetric sparse A."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from spatialnl.design.sweep import indicators
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.linalg import probes
+from spatialnl.utils.types import Array, Sparse
+
+
+def inner_products(forms: Sequence[Sparse]) -> Array:
+    """tr(A B) for each two."""
+    found = np.diag([a.data @ a.data for a in forms])
+    for j, k in combinations(range(len(forms)), 2):
+        found[j, k] = found[k, j] = forms[j].multiply(forms[k]).data.sum()
+    return found
+
+
+def swept_variance(noise: Filter, forms: Sequence[Sparse]) -> Array:
+    """For normal errors of variance 1, with that variance estimated: 2 tr(MAMB)."""
+    if not noise.effects:
+        return 2 * inner_products(forms)
+    total = np.zeros(())
+    for z in probes(noise.n, columns=4):
+        z = noise.project(z)
+        images = np.array([noise.project(a @ z).ravel() for a in forms])
+        total = total + images @ images.T
+    traces = np.array([noise.trace(a) for a in forms])
+    return 2 * (total - np.outer(traces, traces) / (noise.n - noise.rank))
+
+
+def clustered_variance(e: Array, groups: Array, forms: Sequence[Sparse]) -> Array:
+    """For errors that are independent between groups, from the products across them."""
+    members = indicators(groups, e)
+    sums = [(members.T @ a @ members).tocsr() for a in forms]
+    own = np.array([part.diagonal() for part in sums])
+    spread = own - own.mean(axis=1, keepdims=True)
+    return 2 * (inner_products(sums) - own @ own.T) + spread @ spread.T
