@@ -1,6 +1,7 @@
-"""Three public data sets, each with its weights. They load offline.
+"""Four public data sets, each with its weights. They load offline.
 
-All come from the R package spData (Bivand, Nowosad and Lovelace), under CC0.
+The cross-sections come from the R package spData (Bivand, Nowosad and Lovelace), under
+CC0. The panel is read from the examples that libpysal installs.
 """
 
 from importlib import resources
@@ -12,11 +13,11 @@ import pandas as pd
 from spatialnl.utils.types import FrameLike, WeightsLike
 from spatialnl.weights.builders import to_libpysal
 
-__all__ = ["Dataset", "load_boston", "load_columbus", "load_lucas"]
+__all__ = ["Dataset", "load_boston", "load_columbus", "load_lucas", "load_st_louis"]
 
 
 class Dataset(NamedTuple):
-    """A GeoDataFrame of points, `data`, and its row-standardised libpysal `w`.
+    """A GeoDataFrame, `data`, and its row-standardised libpysal `w`.
 
     Examples
     --------
@@ -81,3 +82,44 @@ def load_lucas() -> Dataset:
     25357
     """
     return _load("lucas", "long", "lat")
+
+
+def load_st_louis() -> Dataset:
+    """Homicides in 78 counties around St Louis in three periods, as a long panel.
+
+    From Messner et al., "An Atlas of the Spatial Patterning of County-Level Homicide".
+    ``county`` is the FIPS code, and the id in the queen weights. ``period`` is the year
+    in which 1979-84, 1984-88 or 1988-93 begins. ``homicide_rate`` is per 100,000,
+    ``police`` is spending per head, and ``deprivation`` is an index of poverty.
+
+    Examples
+    --------
+    >>> data, w = snl.datasets.load_st_louis()
+    >>> len(data), w.n
+    (234, 78)
+    """
+    import geopandas
+    from libpysal.weights import Queen
+
+    source = resources.files("libpysal") / "examples" / "stl" / "stl_hom.shp"
+    wide = geopandas.read_file(str(source)).set_crs("EPSG:4269").set_index("FIPSNO")
+    periods = [(1979, "7984", 77, 80), (1984, "8488", 82, 85), (1988, "8893", 87, 90)]
+    parts = [
+        geopandas.GeoDataFrame(
+            {
+                "period": period,
+                "name": wide.NAME,
+                "state": wide.STATE_NAME,
+                "homicide_rate": wide[f"HR{span}"],
+                "homicides": wide[f"HC{span}"],
+                "person_years": wide[f"PO{span}"],
+                "police": wide[f"PE{budget}"],
+                "deprivation": wide[f"RDAC{census}"],
+            },
+            geometry=wide.geometry,
+        )
+        for period, span, budget, census in periods
+    ]
+    w = Queen.from_dataframe(wide, use_index=True)
+    w.transform = "r"
+    return Dataset(pd.concat(parts).rename_axis("county").reset_index(), w)
