@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
 from spatialnl.utils.types import Array, Seed
@@ -15,22 +16,45 @@ class Bootstrap:
     """Residuals keep their units and get random signs, or are resampled if not `wild`.
 
     `outcome` maps columns of innovations to columns of y, and `statistic` maps
-    those to one number each.
+    those to one number each. The rows of one of `groups` share their sign, or are
+    resampled together, which keeps their correlation.
     """
 
     outcome: Callable[[Array], Array]
     residuals: Array
     statistic: Callable[[Array], Array]
     wild: bool = True
+    groups: Array | None = None
+    #: Each row's place in its group, for resampling.
+    periods: Array | None = None
 
     def __call__(self, task: tuple[np.random.SeedSequence, int]) -> Array:
         seed, size = task
-        rng, e = np.random.default_rng(seed), self.residuals
+        rng, e, groups = np.random.default_rng(seed), self.residuals, self.groups
+        count = len(e) if groups is None else int(groups.max()) + 1
         if self.wild:
-            errors = np.where(rng.random((size, len(e))) < 0.5, e, -e)
+            kept = rng.random((size, count)) < 0.5
+            errors = np.where(kept if groups is None else kept[:, groups], e, -e)
+        elif groups is None:
+            errors = rng.choice(e - e.mean(), (size, count))
         else:
-            errors = rng.choice(e - e.mean(), (size, len(e)))
+            drawn = rng.integers(count, size=(size, count))
+            errors = self._series()[drawn[:, groups], self.periods]
         return self.statistic(self.outcome(errors.T))
+
+    def _series(self) -> Array:
+        """A row of residuals for each unit of a balanced panel."""
+        assert self.groups is not None
+        periods = 0 if self.periods is None else int(self.periods.max()) + 1
+        table = np.full((self.groups.max() + 1, periods), np.nan)
+        if table.size == len(self.residuals):
+            table[self.groups, self.periods] = self.residuals
+        if not table.size or np.isnan(table).any():
+            raise InputError(
+                'errors="resample" draws whole units, which needs a balanced panel and '
+                'no other clusters. Use errors="wild".'
+            )
+        return table - table.mean(axis=0)
 
     def run(self, reps: int, seed: Seed, n_jobs: int | None, label: str) -> Array:
         """The statistic for `reps` draws, in batches that depend on n alone."""

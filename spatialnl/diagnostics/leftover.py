@@ -1,11 +1,13 @@
 """Dependence beside the lag: what is left in the residuals, or taken by lambda."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.parts.errors import whiten
+from spatialnl.estimation.quadratic import clustered_variance, swept_variance
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array, Sparse
@@ -17,35 +19,39 @@ def leftover_test(s: Structure, efficient: bool, robust: bool) -> HypothesisTest
     A likelihood's estimates, which are `efficient`, take up part of its variance
     (Anselin, "Spatial Econometrics"), and instrumented ones add to it.
     """
-    e, w = s.innovations, s.process.w
-    both, variances = w + w.T, e**2 / np.mean(e**2)
-    if robust:
-        whole = variances @ (both.multiply(both) @ variances) / 2
+    noise, w = replace(s.noise, corrected=True), s.process.w
+    both, e = w + w.T, s.standardized
+    e = e / np.sqrt(e @ e / noise.df)
+    if robust and s.groups is not None:
+        whole = clustered_variance(e, s.groups, [both / 2])[0, 0]
+    elif robust:
+        whole = e**2 @ (both.multiply(both) @ e**2) / 2 * noise.n / noise.df
     else:
-        whole = both.data @ both.data / 2
+        whole = swept_variance(noise, [both / 2])[0, 0]
     at = np.append(s.lag.index, [len(s.cov) - 1] * bool(s.process.errors)).astype(int)
     pull = _derivatives(s, both)
     estimated = pull @ s.cov[np.ix_(at, at)] @ pull
     # Where the fit takes up nearly all of it, too little is left to judge by.
     variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
-    statistic = (e @ (w @ e) / np.mean(e**2)) ** 2 / variance
+    statistic = (e @ (w @ e) - noise.trace(w)) ** 2 / variance
     name, null = "The LM test", "independent residuals"
     return chi_square_test(name, null, "LM", statistic, 1)
 
 
 def _derivatives(s: Structure, both: Sparse) -> Array:
     """tr((W + W') H) for each spatial parameter: how fast e'We falls in it."""
-    errors, w = s.process.errors, s.process.w
+    noise, w = s.noise, s.process.w
     lag = s.process.jacobian.at(s.lag.slope(s.wy))
     diagonal, own = np.zeros(len(s.y)), 0.0
     for z in probes(len(s.y), columns=2):
-        turned = both @ z
-        inner = w @ lag.solve(errors.colour(turned) if errors else turned)
-        diagonal += np.sum(inner * whiten(errors, z, transpose=True), axis=1)
-        if errors:
-            own += np.sum(turned * Feedback(None, errors).images(z)[0][0])
+        z = noise.project(z)
+        turned = noise.project(both @ z)
+        inner = w @ lag.solve(noise.colour(turned))
+        diagonal += np.sum(inner * noise.whiten(z, transpose=True), axis=1)
+        if noise.errors:
+            own += np.sum(turned * Feedback(None, noise).forward(z)[0])
     shares = s.lag.slope_gradient(s.wy) + np.zeros((len(s.y), 1))
-    return np.append(diagonal @ shares, [own] * bool(errors))
+    return np.append(diagonal @ shares, [own] * bool(noise.errors))
 
 
 def barely_told_apart(s: Structure) -> str | None:

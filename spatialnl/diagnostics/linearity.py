@@ -1,14 +1,15 @@
 """Tests that the lag is linear: Yatchew's V, and a likelihood score test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
-from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
+from spatialnl.diagnostics.null import Draws, LinearNull, Problem, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.differencing import Differencing, check_order
+from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import FirstStage, spatial_instruments
 from spatialnl.exceptions import InputError
 from spatialnl.parts.errors import SpatialErrors
@@ -70,9 +71,11 @@ class _V:
 
 
 def _source(null: LinearNull, how: Draws) -> str:
-    allowed = ["spatial errors"] * bool(null.errors)
+    allowed = ["spatial errors"] * bool(null.noise.errors)
     allowed += ["a level for islands"] * bool(is_island(null.jacobian.matrix).any())
-    return f"bootstrap, {how.reps} draws" + f", with {' and '.join(allowed)}" * bool(
+    kind = "bootstrap" if null.problem.groups is None else "bootstrap by cluster"
+    kind = kind if null.problem.periods is None else "bootstrap by unit"
+    return f"{kind}, {how.reps} draws" + f", with {' and '.join(allowed)}" * bool(
         allowed
     )
 
@@ -90,8 +93,15 @@ def v_test(
     check_choice("control_function", control_function, [True, False])
     if control_function and method != "published":
         raise InputError('control_function applies to method="published" alone.')
-    problem = s.y, other_terms(s, islands=method != "published"), s.process.jacobian
-    plain, n = LinearNull.fit(*problem), len(s.y)
+    problem, n = Problem.of(s, errors), len(s.y)
+    if method == "published":
+        if s.noise.effects or s.noise.root is not None:
+            raise InputError(
+                "The published V test has no form for effects or case weights. Use the "
+                'default method="bootstrap".'
+            )
+        problem = replace(problem, x=other_terms(s, islands=False))
+    plain = problem.having(None).null
     k = plain.basis.shape[1]
     if method == "published":
         order = check_order(order, n, k, 10)
@@ -101,7 +111,7 @@ def v_test(
         source = "with the control function, " * control_function + source
     else:
         order = check_order(order, n, k, min(1.5 * np.sqrt(n), 100))
-        null = LinearNull.fit(*problem, errors) if errors else plain
+        null = problem.null
         v, pvalue = null.test(_V(plain, order), how)
         source = _source(null, how)
     return HypothesisTest(
@@ -113,7 +123,8 @@ def v_test(
 class _Score:
     """The exact likelihood's score for four bends in f, at the linear fit.
 
-    For a bend b it is sum(b(Wy) e) / s^2 - sum(b'(Wy) diag(G)); `feedback` is diag(G).
+    For a bend b it is sum(b(Wy) e) / s^2 - sum(b'(Wy) diag(G)). `feedback` is diag(G),
+    less what any effects take of it.
     """
 
     null: LinearNull
@@ -131,6 +142,7 @@ class _Score:
     def _batch(self, wy: Array, line: Array, e: Array) -> Array:
         """Arrays have the axes unit, draw; or draw, bend, unit."""
         n, linked = len(wy), ~is_island(self.null.jacobian.matrix)
+        noise = self.null.noise
         wy, line, e = (np.ascontiguousarray(a.T)[:, None] for a in (wy, line, e))
         ordered = np.sort(wy[:, 0, linked])
         knots = ordered[:, (_BENDS * linked.sum()).astype(int), None]
@@ -140,10 +152,11 @@ class _Score:
         bends = slopes * (above - widths / 2 * slopes)
         bends = self.null.partial(bends.reshape(-1, n).T).T.reshape(bends.shape)
         across, length = line.transpose(0, 2, 1), np.sum(line**2, axis=2, keepdims=True)
-        tilt, scale = bends @ across / length, np.mean(e**2, axis=2)
+        tilt, scale = bends @ across / length, np.sum(e**2, axis=2) / noise.df
         bends -= tilt * line
         if self.robust:
-            bends = (bends - (slopes - tilt) * self.feedback * e) * e
+            feedback = self.feedback / np.maximum(noise.room, 0.01)
+            bends = (bends - (slopes - tilt) * feedback * e) * e
             return _quadratic_form(
                 bends.sum(axis=2), bends, np.sqrt(length[:, 0] * scale)
             )
@@ -162,11 +175,11 @@ def _quadratic_form(score: Array, rows: Array, size: Array) -> Array:
     return np.einsum("di,dij,dj->d", score, inverse, score)
 
 
-def score_test(null: LinearNull, how: Draws, robust: bool = False) -> HypothesisTest:
+def score_test(problem: Problem, how: Draws) -> HypothesisTest:
     """The score test; see ``results.linearity_test``."""
-    value, pvalue = null.test(
-        _Score(null, null.jacobian.at(null.rho).feedback(), robust), how
-    )
+    null = problem.null
+    feedback = Feedback(null.jacobian.at(null.rho).coarse(), null.noise).diagonal
+    value, pvalue = null.test(_Score(null, feedback, problem.robust), how)
     source = _source(null, how)
     return HypothesisTest(
         "The likelihood score test", _NULL, "LM", value, pvalue, source, advice=_ADVICE

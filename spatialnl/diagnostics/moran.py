@@ -90,10 +90,11 @@ def bootstrap_moran(
     reps: int,
     seed: Seed,
     n_jobs: int | None,
+    groups: Array | None = None,
 ) -> HypothesisTest:
     """For a model's residuals. `refit` maps columns of y to columns of residuals."""
     choose_tail(0, 0, alternative)
-    draws = Bootstrap(outcome, e, _RefittedMoran(refit, w)).run(
+    draws = Bootstrap(outcome, e, _RefittedMoran(refit, w), groups=groups).run(
         check_count("reps", reps, 2), seed, n_jobs, "Moran's test"
     )
     i = moran_i(e, w)

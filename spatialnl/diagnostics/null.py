@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
+from spatialnl.estimation.correction import corrected, process_logdet
+from spatialnl.estimation.dependence import nested_levels
 from spatialnl.estimation.gaussian import GaussianLikelihood
-from spatialnl.jacobian import Jacobian
-from spatialnl.parts.errors import SpatialErrors, whiten
+from spatialnl.jacobian import Curve, Jacobian
+from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, orthonormal
+from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import Array, Seed
 from spatialnl.weights.matched import is_island
 
@@ -40,80 +44,130 @@ class Draws:
 
 
 @dataclass(frozen=True, eq=False)
+class Problem:
+    """A linear SAR to test, with all that is allowed for. `x` may be collinear."""
+
+    y: Array
+    x: Array
+    jacobian: Jacobian
+    #: Its errors give their form, if they are spatial.
+    noise: Filter
+    #: Rows that are drawn together, and in a panel each row's period.
+    groups: Array | None = None
+    periods: Array | None = None
+    #: Whether the score test allows for unequal variances.
+    robust: bool = False
+
+    @classmethod
+    def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
+        """The linear model on a fit's other terms. Tests always correct for effects."""
+        noise = replace(s.noise.having(errors), corrected=True)
+        periods = s.sample.cells.period if s.sample.cells else None
+        return cls(s.y, other_terms(s), s.process.jacobian, noise, s.groups, periods)
+
+    def having(self, errors: SpatialErrors | None) -> "Problem":
+        """With another form of the errors."""
+        if errors is self.noise.errors:
+            return self
+        return replace(self, noise=self.noise.having(errors))
+
+    def adding(self, extra: Array) -> "Problem":
+        """With more regressors."""
+        return replace(self, x=columns(self.x, extra))
+
+    @cached_property
+    def null(self) -> "LinearNull":
+        """Its fit."""
+        noise, plain = self.noise, self.noise.having(None)
+        basis = plain.basis(self.x)
+        if noise.errors:
+            x = plain.colour(basis)
+            best = GaussianLikelihood(self.y, x, "y", self.jacobian, noise).fit([])
+            noise = noise.at(best.error)
+            basis = noise.basis(x)
+        rough = corrected(self.jacobian.rough_curve(), noise)
+        return LinearNull(self, self.y, basis, noise, 0, rough).like(self.y)
+
+
+@dataclass(frozen=True, eq=False)
 class LinearNull:
     """y = rho W y + X b + u by maximum likelihood, refitted to many responses at once.
 
-    `basis` is orthonormal and spans the whitened X. Refits hold the errors' parameter.
+    `basis` is orthonormal and spans the filtered X. Refits hold the errors' parameter.
     """
 
+    problem: Problem
     y: Array
-    jacobian: Jacobian
     basis: Array
-    errors: SpatialErrors | None
+    noise: Filter
     rho: float
-    std_err: float
+    curve: Curve
 
-    @classmethod
-    def fit(
-        cls, y: Array, x: Array, jacobian: Jacobian, errors: SpatialErrors | None = None
-    ) -> "LinearNull":
-        """`errors` gives their form, if they are spatial. `x` may be collinear."""
-        basis = orthonormal(x)
-        if errors:
-            errors = errors.at(
-                GaussianLikelihood(y, basis, "y", jacobian, errors).fit([]).error
-            )
-            basis = orthonormal(errors.whiten(basis))
-        return cls(y, jacobian, basis, errors, 0, 0).like(y)
+    @property
+    def jacobian(self) -> Jacobian:
+        """The back end for W."""
+        return self.problem.jacobian
 
     def like(self, y: Array) -> "LinearNull":
         """The fit to another response, with the errors' parameter held."""
-        n, wy = len(y), self.jacobian.matrix @ y
+        wy = self.jacobian.matrix @ y
         parabola = Parabola.from_residuals(self.partial(wy), self.partial(y))
-        rho, curve = fit_rho(parabola, n, self.jacobian.rough_curve())
-        return replace(self, y=y, rho=rho, std_err=parabola.std_err(rho, n, curve))
+        rough = corrected(self.jacobian.rough_curve(), self.noise)
+        rho, curve = fit_rho(parabola, self.noise.df, rough)
+        return replace(self, y=y, rho=rho, curve=curve)
 
     def loglike(self) -> float:
         """At the fit."""
-        w = self.jacobian
-        process = Process(w.matrix, w.name, LinearLag(self.rho), self.y, self.errors)
-        return gaussian_loglike(self.innovations) + process.logdet(self.y)
+        w, e, errors = self.jacobian, self.innovations, self.noise.errors
+        process = Process(w.matrix, w.name, LinearLag(self.rho), self.y, errors)
+        logdet = process_logdet(process, self.y, self.noise)
+        return gaussian_loglike(e @ e, self.noise) + logdet
 
     def partial(self, z: Array) -> Array:
-        """What the other terms leave of `z`, whitened."""
-        z = whiten(self.errors, z)
+        """What the effects and the other terms leave of `z`, whitened."""
+        z = self.noise.project(self.noise.whiten(z))
         return z - self.basis @ (self.basis.T @ z)
 
     def refit(self, y: Array) -> tuple[Array, Array, Array]:
         """Wy, what the other terms leave of it, and the residuals, for columns of y."""
         wy = self.jacobian.matrix @ y
         left, right = self.partial(y), self.partial(wy)
-        curve = self.jacobian.accurate_curve(self.rho, self.std_err)
-        rho = Parabola.from_residuals(right, left).best(len(y), curve, self.rho)
+        parabola = Parabola.from_residuals(right, left)
+        rho = parabola.best(self.noise.df, self.curve, self.rho)
         return wy, right, left - rho * right
 
     @property
     def innovations(self) -> Array:
-        """The residuals of the observed y."""
+        """The residuals of the observed y, whitened."""
         return self.partial(self.y - self.rho * (self.jacobian.matrix @ self.y))
 
+    @cached_property
     def process(self) -> Process:
-        """What draws y under this null."""
-        w, e = self.jacobian, self.innovations
-        u = self.errors.colour(e) if self.errors else e
+        """The fitted process."""
+        w, u = self.jacobian, self.noise.colour(self.innovations)
         trend = self.y - self.rho * (w.matrix @ self.y) - u
-        return Process(w.matrix, w.name, LinearLag(self.rho), trend, self.errors)
+        return Process(w.matrix, w.name, LinearLag(self.rho), trend, self.noise.errors)
+
+    def outcome(self, innovations: Array) -> Array:
+        """y under this null."""
+        return self.process.outcome(innovations, self.noise.root)
 
     def test(
         self, statistic: Callable[[Array], Array], how: Draws
     ) -> tuple[float, float]:
         """The observed statistic, and its upper tail among draws from this null."""
         check_choice("errors", how.errors, ["wild", "resample"])
-        n = len(self.y)
-        # Residuals are smaller than errors.
-        e = self.innovations * np.sqrt(n / (n - self.basis.shape[1] - 1))
+        noise, groups = self.noise, self.problem.groups
+        # Residuals are smaller than errors, but for effects that lie within groups.
+        kept = noise.n - nested_levels(noise, [] if groups is None else [groups])
+        e = self.innovations * np.sqrt(kept / (noise.df - self.basis.shape[1] - 1))
         bootstrap = Bootstrap(
-            self.process().outcome, e, statistic, how.errors == "wild"
+            self.outcome,
+            e,
+            statistic,
+            how.errors == "wild",
+            groups,
+            self.problem.periods,
         )
         observed = float(statistic(self.y[:, None])[0])
         draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")

@@ -1,14 +1,13 @@
-"""Diagnostics on statsmodels OLS results: their rows matched to W, and the LM tests."""
+"""statsmodels' OLS results, with their rows matched to W."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
-from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
+from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
@@ -30,10 +29,8 @@ def is_ols(results: Any) -> bool:
     return isinstance(getattr(results, "model", None), OLS)
 
 
-def read_ols(
-    results: Any, w: WeightsLike, align: Align, transform: str | None
-) -> LeastSquares:
-    """Match `w` to the frame of the fit, and drop from it the rows that OLS dropped."""
+def require_ols(results: Any) -> None:
+    """Refuse any other results."""
     if not is_ols(results):
         model = getattr(results, "model", None)
         kind = (
@@ -43,6 +40,10 @@ def read_ols(
             'Pass statsmodels OLS results, as from smf.ols("y ~ x", data).fit(); '
             f"got a {kind}."
         )
+
+
+def rows_in_frame(results: Any) -> tuple[pd.DataFrame, Array | None, Seen]:
+    """The frame of the fit, the positions of the rows used, and how much it shows."""
     data, n = results.model.data, len(results.model.endog)
     labels, frame, kept = data.row_labels, getattr(data, "frame", None), None
     dropped = getattr(data, "missing_row_idx", [])
@@ -63,68 +64,18 @@ def read_ols(
                 "The rows of the OLS fit are not found in its frame. Drop the missing "
                 "values yourself, keep a unique index, and fit it again."
             )
-    seen = Seen.NOTHING if labels is None else seen
+    return frame, kept, Seen.NOTHING if labels is None else seen
+
+
+def read_ols(
+    results: Any, w: WeightsLike, align: Align, transform: str | None
+) -> LeastSquares:
+    """Match `w` to the frame of the fit, and drop from it the rows that OLS dropped."""
+    require_ols(results)
+    (frame, kept, seen), n = rows_in_frame(results), len(results.model.endog)
     weights = match_weights(w, frame, align, transform, kept, seen=seen)
     if lost := weights.units_given - n:
         warn(DroppedWarning(f"Dropped {lost} units from W that the OLS fit lacks."))
     y, x = (np.asarray(a, float) for a in (results.model.endog, results.model.exog))
     q = orthonormal(x)
     return LeastSquares(y, x, y - q @ (q.T @ y), weights.matrix)
-
-
-def lm_tests(
-    ols_results: Any,
-    w: WeightsLike,
-    *,
-    align: Align = "auto",
-    transform: str | None = None,
-) -> pd.DataFrame:
-    """The five Lagrange multiplier tests for spatial dependence after OLS.
-
-    They are those of Anselin, Bera, Florax and Yoon, "Simple diagnostic tests for
-    spatial dependence", and hold for asymmetric W.
-
-    Parameters
-    ----------
-    ols_results : statsmodels OLS results
-    w : W, Graph, sparse matrix or array
-    align, transform
-        As for the models.
-
-    Returns
-    -------
-    DataFrame
-        Rows ``lag``, ``error``, ``robust_lag``, ``robust_error`` and ``sarma``;
-        columns ``statistic``, ``df`` and ``pvalue``.
-
-    Examples
-    --------
-    >>> import statsmodels.formula.api as smf
-    >>> ols = smf.ols("CRIME ~ INC + HOVAL", columbus.data).fit()
-    >>> snl.lm_tests(ols, columbus.w)["statistic"].round(3).tolist()
-    [7.856, 4.611, 3.278, 0.034, 7.889]
-    """
-    fit = read_ols(ols_results, w, align, transform)
-    e, matrix, q = fit.resid, fit.w, orthonormal(fit.x)
-    scale = e @ e / len(e)
-    trace = np.sum((matrix + matrix.T).data ** 2) / 2
-    lagged_fit = matrix @ (fit.y - e)
-    signal = np.sum((lagged_fit - q @ (q.T @ lagged_fit)) ** 2) / scale
-    error = e @ (matrix @ e) / scale
-    lag = error + e @ lagged_fit / scale
-    rows = {"lag": lag**2 / (signal + trace), "error": error**2 / trace}
-    if signal > 1e-20 * (lagged_fit @ lagged_fit) / scale:
-        share = trace / (signal + trace)
-        rows["robust_lag"] = (lag - error) ** 2 / signal
-        rows["robust_error"] = (error - share * lag) ** 2 / (trace * (1 - share))
-        rows["sarma"] = rows["error"] + rows["robust_lag"]
-    else:
-        message = (
-            "The lag of the fitted values is collinear with the regressors, so a lag "
-            "cannot be told from an error, and only those two tests are given."
-        )
-        warn(AccuracyWarning(message))
-    table = pd.Series(rows).to_frame("statistic")
-    table["df"] = 1 + (table.index == "sarma")
-    table["pvalue"] = stats.chi2.sf(table["statistic"], table["df"])
-    return table

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special, stats
 
-from spatialnl.diagnostics.null import LinearNull
-from spatialnl.jacobian import Jacobian
+from spatialnl.diagnostics.null import Problem
 from spatialnl.utils.types import Array, Sparse
 
 #: A pile is compared with this many of the next distinct values.
@@ -40,22 +39,24 @@ def find_piles(y: Array) -> Piles:
     return Piles(side, min(tests)[1], min(tests)[0])
 
 
-def latent_draw(
-    y: Array, x: Array, jacobian: Jacobian, side: Array, rng: np.random.Generator
-) -> Array:
+def latent_draw(problem: Problem, side: Array, rng: np.random.Generator) -> Array:
     """y with its piled values drawn from beyond their limit, under a linear SAR.
 
     Gibbs sweeps over those units alternate with refits, as in stochastic EM.
     """
-    w, latent, piled = jacobian.matrix, y.copy(), np.flatnonzero(side)
+    y, noise, w = problem.y, problem.noise, problem.jacobian.matrix
+    latent, piled = y.copy(), np.flatnonzero(side)
     identity = sparse.eye_array(len(y), format="csc")
     reach = (identity + w).tocsc()[:, piled]
     groups = [piled[group] for group in _unlinked_groups(reach.T @ reach, rng)]
-    own, lagged = ([m[:, group] for group in groups] for m in (identity, w.tocsc()))
+    root = sparse.diags_array(noise.weigh(np.ones(len(y))))
+    own, lagged = (
+        [m[:, g] for g in groups] for m in (root.tocsc(), (root @ w).tocsc())
+    )
     for _ in range(_SWEEPS):
-        null = LinearNull.fit(latent, x, jacobian)
+        null = problem.null.like(latent)
         e = null.innovations
-        scale = np.mean(e**2)
+        scale = e @ e / noise.df
         for group, first, second in zip(groups, own, lagged, strict=True):
             effect = first - null.rho * second
             weight = np.ones(len(y)) @ effect.power(2)

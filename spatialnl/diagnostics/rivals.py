@@ -5,15 +5,13 @@ Each is tested by itself against the linear model on the fit's other terms.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special, stats
 
-from spatialnl.diagnostics import linearity, piling
-from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
+from spatialnl.diagnostics import piling
+from spatialnl.diagnostics.null import Problem
 from spatialnl.diagnostics.variance import variance_test
-from spatialnl.jacobian import Jacobian
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.linalg import columns
@@ -23,39 +21,16 @@ from spatialnl.utils.types import Array, Seed
 POWERS = np.linspace(-2, 3, 21)
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A linear SAR to test, with whatever has been allowed for."""
-
-    y: Array
-    x: Array
-    jacobian: Jacobian
-    errors: SpatialErrors | None
-    robust: bool = False
-
-    @cached_property
-    def null(self) -> LinearNull:
-        """Its fit."""
-        return LinearNull.fit(self.y, self.x, self.jacobian, self.errors)
-
-    def linearity(self, how: Draws) -> float:
-        """The p-value of the score test."""
-        return linearity.score_test(self.null, how, self.robust).pvalue
-
-    def adding(self, extra: Array) -> "Problem":
-        """With more regressors."""
-        return replace(self, x=columns(self.x, extra))
-
-    def ratio_test(self, larger: "Problem") -> tuple[float, float]:
-        """The likelihood ratio, shrunk for the columns spent, and its p-value."""
-        small, large = self.null, larger.null
-        df = large.basis.shape[1] - small.basis.shape[1]
-        df += bool(large.errors) - bool(small.errors)
-        if df < 1:
-            return 0.0, 1.0
-        shrink = 1 - (large.basis.shape[1] - df / 2 + 1) / len(self.y)
-        statistic = max(2 * shrink * (large.loglike() - small.loglike()), 0)
-        return statistic, float(stats.chi2.sf(statistic, df))
+def _ratio_test(smaller: Problem, larger: Problem) -> tuple[float, float]:
+    """The likelihood ratio, shrunk for the columns spent, and its p-value."""
+    small, large = smaller.null, larger.null
+    df = large.basis.shape[1] - small.basis.shape[1]
+    df += bool(large.noise.errors) - bool(small.noise.errors)
+    if df < 1:
+        return 0.0, 1.0
+    shrink = 1 - (large.basis.shape[1] - df / 2 + 1) / small.noise.df
+    statistic = max(2 * shrink * (large.loglike() - small.loglike()), 0)
+    return statistic, float(stats.chi2.sf(statistic, df))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,31 +48,26 @@ class Rival:
     power: tuple[float, float] = (1.0, 0.0)
 
 
-def problem_of(s: Structure, errors: SpatialErrors | None) -> Problem:
-    """The linear model on a fit's other terms."""
-    return Problem(s.y, other_terms(s), s.process.jacobian, errors)
-
-
 def spatial_errors(base: Problem) -> Rival:
     """By the likelihood ratio of SAC to SAR."""
     w = base.jacobian
-    form = base.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
-    plain = replace(base, errors=None) if base.errors else base
-    larger, e = replace(base, errors=form), plain.null.innovations
+    form = base.noise.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
+    plain, larger = base.having(None), base.having(form)
+    e = plain.null.innovations
 
     def allow(problem: Problem) -> Problem:
-        return larger if problem is base else replace(problem, errors=form)
+        return larger if problem is base else problem.having(form)
 
     picture = "neighbours' residuals", w.matrix @ e, "residual", e
-    return Rival(*plain.ratio_test(larger), allow, picture)
+    return Rival(*_ratio_test(plain, larger), allow, picture)
 
 
 def variance(base: Problem) -> Rival:
     """By whether the residuals' size follows the lag, W or the fitted value."""
     null, wy = base.null, base.jacobian.matrix @ base.y
     e, feedback = null.innovations, base.jacobian.at(null.rho).feedback()
-    expected = base.y - e * (1 + null.rho * feedback)
-    test = variance_test(e, wy, feedback, expected)
+    expected = base.y - null.noise.weigh(e, True) * (1 + null.rho * feedback)
+    test = variance_test(e, null.noise, base.groups, wy, feedback, expected)
     picture = "fitted value", expected, "size of the residual", np.abs(e)
     return Rival(
         test.statistic, test.pvalue, lambda p: replace(p, robust=True), picture
@@ -148,7 +118,7 @@ def _added_terms(
     base: Problem, added: dict[str, Array], along: dict[str, Array]
 ) -> Rival:
     """By the likelihood ratio, with the terms ranked by their own."""
-    e, room = base.null.innovations, (len(base.y) - base.x.shape[1]) // 3
+    e, room = base.null.innovations, (base.noise.df - base.x.shape[1]) // 3
     spent = np.cumsum([extra.shape[1] for extra in added.values()])
     added = {
         name: added[name]
@@ -160,14 +130,17 @@ def _added_terms(
     larger = base.adding(extra := columns(*added.values()))
     # Against the fit with all the others, each term answers for itself alone.
     pvalues = {
-        name: base.adding(
-            columns(extra[:, :0], *(v for k, v in added.items() if k != name))
-        ).ratio_test(larger)[1]
+        name: _ratio_test(
+            base.adding(
+                columns(extra[:, :0], *(v for k, v in added.items() if k != name))
+            ),
+            larger,
+        )[1]
         for name in added
     }
     worst = min(pvalues, key=pvalues.__getitem__)
     return Rival(
-        *base.ratio_test(larger),
+        *_ratio_test(base, larger),
         lambda problem: larger if problem is base else problem.adding(extra),
         (worst, along[worst], "residual", e),
         terms=[name for name in added if name == worst or pvalues[name] <= 0.05],
@@ -200,9 +173,7 @@ def piled(base: Problem, seed: Seed) -> Rival:
     """By the ties at each end of y."""
     piles, latent = piling.find_piles(base.y), base.y
     if piles.side.any():
-        latent = piling.latent_draw(
-            base.y, base.x, base.jacobian, piles.side, generator(seed)
-        )
+        latent = piling.latent_draw(base.having(None), piles.side, generator(seed))
 
     def allow(problem: Problem) -> Problem:
         return replace(problem, y=latent) if piles.side.any() else problem

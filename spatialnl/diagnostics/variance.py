@@ -3,13 +3,20 @@
 import numpy as np
 from scipy import stats
 
+from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array
 
 
 def variance_test(
-    e: Array, wy: Array, feedback: Array, *others: Array
+    e: Array,
+    noise: Filter,
+    groups: Array | None,
+    wy: Array,
+    feedback: Array,
+    *others: Array,
 ) -> HypothesisTest:
     """Koenker's form of Breusch and Pagan's test, on the sizes of the residuals.
 
@@ -17,13 +24,20 @@ def variance_test(
     how much returns to a unit, diag(G); and any `others`. Sizes and ranks, not squares
     and levels, keep a few wild residuals from deciding it.
     """
-    n = len(e)
-    lag, *rest = map(_ranks, (wy - feedback * e, feedback, *others))
-    basis = orthonormal(np.ones(n), lag, lag**2, *rest)[:, 1:]
-    size = np.abs(e) - np.abs(e).mean()
-    statistic = n * np.sum((size @ basis) ** 2) / (size @ size)
+    room = noise.room + np.zeros(len(e))
+    used = room > 1e-8
+    along = wy - feedback * noise.weigh(e, inverse=True), feedback, *others
+    lag, *rest = (_ranks(values[used]) for values in along)
+    basis = orthonormal(np.ones(len(lag)), lag, lag**2, *rest)[:, 1:]
+    size = np.abs(e[used]) / np.sqrt(room[used])
+    size -= size.mean()
+    statistic = len(size) * np.sum((size @ basis) ** 2) / (size @ size)
+    if groups is not None:
+        # The sizes in one group are correlated, as those of a unit's two periods are.
+        sums = indicators(groups[used], size).T @ basis
+        statistic = np.sum(orthonormal(sums).sum(axis=0) ** 2)
     name, null = "The test of variances", "one variance for all units"
-    return chi_square_test(name, null, "LM", statistic, basis.shape[1])
+    return chi_square_test(name, null, "LM", float(statistic), basis.shape[1])
 
 
 def _ranks(values: Array) -> Array:

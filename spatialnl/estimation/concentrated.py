@@ -8,6 +8,7 @@ import numpy as np
 
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import RANK_TOLERANCE
 from spatialnl.utils.types import Array
 
@@ -55,9 +56,10 @@ class Parabola:
         return float(np.abs(self.profile(rho, n, curve)[2]) ** -0.5)
 
 
-def gaussian_loglike(errors: Array) -> float:
-    """Of independent normal errors, with their variance at its best."""
-    return float(-len(errors) / 2 * (np.log(2 * np.pi * np.mean(errors**2)) + 1))
+def gaussian_loglike(sse: Array | float, noise: Filter) -> float:
+    """Of normal errors with this sum of squares, and their variance at its best."""
+    n = noise.df
+    return float(noise.log_root - n / 2 * (np.log(2 * np.pi * sse / n) + 1))
 
 
 def check_identified(r: Array, response: str, lag: bool) -> None:

@@ -1,69 +1,80 @@
 """A covariance for errors that are correlated among near units, with W as the map."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse, stats
 
+from spatialnl.design.sweep import indicators
 from spatialnl.estimation.concentrated import Parabola, fit_rho
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.exceptions import AccuracyWarning
 from spatialnl.jacobian import Jacobian
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.types import Array
 
 _STEPS = 3
 #: Neighbourhoods of more than this share of the units leave too few that are apart.
 _WIDEST = 0.1
 
 
-@dataclass(frozen=True, eq=False)
-class Overlap:
+class Overlap(Dependence):
     """Two units' kernel weight is the overlap of their neighbourhoods, as a cosine.
 
-    Such a kernel is positive semi-definite, and needs no coordinates.
+    Such a kernel is positive semi-definite, and needs no coordinates. Neighbourhoods
+    reach three steps, or fewer if those are too wide. In a panel, `units` gives each
+    row's, and a neighbourhood holds all the periods of its units.
     """
 
-    jacobian: Jacobian
-    links: Sparse
-    steps: int
-    #: The mean number of units in a neighbourhood.
-    size: float
-
-    @classmethod
-    def of(cls, jacobian: Jacobian) -> "Overlap":
-        """With neighbourhoods of three steps, or fewer if those are too wide."""
-        w, n = jacobian.matrix, jacobian.n
-        links = sparse.csr_array((w + w.T + sparse.eye_array(n)).astype(bool))
-        reach = links[:: n // 5000 + 1]
-        found = cls(jacobian, links, 1, reach.nnz / reach.shape[0])
-        while found.steps < _STEPS and not found.too_wide:
-            reach = reach @ links
-            wider = cls(jacobian, links, found.steps + 1, reach.nnz / reach.shape[0])
-            if wider.too_wide:
+    def __init__(
+        self, noise: Filter, jacobian: Jacobian, units: Array | None = None
+    ) -> None:
+        super().__init__(noise)
+        self.jacobian, w = jacobian, jacobian.matrix
+        self._members = None if units is None else indicators(units)
+        if self._members is not None:
+            w = self._members.T @ w @ self._members
+        n = w.shape[0]
+        self.links = sparse.csr_array((w + w.T + sparse.eye_array(n)).astype(bool))
+        reach = self.links[:: n // 5000 + 1]
+        #: `size` is the mean number of units in a neighbourhood.
+        self.steps, self.size = 1, reach.nnz / reach.shape[0]
+        while self.steps < _STEPS and self.size <= _WIDEST * n:
+            reach = reach @ self.links
+            if reach.nnz / reach.shape[0] > _WIDEST * n:
                 break
-            found = wider
-        return found
+            self.steps, self.size = self.steps + 1, reach.nnz / reach.shape[0]
+        self.notes.append(
+            f"Conley errors, over neighbourhoods of {self.steps} steps in W "
+            f"({self.size:.0f} units on average)."
+        )
+        if self.size > _WIDEST * n:
+            message = (
+                "Each unit's neighbours are over a tenth of all, so Conley errors rest "
+                "on few independent regions and may be far too small. Use a sparser W."
+            )
+            self.problems.append(AccuracyWarning(message))
 
-    @property
-    def too_wide(self) -> bool:
-        """Whether it cannot be trusted."""
-        return self.size > _WIDEST * self.links.shape[0]
-
-    def scores(self, influence: Array, u: Array) -> Array:
-        """Rows that sum to influence'u, with an autoregression in u moved across.
+    def rows(self, influence: Array, e: Array) -> Array:
+        """With an autoregression in e moved across.
 
         The kernel then has only what is left of the dependence to cover, which it can
         do in few steps.
         """
-        w, n = self.jacobian, len(u)
-        lam = fit_rho(Parabola.from_residuals(w.matrix @ u, u), n, w.rough_curve())[0]
+        w, n = self.jacobian, len(e)
+        lam = fit_rho(Parabola.from_residuals(w.matrix @ e, e), n, w.rough_curve())[0]
         errors = SpatialErrors(w.matrix, w.name, lam, False)
-        return errors.colour(influence, transpose=True) * errors.whiten(u)[:, None]
+        return errors.colour(influence, transpose=True) * errors.whiten(e)[:, None]
+
+    def pairs(self, feedback: Feedback, e: Array, psi: Array | None = None) -> None:
+        """None, as the kernel holds them."""
 
     def spread(self, rows: Array) -> Array:
         """rows' K rows, enlarged since a fit's residuals cancel a share of it.
 
         It is enlarged again to match a t interval, as it rests on few distinct regions.
         """
+        rows = rows if self._members is None else self._members.T @ rows
         n, block = len(rows), int(2e7 / self.size) + 1
         sums = np.zeros((n, rows.shape[1] + 1))
         for first in range(0, n, block):

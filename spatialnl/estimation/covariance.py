@@ -2,29 +2,24 @@
 
 import numpy as np
 
-from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.correction import Balanced, within_gram
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.jacobian import Curve
-from spatialnl.utils.linalg import probes, row_variances, solve_upper, upper_factor
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.linalg import row_variances, solve_upper, upper_factor
 from spatialnl.utils.types import Array
 
 
-def single_information(value: float, curve: Curve) -> Array:
-    """tr(HH') + tr(HH) for one spatial parameter, with the variance concentrated out.
-
-    See Anselin, "Spatial Econometrics", chapter 6.
-    """
-    jacobian, (_, first, second) = curve.jacobian, curve(value)
-    return np.array([[jacobian.gram_trace(value) - second - 2 * first**2 / jacobian.n]])
-
-
-def joint_information(feedback: Feedback, traces: Array) -> Array:
-    """The same for several parameters together. `traces` holds tr(H) for each."""
-    total = np.zeros((len(traces),) * 2)
-    for z in probes(feedback.n):
-        parts = np.add(*feedback.images(z)) - np.multiply.outer(2 * traces / len(z), z)
-        parts = parts.reshape(len(traces), -1)
-        total += parts @ parts.T
-    return total / 2
+def trace_products(feedback: Feedback, value: float, curve: Curve) -> Products:
+    """Those of a linear lag or of the errors: by their curve, if it is the only one."""
+    noise = feedback.noise
+    form = Balanced.of(noise, curve.jacobian.matrix)
+    if feedback.of_errors or noise.root is not None or not form.whole:
+        return feedback.products()
+    gram = within_gram(curve.jacobian.at(value), noise, form)
+    square = np.array([[-curve(value)[2]]])
+    return Products(square, np.array([[gram]]), square)
 
 
 def inverse_from_root(root: Array, spatial: Array | None = None) -> Array:
@@ -41,6 +36,16 @@ def inverse_from_root(root: Array, spatial: Array | None = None) -> Array:
     return inverse @ inverse.T
 
 
+def less_excess(inverse: Array, products: Products, spatial: Array) -> Array:
+    """The covariance, from the inverse of the corrected score's derivative.
+
+    Unless the lag of any effects is again such effects, that derivative exceeds the
+    score's variance by tr(MHPH), at the positions `spatial`.
+    """
+    part = inverse[:, spatial]
+    return inverse - part @ (products.curvature - products.square) @ part.T
+
+
 def leave_one_out(e: Array, leverage: Array, scale: float | None = None) -> Array:
     """Residuals as they would be had each unit not pulled the fit to itself (HC3).
 
@@ -51,34 +56,35 @@ def leave_one_out(e: Array, leverage: Array, scale: float | None = None) -> Arra
 
 
 def gaussian_scores(
-    regressors: Array, e: Array, scale: float, bread: Array, own: Array
+    regressors: Array, e: Array, scale: float, bread: Array, own: Array, noise: Filter
 ) -> Array:
     """Each unit's score, with the variance concentrated out and leverage allowed for.
 
     `regressors` are minus the derivatives of e. The last ones are spatial, and `own`
-    holds their diag(H).
+    holds their diag(MH).
     """
     leverage = row_variances(regressors, bread) / scale
     scores = regressors * (leave_one_out(e, leverage, scale) / scale)[:, None]
-    scores[:, -own.shape[1] :] -= own + np.outer(e * e / scale - 1, own.mean(axis=0))
+    excess = e * e / scale - noise.room
+    scores[:, -own.shape[1] :] -= own + np.outer(excess, own.sum(axis=0) / noise.df)
     return scores
 
 
 def sandwich(
     bread: Array,
     scores: Array,
+    dependence: Dependence,
     prior: Array | None = None,
     pairs: Array | None = None,
     spatial: Array | None = None,
 ) -> Array:
-    """The covariance for independent errors of unequal variance.
+    """The covariance for errors of unequal variance, and of any `dependence`.
 
     `pairs` is the covariance of different units' scores, for the parameters at the
     positions `spatial`, by default the last. `prior` is the precision that a penalty
     adds; its share stands for the bias of smoothing, as it does in the plain form.
     """
-    influence = scores @ bread.T
-    cov = influence.T @ influence
+    cov = dependence.spread(scores @ bread.T)
     if pairs is not None:
         part = bread[:, -len(pairs) :] if spatial is None else bread[:, spatial]
         cov += part @ pairs @ part.T

@@ -57,9 +57,12 @@ class Differencing:
 
     Tied rows have no order, so Q is averaged over all their orders, in closed form:
     D acts on the means of tied groups, and each group's spread gets one weight.
+    With `case_weights`, each difference is divided by its standard deviation.
     """
 
-    def __init__(self, lag: Array, order: int) -> None:
+    def __init__(
+        self, lag: Array, order: int, case_weights: Array | None = None
+    ) -> None:
         self.weights = _weights(order)
         self.rows = len(lag) - order
         self._sort = np.argsort(lag)
@@ -71,6 +74,12 @@ class Differencing:
             self._group = np.append(0, np.cumsum(fresh))
             self._sizes = np.bincount(self._group)
             self._spread = self._spread_weights()[self._group]
+        self._precision: Array | float = 1.0
+        if case_weights is not None:
+            variances = self._average(1 / case_weights[self._sort])
+            self._precision = 1 / np.convolve(variances, self.weights**2, "valid")
+            if self._tied:
+                self._spread *= case_weights[self._sort]
 
     def _spread_weights(self) -> Array:
         """For each group, the mean diagonal less the mean off-diagonal of D'D."""
@@ -94,7 +103,7 @@ class Differencing:
         for column in z.T:
             ordered = column[self._sort]
             means = self._average(ordered)
-            rows = np.convolve(means, self.weights, "valid")
+            rows = np.convolve(means, self.weights, "valid") * self._precision**0.5
             if self._tied:
                 rest = np.sqrt(np.maximum(self._spread, 0)) * (ordered - means)
                 rows = np.append(rows, rest[self._sizes[self._group] > 1])
@@ -121,9 +130,10 @@ class Differencing:
         for k, column in enumerate(z.T):
             ordered = column[self._sort]
             means = self._average(ordered)
-            rows = np.convolve(means, self.weights, "valid")
+            rows = np.convolve(means, self.weights, "valid") * self._precision
             back = self._average(np.convolve(rows, self.weights[::-1]))
             if self._tied:
-                back += self._spread * (ordered - means)
+                rest = self._spread * (ordered - means)
+                back += rest - self._average(rest)
             out[self._sort, k] = back
         return out

@@ -1,9 +1,10 @@
 """How the regressor of each spatial parameter depends on the errors.
 
 Such a regressor is H e plus a part free of e, so the parameter's score holds the
-quadratic form e'He. For a lag's coefficient H = F diag(b) G F^-1, where b is its share
-in the slope of f, G = W (I - diag(f')W)^-1, and F whitens the errors. For the errors'
-own parameter H = M (I - lambda M)^-1, or minus that for a moving average.
+quadratic form e'MHe, M being the sweep of any effects. For a lag's coefficient
+H = F diag(b) G F^-1, where b is its share in the slope of f, G = W (I - diag(f')W)^-1,
+and F whitens the errors. For the errors' own parameter H is the G of their W at lambda,
+or minus that for a moving average.
 """
 
 from dataclasses import dataclass
@@ -11,10 +12,30 @@ from functools import cached_property
 
 import numpy as np
 
+from spatialnl.design.sweep import indicators
 from spatialnl.jacobian import Operator
-from spatialnl.parts.errors import SpatialErrors
-from spatialnl.utils.linalg import probes
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.linalg import EXACT_ROWS, probes
 from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Traces for each two parameters, with M only where the effects are corrected."""
+
+    #: tr(M H_j M H_k), tr(M H_j' M H_k) and tr(M H_j H_k).
+    square: Array
+    gram: Array
+    curvature: Array
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _positive(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(_symmetric(matrix))
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,77 +46,109 @@ class Feedback:
     """
 
     lag: Operator | None
-    errors: SpatialErrors | None
+    noise: Filter
     shares: Array | None = None
 
     @cached_property
     def _single(self) -> tuple[Operator, Array]:
         """The operator of the lag, or else of the errors, with its shares."""
         if self.lag is None:
-            assert self.errors is not None
-            return self.errors.operator, np.full((1, 1), self.errors.sign)
+            errors = self.noise.errors
+            assert errors is not None
+            return errors.operator, np.full((1, 1), errors.sign)
         return self.lag, np.ones((1, 1)) if self.shares is None else self.shares
 
-    @property
-    def _both(self) -> bool:
-        return self.lag is not None and self.errors is not None
+    @cached_property
+    def of_errors(self) -> "Feedback | None":
+        """That of the errors' parameter alone, if there is a lag as well."""
+        return Feedback(None, self.noise) if self.lag and self.noise.errors else None
 
-    @property
-    def n(self) -> int:
-        """The number of units."""
-        return self._single[0].jacobian.n
+    @cached_property
+    def _around(self) -> Filter:
+        """The F that stands around G. The errors' own G commutes with their filter."""
+        return self.noise if self.lag else self.noise.having(None)
 
-    def images(self, z: Array) -> tuple[Array, Array]:
-        """H z and H'z, with a first axis for the parameters."""
-        operator, shares = self._single
-        w, shares = operator.jacobian.matrix, shares.T[:, :, None]
-        if self.lag is None or self.errors is None:
-            back = [operator.solve(w.T @ (b * z), transpose=True) for b in shares]
-            return shares * (w @ operator.solve(z)), np.array(back)
-        errors = self.errors
-        lagged, pulled = w @ operator.solve(errors.colour(z)), errors.whiten(z, True)
-        forward = [errors.whiten(b * lagged) for b in shares]
-        back = [
-            errors.colour(operator.solve(w.T @ (b * pulled), True), True)
-            for b in shares
+    def _g(self, z: Array) -> Array:
+        operator = self._single[0]
+        return operator.jacobian.matrix @ operator.solve(z)
+
+    def forward(self, z: Array) -> Array:
+        """H z, with a first axis for the parameters."""
+        lagged, shares = self._g(self._around.colour(z)), self._single[1].T[:, :, None]
+        found = [self._around.whiten(b * lagged) for b in shares]
+        return np.array(
+            [*found, *(self.of_errors.forward(z) if self.of_errors else ())]
+        )
+
+    def back(self, z: Array) -> Array:
+        """H'z, likewise."""
+        (operator, shares), pulled = self._single, self._around.whiten(z, True)
+        w = operator.jacobian.matrix
+        found = [
+            self._around.colour(operator.solve(w.T @ (b * pulled), True), True)
+            for b in shares.T[:, :, None]
         ]
-        own = Feedback(None, errors).images(z)
-        return np.array([*forward, *own[0]]), np.array([*back, *own[1]])
+        return np.array([*found, *(self.of_errors.back(z) if self.of_errors else ())])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """diag(G), less what the effects take of it."""
+        return self.noise.within(self._single[0].feedback(), self._g)
+
+    @cached_property
+    def terms(self) -> Array:
+        """A column for each parameter, whose sum is tr(MH)."""
+        own = self._single[1] * self.diagonal[:, None]
+        return np.column_stack([own, self.of_errors.terms]) if self.of_errors else own
 
     @cached_property
     def own(self) -> Array:
-        """diag(H), a column for each parameter."""
-        operator, shares = self._single
-        own = shares * operator.feedback()[:, None]
-        if self.lag is None or self.errors is None:
-            return own
-        errors, w = self.errors, operator.jacobian.matrix
+        """diag(MH), a column for each parameter."""
+        (operator, shares), errors = self._single, self.noise.errors
+        if not (self.lag and errors) or (
+            operator.jacobian.matrix is errors.w and len(shares) == 1
+        ):
+            return self.terms
         # F all but commutes with the rest, so only the difference is probed.
-        for z in probes(self.n) if w is not errors.w or len(shares) > 1 else ():
-            inner, plain = (w @ operator.solve(v) for v in (errors.colour(z), z))
+        own = self.terms.copy()
+        for z in probes(self.noise.n, columns=4):
+            inner, plain = self._g(errors.colour(z)), self._g(z)
             for j, b in enumerate(shares.T[:, :, None]):
-                own[:, j] += np.sum(z * (errors.whiten(b * inner) - b * plain), axis=1)
-        return np.column_stack([own, Feedback(None, errors).own])
+                gap = np.sum(z * (errors.whiten(b * inner) - b * plain), axis=1)
+                own[:, j] += self.noise.room * gap
+        return own
 
-    def products(self, weights: Array | None = None) -> tuple[Array, Array]:
-        """tr(D H_j D H_k) and tr(D H_j D H_k') by probes, D holding `weights`."""
+    def _project(self, z: Array) -> Array:
+        return self.noise.project(z) if self.noise.corrected else z
+
+    def products(self, weights: Array | None = None) -> Products:
+        """By probes. With `weights` in D, each H stands between two roots of D."""
         root = 1.0 if weights is None else np.sqrt(weights)[:, None]
-        square = gram = np.zeros(())
-        for z in probes(self.n):
+        square = gram = curvature = np.zeros(())
+        for z in probes(self.noise.n):
+            z = self._project(root * z)
+            raw, pulled = self.forward(z), self.back(z)
             forward, back = (
-                (root * part).reshape(len(part), -1) for part in self.images(root * z)
+                np.array([(root * self._project(one)).ravel() for one in part])
+                for part in (raw, pulled)
             )
-            square, gram = square + forward @ back.T, gram + forward @ forward.T
-        return (square + square.T) / 2, gram
+            square = square + forward @ back.T
+            gram = gram + (forward @ forward.T + back @ back.T) / 2
+            if self.noise.corrects:
+                flat = raw.reshape(len(raw), -1), pulled.reshape(len(raw), -1)
+                curvature = curvature + flat[0] @ flat[1].T
+        curvature = curvature if self.noise.corrects else square
+        return Products(_symmetric(square), gram, _symmetric(curvature))
 
     def moves(self, weights: Array | None = None) -> Array:
-        """diag(G D diag(b) G) for each b: how diag(G) moves along that slope."""
-        operator, shares = self._single
+        """How `diagonal` moves along each b, times any `weights`."""
+        (operator, shares), found = self._single, []
         directions = shares if weights is None else shares * weights[:, None]
-        found = []
-        for direction in np.broadcast_to(directions, (self.n, shares.shape[1])).T:
-            moved, step = operator.nearby(direction)
-            found.append((moved.feedback() - operator.feedback()) / step)
+        directions = np.broadcast_to(directions, (self.noise.n, shares.shape[1]))
+        for b, move in zip(directions.T, operator.moves(directions).T, strict=True):
+            found.append(
+                self.noise.within(move, lambda z, b=b: self._g(b[:, None] * self._g(z)))  # type: ignore[misc]
+            )
         return np.array(found).T
 
     def pairs(self, weights: Array) -> Array:
@@ -104,11 +157,37 @@ class Feedback:
         With d as e^2 / s^2, it is the covariance of different units' scores, which an
         outer product misses.
         """
+        weights = weights / np.maximum(self.noise.room, 0.01)
         d = weights[:, None]
-        if self._both:
-            whole = self.products(weights)[0]
+        if self.of_errors or self.noise.corrects:
+            whole = self.products(weights).square
         else:
             whole = self.moves(weights).T @ (d * self._single[1])
         own = d * self.own
-        values, vectors = np.linalg.eigh((whole + whole.T) / 2 - own.T @ own)
-        return (vectors * np.maximum(values, 0)) @ vectors.T
+        return _positive(whole - own.T @ own)
+
+    def cluster_pairs(
+        self, e: Array, groups: Array, scores: Array | None = None
+    ) -> Array:
+        """`pairs` for clusters, from residuals over s and their `scores`, if others."""
+        right = indicators(groups, e)
+        left = right if scores is None else indicators(groups, scores)
+        count, whole, own = right.shape[1], np.zeros(()), np.zeros(())
+        for z in probes(count, columns=max(1, 16 * count // len(e))):
+            forward, back = (
+                np.array([outer.T @ self._project(one) for one in images])
+                for outer, images in (
+                    (left, self.forward(self._project(right @ z))),
+                    (right, self.back(self._project(left @ z))),
+                )
+            )
+            whole = whole + np.einsum("jgz,kgz->jk", forward, back)
+            own = own + np.sum(forward * z, axis=2)
+        if count > EXACT_ROWS:
+            d = (
+                e
+                * (e if scores is None else scores)
+                / np.maximum(self.noise.room, 0.01)
+            )
+            own = (indicators(groups, d).T @ self.own).T
+        return _positive(whole - own @ own.T)

@@ -1,14 +1,23 @@
 """The Gaussian likelihood of a linear lag or none, with any errors and penalties.
 
-The innovations are e = F (y - rho W y - X b). Given F, b and rho come from least
-squares and a search on a parabola, so only the parameter in F needs a global search.
+The innovations are e = M F (y - rho W y - X b). Given M and F, b and rho come from
+least squares and a search on a parabola, so only the parameter in F needs a global
+search.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialnl.estimation.concentrated import Parabola, check_identified, climb, fit_rho
+from spatialnl.estimation import correction
+from spatialnl.estimation.concentrated import (
+    Parabola,
+    check_identified,
+    climb,
+    fit_rho,
+    gaussian_loglike,
+)
 from spatialnl.estimation.smoothness import (
     Deviance,
     choose_smoothness,
@@ -16,7 +25,7 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.jacobian import Curve, Jacobian
-from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import columns, solve_upper, triangle
 from spatialnl.utils.types import Array
 
@@ -80,45 +89,79 @@ class _Peak:
     error_std_err: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The filtered columns, and minus the derivative of any combination of them."""
+
+    filtered: Array
+    fall: Callable[[Array], Array]
+
+
+def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
+    """The penalties by REML, with rho free. `r` is ``at.r`` without them."""
+    df, curve = at.ridge.df, at.lag_curve
+
+    def with_lag(tail: Array) -> tuple[float, Array, float]:
+        assert curve is not None
+        parabola = Parabola.from_triangle(tail)
+        rho = parabola.best(df, curve, at.rho)
+        value = -2 * parabola.profile(rho, df, curve)[0]
+        return value, np.array([-rho, 1]), parabola(rho) / df
+
+    deviance: Deviance = with_lag if curve else unknown_scale(df)
+    penalty = at.ridge.penalty
+    chosen = choose_smoothness(r, len(penalty), groups, deviance, penalty)
+    return Ridge(chosen.penalty, df, chosen.converged)
+
+
 class GaussianLikelihood:
-    """For one response. `errors` gives the form of F; its coefficient is ignored."""
+    """For one response. `noise` gives the form of F; its coefficient is ignored."""
 
     def __init__(
-        self,
-        y: Array,
-        x: Array,
-        name: str,
-        lag: Jacobian | None,
-        errors: SpatialErrors | None = None,
+        self, y: Array, x: Array, name: str, lag: Jacobian | None, noise: Filter
     ) -> None:
-        self.n, self.k = x.shape
-        self.x, self.lag, self.errors = x, lag, errors
+        self.n, self.k = noise.df, x.shape[1]
+        self.x, self.lag, self.noise, self.errors = x, lag, noise, noise.errors
         self.parts = [x, y] if lag is None else [x, lag.matrix @ y, y]
-        width = self.k + len(self.parts) - 1
+        width, errors = self.k + len(self.parts) - 1, noise.errors
         # F is linear in lambda, so one triangle with the lagged parts serves all.
-        autoregressive = errors is not None and not errors.moving_average
-        lagged = [errors.w @ p for p in self.parts] if errors and autoregressive else []
-        whole = triangle(*self.parts, *lagged)
+        self._linear = bool(errors and not errors.moving_average and noise.steady)
+        lagged = [errors.w @ p for p in self.parts] if errors and self._linear else []
+        whole = triangle(*map(noise.having(None), [*self.parts, *lagged]))
         self._plain, self._lagged = whole[:, :width], whole[:, width:]
         self.r = whole[:width, :width]
         check_identified(self.r, name, lag is not None)
 
+    def noise_at(self, at: Optimum) -> Filter:
+        """The filter with the error parameter there."""
+        return self.noise.at(at.error) if self.errors else self.noise
+
+    def ridge(self, groups: list[Array], penalty: Array | None = None) -> Ridge:
+        """With the model's degrees of freedom, and by default no penalty."""
+        df = self.noise.n - self.noise.rank - self.k + sum(map(len, groups))
+        df = self.n if (self.lag or self.errors) and not groups else df
+        return Ridge(np.zeros(self.k) if penalty is None else penalty, df)
+
     def fit(self, groups: list[Array]) -> Optimum:
         """The best optimum, with a penalty chosen by REML on each group of columns."""
-        spatial = self.lag or self.errors
-        ridge = Ridge(np.zeros(self.k), self.n if spatial else self.n - self.k)
+        at = self.maximise(self.ridge(groups))
         if not groups:
-            return self.maximise(ridge)
-        ridge = replace(ridge, df=self.n - self.k + sum(map(len, groups)))
+            return at
         if self.errors is None:
-            return self.maximise(self._choose_ridge(self.maximise(ridge), groups))
-        return self._alternate(self.maximise(ridge), groups)
+            return self.maximise(self._choose_ridge(at, groups))
+        return self._alternate(at, groups)
 
     def loglike(self, at: Optimum) -> float:
         """Without any penalty, and with the variance at its best."""
-        sse = at.sse - at.ridge.penalty @ at.params[: self.k] ** 2
-        value = -self.n / 2 * (np.log(2 * np.pi * sse / self.n) + 1)
-        return float(value + self._log_jacobian(at))
+        noise, sse = self.noise_at(at), at.sse
+        sse -= at.ridge.penalty @ at.params[: self.k] ** 2
+        value = gaussian_loglike(sse, noise)
+        if at.lag_curve:
+            value += correction.curve_value(at.lag_curve, at.rho, noise)
+        if self.errors and at.error_curve:
+            part = correction.curve_value(at.error_curve, at.error, noise)
+            value += self.errors.sign * part
+        return value
 
     def maximise(
         self, ridge: Ridge, start: tuple[float, float] | None = None
@@ -128,12 +171,12 @@ class GaussianLikelihood:
             r = penalize(self.r, ridge.penalty)
             if self.lag is None:
                 return Optimum(r, ridge)
-            parabola = Parabola.from_triangle(r)
+            rough = correction.corrected(self.lag.rough_curve(), self.noise)
             return Optimum(
-                r, ridge, *fit_rho(parabola, ridge.df, self.lag.rough_curve())
+                r, ridge, *fit_rho(Parabola.from_triangle(r), ridge.df, rough)
             )
-        lag_curve = None if self.lag is None else self._first_curve(self.lag)
-        curve = self._first_curve(self.errors.jacobian)
+        lag_curve = None if self.lag is None else self._first_curve(self.lag, False)
+        curve = self._first_curve(self.errors.jacobian, True)
         rho, error = start or (0.0, 0.0)
         first = Optimum(self.r, ridge, rho, lag_curve, error, curve)
         starts = [first] if start else self._peaks_on_a_grid(first)
@@ -141,37 +184,45 @@ class GaussianLikelihood:
             peaks = [self._climb(at) for at in starts]
             best = max(peaks, key=lambda peak: self._merit(peak.at))
             finer = curve.refined(best.at.error, best.error_std_err)
-            finer_lag = lag_curve and lag_curve.refined(best.at.rho, best.rho_std_err)
+            finer_lag = lag_curve and correction.refined(
+                lag_curve, best.at.rho, best.rho_std_err, self.noise_at(best.at)
+            )
             if not finer and not finer_lag:
                 return best.at
             lag_curve, curve = finer_lag or lag_curve, finer or curve
+            # A correction that is expanded about one peak says nothing of the others.
+            peaks = [best] if correction.is_local(lag_curve, curve) else peaks
             starts = [
                 replace(p.at, lag_curve=lag_curve, error_curve=curve) for p in peaks
             ]
 
-    def _first_curve(self, jacobian: Jacobian) -> Curve:
+    def _first_curve(self, jacobian: Jacobian, own: bool) -> Curve:
         """The exact curve where a grid on it is cheap or needed, else the rough one."""
         two = self.lag is not None and self.n < 30_000
-        if jacobian.name == "eigen" or (jacobian.name == "sparse" and two):
-            return jacobian.curve_near(0, 1)
-        return jacobian.rough_curve()
+        exact = jacobian.name == "eigen" or (jacobian.name == "sparse" and two)
+        curve = jacobian.curve_near(0, 1) if exact else jacobian.rough_curve()
+        return correction.corrected(curve, self.noise, own)
 
-    def _filtered(self, error: float) -> Array:
-        """Rows with the inner products of F [X, Wy, y]."""
-        if self.errors is None:
-            return self.r
-        if self.errors.moving_average:
-            return self.errors.at(error).whiten(columns(*self.parts))
-        return self._plain - error * self._lagged
+    def _filtered(self, error: float) -> _Rows:
+        """Rows with the inner products of M F [X, Wy, y]."""
+        if self._linear:
+            return _Rows(self._plain - error * self._lagged, self._lagged.__matmul__)
+        noise = self.noise.at(error)
+        errors, net = noise.errors, noise.net(columns(*self.parts))
+        assert errors is not None
+        if not errors.moving_average:
+            return _Rows(noise.whiten(net), lambda c: noise.weigh(errors.w @ (net @ c)))
+        e = errors.whiten(net)
+        return _Rows(noise.weigh(e), lambda c: -noise.whiten(errors.w @ (e @ c)))
 
-    def _moved(self, near: Optimum, error: float) -> tuple[Optimum, Array]:
+    def _moved(self, near: Optimum, error: float) -> tuple[Optimum, _Rows]:
         """The best point with this error parameter, and the filtered rows there."""
-        filtered, rho = self._filtered(error), 0.0
-        r = penalize(triangle(filtered), near.ridge.penalty)
+        rows, rho = self._filtered(error), 0.0
+        r = penalize(triangle(rows.filtered), near.ridge.penalty)
         if near.lag_curve:
             parabola = Parabola.from_triangle(r)
             rho = float(parabola.best(near.ridge.df, near.lag_curve, near.rho))
-        return replace(near, r=r, rho=rho, error=float(error)), filtered
+        return replace(near, r=r, rho=rho, error=float(error)), rows
 
     def _log_jacobian(self, at: Optimum) -> float:
         value = at.lag_curve(at.rho)[0] if at.lag_curve else 0.0
@@ -186,18 +237,10 @@ class GaussianLikelihood:
             value -= np.log(np.abs(np.diag(at.r)[: self.k])).sum()
         return float(value)
 
-    def _slope(self, at: Optimum, filtered: Array) -> float:
+    def _slope(self, at: Optimum, rows: _Rows) -> float:
         """The derivative of `_height` in the error parameter."""
         assert self.errors and at.error_curve
-
-        def fall(c: Array) -> Array:
-            """Minus the derivative of the filtered combinations `c`."""
-            assert self.errors
-            if not self.errors.moving_average:
-                return self._lagged @ c
-            return -self.errors.at(at.error).whiten(self.errors.w @ (filtered @ c))
-
-        c = at.combination
+        c, filtered, fall = at.combination, rows.filtered, rows.fall
         slope = self.errors.sign * at.error_curve(at.error)[1]
         slope += (filtered @ c) @ fall(c) / at.scale
         if at.ridge.penalty.any():
@@ -255,20 +298,8 @@ class GaussianLikelihood:
         return self._height(at)
 
     def _choose_ridge(self, at: Optimum, groups: list[Array]) -> Ridge:
-        """The penalties by REML, with rho free and the error parameter as in `at`."""
-        df, curve = at.ridge.df, at.lag_curve
-
-        def with_lag(tail: Array) -> tuple[float, Array, float]:
-            assert curve is not None
-            parabola = Parabola.from_triangle(tail)
-            rho = parabola.best(df, curve, at.rho)
-            value = -2 * parabola.profile(rho, df, curve)[0]
-            return value, np.array([-rho, 1]), parabola(rho) / df
-
-        deviance: Deviance = with_lag if curve else unknown_scale(df)
-        r = triangle(self._filtered(at.error))
-        chosen = choose_smoothness(r, self.k, groups, deviance, at.ridge.penalty)
-        return Ridge(chosen.penalty, df, chosen.converged)
+        r = triangle(self._filtered(at.error).filtered) if self.errors else self.r
+        return choose_ridge(r, at, groups)
 
     def _alternate(self, at: Optimum, groups: list[Array]) -> Optimum:
         """Choose the penalties and the error parameter in turn, until both settle."""

@@ -1,12 +1,15 @@
 """The covariance of b and the spatial parameters at a Gaussian optimum."""
 
+from functools import cached_property
+
 import numpy as np
 
 from spatialnl.estimation import covariance
-from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.correction import Balanced
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.smoothness import penalize
-from spatialnl.parts.errors import whiten
 from spatialnl.utils.linalg import columns, triangle
 from spatialnl.utils.types import Array
 
@@ -16,60 +19,76 @@ class GaussianCovariance:
 
     def __init__(self, likelihood: GaussianLikelihood, at: Optimum) -> None:
         self.likelihood, self.at = likelihood, at
-        self.errors = likelihood.errors and likelihood.errors.at(at.error)
+        self.noise = likelihood.noise_at(at)
         self.lag = likelihood.lag.at(at.rho) if likelihood.lag else None
-        self.feedback = Feedback(self.lag, self.errors)
+        self.feedback = Feedback(self.lag, self.noise)
         #: Each spatial parameter with its curve, and that curve's sign.
         self.spatial = [(at.rho, at.lag_curve, 1)] if at.lag_curve else []
-        if self.errors and at.error_curve:
-            self.spatial.append((at.error, at.error_curve, self.errors.sign))
-        self.traces = np.array([-s * curve(v)[1] for v, curve, s in self.spatial])
+        if self.noise.errors and at.error_curve:
+            self.spatial.append((at.error, at.error_curve, self.noise.errors.sign))
+        traces = np.array([-s * curve(v)[1] for v, curve, s in self.spatial])
+        #: What concentrating out the variance takes from their information.
+        self._through_scale = 2 * np.outer(traces, traces) / self.noise.df
         #: What the penalty adds to the information of each parameter.
         self.precision = np.pad(at.ridge.penalty / at.scale, (0, len(self.spatial)))
 
+    @cached_property
+    def _products(self) -> Products:
+        return covariance.trace_products(self.feedback, *self.spatial[0][:2])
+
+    @cached_property
+    def _disturbances(self) -> Array:
+        """With any effects still in them."""
+        *others, y = self.likelihood.parts
+        lag = self.at.rho * others[1] if self.lag else 0
+        return y - lag - others[0] @ self.at.params[: self.likelihood.k]
+
     def information(self) -> Array:
-        """The inverse of the expected information, plus that of any penalty."""
-        at, x, k = self.at, self.likelihood.x, self.likelihood.k
+        """The inverse of the expected information, plus that of any penalty.
+
+        See Anselin, "Spatial Econometrics", chapter 6.
+        """
+        at, x, k, noise = self.at, self.likelihood.x, self.likelihood.k, self.noise
         root = at.r[:k, :k]
         if self.lag:
-            mean_lag = self.lag.jacobian.matrix @ self.lag.solve(x @ at.params[:k])
-            root = triangle(whiten(self.errors, x), whiten(self.errors, mean_lag))
+            w, trend = self.lag.jacobian.matrix, x @ at.params[:k]
+            if noise.effects and not noise.effects.closed_under(w):
+                trend += self._disturbances - noise.net(self._disturbances)
+            root = triangle(noise(x), noise(w @ self.lag.solve(trend)))
             root = penalize(root, at.ridge.penalty)
-        spatial = None
-        if len(self.spatial) == 2:
-            spatial = covariance.joint_information(self.feedback, self.traces)
-        elif self.spatial:
-            spatial = covariance.single_information(*self.spatial[0][:2])
-        root = np.pad(root, ((0, 0), (0, int(self.errors is not None))))
-        return covariance.inverse_from_root(root / np.sqrt(at.scale), spatial)
+        root = np.pad(root, ((0, 0), (0, int(noise.errors is not None))))
+        root = root / np.sqrt(at.scale)
+        if not self.spatial:
+            return covariance.inverse_from_root(root)
+        traces = self._products.gram + self._products.curvature - self._through_scale
+        inverse = covariance.inverse_from_root(root, traces)
+        return covariance.less_excess(
+            inverse, self._products, np.arange(k, len(inverse))
+        )
 
-    def robust(self) -> Array:
-        """A sandwich for unequal variances; HC0 if there is no spatial parameter."""
+    def robust(self, dependence: Dependence) -> Array:
+        """A sandwich; that of least squares if there is no spatial parameter."""
         at, scale, prior = self.at, self.at.scale, np.diag(self.precision)
-        data = columns(*self.likelihood.parts)
-        u = data @ at.combination
-        e, regressors, root = whiten(self.errors, u), data[:, :-1], at.r[:-1, :-1]
-        if self.errors:
-            regressors = columns(
-                self.errors.whiten(regressors), self.errors.regressor(u)
-            )
+        noise, u = self.noise, self._disturbances
+        e, regressors = noise(u), noise(columns(*self.likelihood.parts[:-1]))
+        root = at.r[:-1, :-1]
+        if noise.errors:
+            regressors = columns(regressors, noise.regressor(u))
             root = penalize(triangle(regressors), at.ridge.penalty)
         if not self.spatial:
             bread = covariance.inverse_from_root(root / np.sqrt(scale))
-            return covariance.sandwich(bread, regressors * (e / scale)[:, None], prior)
+            scores = dependence.rows(regressors, e / scale)
+            return covariance.sandwich(bread, scores, dependence, prior)
         bread = covariance.inverse_from_root(root / np.sqrt(scale), self._curvature())
-        scores = covariance.gaussian_scores(
-            regressors, e, scale, bread, self.feedback.own
-        )
-        return covariance.sandwich(
-            bread, scores, prior, self.feedback.pairs(e**2 / scale)
-        )
+        own = self.feedback.own
+        scores = covariance.gaussian_scores(regressors, e, scale, bread, own, noise)
+        pairs = dependence.pairs(self.feedback, e / np.sqrt(scale))
+        return covariance.sandwich(bread, scores, dependence, prior, pairs)
 
     def _curvature(self) -> Array:
-        """What the determinants add to the Hessian: tr(HH), less the scale's share."""
-        if len(self.spatial) == 2:
-            square = self.feedback.products()[0]
-        else:
-            value, curve, _ = self.spatial[0]
-            square = -curve(value)[2]
-        return square - 2 * np.outer(self.traces, self.traces) / self.likelihood.n
+        """What the determinants add to the Hessian: tr(MHH), less the scale's share."""
+        value, curve, _ = self.spatial[0]
+        whole = Balanced.of(self.noise, curve.jacobian.matrix).whole
+        if len(self.spatial) == 1 and (whole or self.lag):
+            return -curve(value)[2] - self._through_scale
+        return self._products.curvature - self._through_scale

@@ -27,16 +27,22 @@ class FirstStage:
     resid: Array
     statistic: float
     count: int
+    df_resid: int
 
     @classmethod
-    def fit(cls, x: Array, excluded: Array, wy: Array) -> "FirstStage | None":
-        """None if the instruments add nothing to `x`, or leave nothing of Wy."""
+    def fit(
+        cls, x: Array, excluded: Array, wy: Array, swept: int = 0
+    ) -> "FirstStage | None":
+        """None if the instruments add nothing to `x`, or leave nothing of Wy.
+
+        `swept` counts the effects that the columns are already free of.
+        """
         if not excluded.shape[1]:
             return None
         r = triangle(x, excluded)
         keep = independent_columns(r)
         included, rank = int(keep[: x.shape[1]].sum()), int(keep.sum())
-        if rank == included or rank >= len(wy) - 1:
+        if rank == included or (df := len(wy) - swept - rank) <= 1:
             return None
         basis = columns(x, excluded)[:, keep]
         for _ in range(2):
@@ -44,13 +50,16 @@ class FirstStage:
             basis = basis @ solve_upper(triangle(basis), np.eye(rank))
         scores = basis.T @ wy
         resid = wy - basis @ scores
-        statistic = np.mean(scores[included:] ** 2) / (resid @ resid / (len(wy) - rank))
-        return cls(basis, resid, float(statistic), rank - included)
+        statistic = np.mean(scores[included:] ** 2) / (resid @ resid / df)
+        return cls(basis, resid, float(statistic), rank - included, df)
 
     def record(self) -> dict[str, float]:
         """What results keep of it."""
-        df_resid = self.basis.shape[0] - self.basis.shape[1]
-        return {"statistic": self.statistic, "df": self.count, "df_resid": df_resid}
+        return {
+            "statistic": self.statistic,
+            "df": self.count,
+            "df_resid": self.df_resid,
+        }
 
     def problems(self) -> list[SpatialWarning]:
         """A warning when F is under the customary 10."""

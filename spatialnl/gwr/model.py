@@ -23,6 +23,7 @@ from spatialnl.gwr.results import (
     locate,
     refuse_singular,
 )
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.points import Points, degrees_per_unit, geometry_of, read_points
@@ -189,7 +190,7 @@ class GWR(FormulaModel):
             scale,
             "local least squares",
             {"df_method": df_method},
-            gaussian_loglike(e),
+            gaussian_loglike(e @ e, Filter(len(e))),
             size + 1,
             details=LocalDetails(
                 int(bandwidth) if self.options["adaptive"] else float(bandwidth),

@@ -19,17 +19,24 @@ CHOICES = {
         "s()": "s() terms",
         "neurons": "neurons=1",
     },
-    "effects": {"none": ""},
+    "effects": {
+        "none": "",
+        "fixed": 'effects="unit"',
+        "absorbed": 'absorb="group"',
+        "random": 'effects="random"',
+    },
     "errors": {
         "normal": "",
         "t": 'dist="t"',
         "Laplace": 'dist="laplace"',
         "autoregressive": "spatial_errors=True",
         "moving average": "",
+        "case weights": 'weights="size"',
     },
     "covariance": {
         "information": "",
         "robust": 'cov_type="robust"',
+        "cluster": 'cov_type="cluster"',
         "Conley": 'cov_type="conley"',
     },
 }
@@ -42,10 +49,11 @@ COVARIANCES = {
     "robust": "robust",
     "sandwich": "robust",
     "HC0": "robust",
+    "cluster": "cluster",
     "conley": "Conley",
 }
 _EVERYWHERE = frozenset(
-    ["columns", "Durbin terms", "s()", "none", "normal", "information"]
+    ["columns", "Durbin terms", "s()", "none", "normal", "case weights", "information"]
 )
 
 
@@ -82,25 +90,31 @@ def _rows(models: str, method: str | None, fixed: str, offered: str) -> list[Row
     return [Row(m, method, always, optional | _EVERYWHERE) for m in models.split()]
 
 
+_USUAL = "fixed, absorbed, robust, cluster"
 TABLE = [
-    *_rows("SAR SDM", "ml", "linear", "robust"),
-    *_rows("SAR SDM", "2sls", "linear", "robust"),
-    *_rows("SLX", "ml", "no lag", "robust"),
-    *_rows("SLX", "2sls", "no lag", "robust"),
-    *_rows("SEM SDEM", "ml", "no lag, autoregressive", "robust"),
-    *_rows("SAC", "ml", "linear, autoregressive", "robust"),
-    *_rows("SARMA", "ml", "linear, moving average", "robust"),
-    *_rows("SplineSAR", "ml", "linear", "autoregressive, robust"),
-    *_rows("SplineSAR", "mcmc", "linear", ""),
-    *_rows("PSARANN", None, "linear", "neurons, t, Laplace, autoregressive, robust"),
-    *_rows("NonlinearSAR", "ml", "spline", "autoregressive, robust"),
-    *_rows("YatchewSAR", None, "spline", "robust, Conley"),
+    *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
+    *_rows("SAR SDM", "2sls", "linear", _USUAL),
+    *_rows("SLX", "ml", "no lag", f"{_USUAL}, random"),
+    *_rows("SLX", "2sls", "no lag", _USUAL),
+    *_rows("SEM SDEM", "ml", "no lag, autoregressive", _USUAL),
+    *_rows("SEM SDEM", "ml", "no lag, autoregressive", "random"),
+    *_rows("SAC", "ml", "linear, autoregressive", _USUAL),
+    *_rows("SAC", "ml", "linear, autoregressive", "random"),
+    *_rows("SARMA", "ml", "linear, moving average", "robust, cluster"),
+    *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive"),
+    *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),
+    *_rows("SplineSAR", "ml", "linear", "random, autoregressive"),
+    *_rows("SplineSAR", "mcmc", "linear", "fixed, absorbed"),
+    *_rows("PSARANN", None, "linear", f"{_USUAL}, neurons, autoregressive"),
+    *_rows(
+        "PSARANN",
+        None,
+        "linear",
+        "neurons, t, Laplace, autoregressive, robust, cluster",
+    ),
+    *_rows("NonlinearSAR", "ml", "spline", f"{_USUAL}, autoregressive"),
+    *_rows("YatchewSAR", None, "spline", f"{_USUAL}, Conley"),
 ]
-
-
-def is_robust(cov_type: str) -> bool:
-    """Whether a checked `cov_type` asks for the sandwich for unequal variances."""
-    return COVARIANCES[cov_type] == "robust"
 
 
 def rows_of(model: str) -> list[Row]:
@@ -112,7 +126,7 @@ def check(model: str, method: str | None, wanted: Iterable[str]) -> None:
     """Refuse what the model cannot do by `method`, or by any if that is None."""
     own = rows_of(model)
     if method is not None and method not in [row.method for row in TABLE]:
-        check_choice("method", method, [row.method for row in own])
+        check_choice("method", method, dict.fromkeys(row.method for row in own))
     wanted = frozenset(wanted)
     candidates = [row for row in own if method is None or method == row.method]
     if any(wanted <= row.options for row in candidates):
@@ -121,9 +135,10 @@ def check(model: str, method: str | None, wanted: Iterable[str]) -> None:
     best = nearest(model, method, wanted)
     if candidates:
         subject = model + f'.fit("{method}")' * bool(method)
-        fault = (
-            f"{subject} does not combine with {_spell(wanted - candidates[0].options)}"
-        )
+        extra = min((wanted - row.options for row in candidates), key=len)
+        fault = f"{subject} does not combine with {_spell(extra)}"
+        if others := [row for row in candidates if extra <= row.options]:
+            fault += f" beside {_spell(wanted - others[0].options)}"
     else:
         fault = f'{model} has no method "{method}"'
     lost = wanted - best.options
@@ -138,7 +153,7 @@ def nearest(model: str, method: str | None, wanted: frozenset[str]) -> Row:
 
     def distance(row: Row) -> tuple[int, ...]:
         changed = (wanted - row.options) | (row.fixed - wanted)
-        lag = changed & {*CHOICES["lag"]}
+        lag = changed & {*CHOICES["lag"], *CHOICES["effects"]}
         fit = changed & {*CHOICES["covariance"]}
         other_method = method is not None and row.method != method
         return len(lag), len(changed - fit), len(fit), row.model != model, other_method

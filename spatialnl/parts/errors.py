@@ -67,8 +67,3 @@ class SpatialErrors:
         if self.moving_average:
             return -self.whiten(self.w @ self.whiten(u))
         return self.w @ u
-
-
-def whiten(errors: SpatialErrors | None, u: Array, transpose: bool = False) -> Array:
-    """F u, where no dependence is the identity."""
-    return errors.whiten(u, transpose) if errors else u

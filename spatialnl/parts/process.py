@@ -29,8 +29,9 @@ class Process:
         """The back end for W, found by name so that this pickles without factors."""
         return get_jacobian(self.w, self.backend)
 
-    def outcome(self, innovations: Array) -> Array:
-        """y for a vector of innovations, or for each column of a matrix."""
+    def outcome(self, innovations: Array, root: Array | None = None) -> Array:
+        """y for a vector of innovations, or for each column, over any `root`."""
+        innovations = innovations if root is None else (innovations.T / root).T
         u = self.errors.colour(innovations) if self.errors else innovations
         return self.equilibrium((u.T + self.trend).T)
 

@@ -1,11 +1,16 @@
 """A fitted model, reduced to what impacts and predictions need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 
+from spatialnl.design.absorbed import effects_at
 from spatialnl.design.sample import Sample
 from spatialnl.jacobian import Curve
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import FittedLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.trends import LinearTrend
@@ -14,7 +19,11 @@ from spatialnl.utils.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """f, g, the errors and the covariance of all their parameters."""
+    """f, g, any effects, the errors and the covariance of their parameters.
+
+    The trend of `process` is g plus the effects. Random effects are swept out by
+    `noise` as fixed ones are, so that tests hold whichever they are.
+    """
 
     sample: Sample
     y: Array
@@ -23,8 +32,13 @@ class Structure:
     trend: LinearTrend
     process: Process
     cov: Array
+    noise: Filter
     #: Posterior draws of the parameters, a row each, where the fit made some.
     draws: Array | None = None
+    #: A value for each level of the sample's effects.
+    effects: Array | None = None
+    #: Labels of the rows whose errors may be correlated, as a panel's are in a unit.
+    groups: Array | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -38,7 +52,7 @@ class Structure:
 
     @property
     def disturbances(self) -> Array:
-        """y - f(Wy) - g(X)."""
+        """y - f(Wy) - g(X) - effects."""
         return self.y - self.lag.value(self.wy) - self.process.trend
 
     @property
@@ -46,6 +60,24 @@ class Structure:
         """The disturbances without their own spatial dependence."""
         errors = self.process.errors
         return errors.whiten(self.disturbances) if errors else self.disturbances
+
+    @cached_property
+    def standardized(self) -> Array:
+        """The innovations on the scale at which case weights make them alike."""
+        e = self.noise.whiten(self.disturbances)
+        random = self.noise.effects and self.noise.effects.random
+        return self.noise.project(e) if random else e
+
+    @property
+    def outcome(self) -> Callable[[Array], Array]:
+        """Gives y for other innovations on that scale. It pickles without the data."""
+        return partial(self.process.outcome, root=self.noise.root)
+
+    def levels(self, frame: pd.DataFrame | None, strict: bool = True) -> Array:
+        """Each row's total effect, for the rows of the fit or those of `frame`."""
+        if self.effects is None or self.sample.effects is None:
+            return np.zeros(len(self.y if frame is None else frame))
+        return effects_at(self.effects, self.sample.effects.positions(frame, strict))
 
     def curve(self) -> Curve | None:
         """The log-determinant around the estimate of rho, if the lag is linear."""

@@ -1,0 +1,136 @@
+"""The Lagrange multiplier tests for spatial dependence after least squares."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from spatialnl.design.drawing import draw_sample
+from spatialnl.design.layout import Layout, read_layout
+from spatialnl.design.source import Source
+from spatialnl.diagnostics.ols import read_ols, require_ols, rows_in_frame
+from spatialnl.estimation.quadratic import swept_variance
+from spatialnl.exceptions import AccuracyWarning, InputError, warn
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
+
+
+def lm_tests(
+    ols_results: Any,
+    w: WeightsLike = None,
+    *,
+    align: Align = "auto",
+    transform: str | None = None,
+    panel: tuple[Hashable, Hashable] | None = None,
+    effects: str | None = "auto",
+    absorb: Any = None,
+    bias_correction: bool = True,
+) -> pd.DataFrame:
+    """The Lagrange multiplier tests for spatial dependence after least squares.
+
+    They are those of Anselin, Bera, Florax and Yoon, "Simple diagnostic tests for
+    spatial dependence", and hold for asymmetric W.
+
+    Parameters
+    ----------
+    ols_results : statsmodels OLS results, or those of :class:`SLX`
+        SLX brings its own weights and effects, and has no Durbin terms with
+        ``durbin=False``.
+    w : W, Graph, sparse matrix or array
+    align, transform, panel, effects, absorb
+        As for the models. The OLS fit needs no dummies for those effects.
+    bias_correction : bool
+        False counts all the rows though the effects use some up, as splm does. Those
+        tests reject too often in a short panel.
+
+    Returns
+    -------
+    DataFrame
+        Rows ``lag``, ``error``, ``robust_lag``, ``robust_error`` and ``sarma``;
+        columns ``statistic``, ``df`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> ols = smf.ols("CRIME ~ INC + HOVAL", columbus.data).fit()
+    >>> snl.lm_tests(ols, columbus.w)["statistic"].round(3).tolist()
+    [7.856, 4.611, 3.278, 0.034, 7.889]
+    """
+    check_choice("bias_correction", bias_correction, [True, False])
+    layout = read_layout(panel, effects, absorb)
+    if getattr(ols_results, "method", None) == "OLS" and hasattr(
+        ols_results, "structure"
+    ):
+        if w is not None or layout != Layout():
+            raise InputError("These results have their own weights and effects.")
+        s = ols_results.structure
+        y, x, matrix, noise = s.y, ols_results.model.exog, s.process.w, s.noise
+    elif layout == Layout():
+        fit = read_ols(ols_results, w, align, transform)
+        y, x, matrix, noise = fit.y, fit.x, fit.w, Filter(len(fit.y))
+    else:
+        y, x, matrix, noise = _with_layout(ols_results, w, align, transform, layout)
+    rows = _statistics(y, x, matrix, replace(noise, corrected=bool(bias_correction)))
+    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df"])
+    return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"]))
+
+
+def _with_layout(
+    results: Any, w: WeightsLike, align: Align, transform: str | None, layout: Layout
+) -> tuple[Array, Array, Sparse, Filter]:
+    require_ols(results)
+    if layout.effects == "random":
+        raise InputError('The tests hold for random effects too with effects="unit".')
+    frame, kept, _ = rows_in_frame(results)
+    used = np.isin(
+        np.arange(len(frame)), np.arange(len(frame)) if kept is None else kept
+    )
+    source = Source("1", frame, {}, used)
+    sample = draw_sample(source, [], {"w": w}, align, "raise", transform, layout)
+    assert sample.weights is not None
+    order = slice(None) if kept is None else np.argsort(kept)
+    y, x = (
+        np.asarray(a, float)[order] for a in (results.model.endog, results.model.exog)
+    )
+    return y, x, sample.weights.matrix, Filter(len(y), effects=sample.effects)
+
+
+def _statistics(
+    y: Array, x: Array, w: Sparse, noise: Filter
+) -> dict[str, tuple[float, int]]:
+    q = noise.basis(x)
+
+    def partial(z: Array) -> Array:
+        z = noise(z)
+        return z - q @ (q.T @ z)
+
+    e, alike = partial(y), w
+    if noise.root is not None:
+        alike = sparse.diags_array(noise.root) @ w @ sparse.diags_array(1 / noise.root)
+    counted = noise if noise.corrected else Filter(noise.n)
+    scale, trace = (
+        e @ e / noise.df,
+        swept_variance(counted, [(alike + alike.T) / 2])[0, 0],
+    )
+    lagged_fit = w @ (y - noise.colour(e))
+    new = partial(lagged_fit)
+    signal = new @ new / scale
+    error = e @ (alike @ e) / scale - counted.trace(alike)
+    lag = error + e @ new / scale
+    rows = {"lag": (lag**2 / (signal + trace), 1), "error": (error**2 / trace, 1)}
+    if signal > 1e-20 * np.sum(noise.weigh(lagged_fit) ** 2) / scale:
+        share = trace / (signal + trace)
+        rows["robust_lag"] = (lag - error) ** 2 / signal, 1
+        rows["robust_error"] = (error - share * lag) ** 2 / (trace * (1 - share)), 1
+        rows["sarma"] = rows["error"][0] + rows["robust_lag"][0], 2
+    else:
+        message = (
+            "The lag of the fitted values is collinear with the regressors, so a lag "
+            "cannot be told from an error, and only those two tests are given."
+        )
+        warn(AccuracyWarning(message))
+    return rows

@@ -1,0 +1,238 @@
+"""The Gaussian likelihood with a random effect for each unit of a panel.
+
+The effects have the variance phi sigma^2 and no spatial dependence of their own, as in
+Baltagi, Song and Koh, "Testing panel data regression models with spatial error
+correlation". They are dummies under a ridge of 1 / phi. Given phi and any lambda, b and
+rho come from least squares and a parabola, so only those two are searched for.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+from spatialnl.estimation import covariance
+from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum, choose_ridge
+from spatialnl.estimation.smoothness import penalize
+from spatialnl.jacobian import Jacobian
+from spatialnl.parts.filters import Filter
+from spatialnl.utils import newton
+from spatialnl.utils.linalg import columns, invert_information, triangle
+from spatialnl.utils.types import Array
+
+#: The range of log phi, with case weights of 1 on average.
+_LOWEST, _HIGHEST = -12.0, 18.0
+_STEP = 1e-4
+
+
+def predicted_effects(noise: Filter, ratio: float, u: Array) -> tuple[Array, float]:
+    """The best linear predictors from columns u; and log det(I + phi D'F'FD)."""
+    assert noise.effects is not None
+    e = noise.whiten(u)
+    if not noise.errors:
+        dummies = noise.effects.sweep.dummies
+        spread = 1 + ratio * dummies.power(2).sum(axis=0)
+        return ratio * ((dummies.T @ e).T / spread).T, float(np.log(spread).sum())
+    import qdldl
+
+    gram = ratio * noise.dummies.gram(noise.errors.coefficient)
+    factors = qdldl.Solver(sparse.csc_matrix(gram + sparse.eye_array(gram.shape[0])))
+    right = noise.dummies.products(noise.errors.coefficient, e)
+    found = ratio * np.apply_along_axis(factors.solve, 0, right)
+    return found, float(np.log(factors.factors()[1]).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class RandomFit:
+    """An optimum, with `theta` as log phi and any lambda."""
+
+    at: Optimum
+    theta: Array
+    converged: bool
+    #: Whether the variance of the effects is at its bound of zero.
+    vanishes: bool
+
+
+class RandomEffectsLikelihood:
+    """For one response. `noise` has the units as its effects."""
+
+    def __init__(
+        self, y: Array, x: Array, name: str, lag: Jacobian | None, noise: Filter
+    ) -> None:
+        assert noise.effects is not None
+        self.noise, self.sweep, self.lag = noise, noise.effects.sweep, lag
+        self.plain = replace(noise, effects=None, _kept={})
+        self.pooled = GaussianLikelihood(y, x, name, lag, self.plain)
+        self.data, self.k = columns(*self.pooled.parts), x.shape[1]
+        self._shift = -float(np.log(np.mean(self.sweep.root**2)))
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array, Array]:
+        """The triangle within units, their scaled means, and their weights."""
+        weighted, first = self.plain.weigh(self.data), self.sweep.first_basis
+        mass = np.bincount(self.sweep.codes[0], self.sweep.root**2)
+        return triangle(self.sweep(weighted)), first.T @ weighted, mass
+
+    def _triangle(self, theta: Array) -> tuple[Array, float]:
+        """That of the generalised least squares, and the effects' log-determinant."""
+        ratio = np.exp(theta[0])
+        if not self.noise.errors:
+            within, means, mass = self._split
+            spread = 1 + ratio * mass
+            rows = np.vstack([within, means / np.sqrt(spread)[:, None]])
+            return triangle(rows), np.log(spread).sum()
+        noise = self.noise.at(theta[1])
+        effects, logdet = predicted_effects(noise, ratio, self.data)
+        left = noise.whiten(self.data - effects[self.sweep.codes[0]])
+        return triangle(np.vstack([left, effects / np.sqrt(ratio)])), logdet
+
+    def _profile(self, theta: Array, near: Optimum) -> tuple[Optimum, float]:
+        """The best point for `theta`, and its log Jacobian."""
+        r, logdet = self._triangle(theta)
+        at, value = replace(near, r=penalize(r, near.ridge.penalty)), -logdet / 2
+        if curve := at.lag_curve:
+            rho = Parabola.from_triangle(at.r).best(at.ridge.df, curve, near.rho)
+            at, value = replace(at, rho=float(rho)), value + curve(rho)[0]
+        if curve := at.error_curve:
+            at, value = replace(at, error=float(theta[1])), value + curve(theta[1])[0]
+        return at, float(value)
+
+    def _depth(self, theta: Array, near: Optimum) -> float:
+        """Minus the profile. With a penalty it is the restricted one."""
+        at, value = self._profile(theta, near)
+        if at.ridge.penalty.any():
+            value -= np.log(np.abs(np.diag(at.r)[: self.k])).sum()
+        return float(at.ridge.df / 2 * np.log(at.sse) - value)
+
+    def _steps(self, theta: Array, at: Optimum) -> Array:
+        if not (curve := at.error_curve):
+            return np.array([10 * _STEP])
+        room = min(curve.upper - theta[1], theta[1] - curve.lower(theta[1]), curve.unit)
+        return np.array([10 * _STEP, _STEP * room + 1e-7 * curve.unit])
+
+    def _derivatives(self, theta: Array, at: Optimum) -> tuple[Array, Array]:
+        steps = self._steps(theta, at)
+        slopes = approx_fprime(theta, self._depth, steps, (at,), centered=True)
+        return slopes.ravel(), approx_hess(theta, self._depth, steps, (at,))
+
+    def _descend(self, theta: Array, at: Optimum) -> newton.Minimum:
+        def bounds(theta: Array) -> tuple[Array, Array]:
+            ends = [(_LOWEST + self._shift, _HIGHEST + self._shift)]
+            ends += [at.error_curve.reach(theta[1])] if at.error_curve else []
+            low, high = np.array(ends).T
+            return low, high
+
+        return newton.minimize(
+            lambda t: self._depth(t, at),
+            lambda t: self._derivatives(t, at),
+            theta,
+            bounds,
+            100,
+            1e-9,
+        )
+
+    def fit(self, groups: list[Array]) -> RandomFit:
+        """The best optimum, with a penalty chosen by REML on each group of columns."""
+        errors, ridge = self.noise.errors, self.pooled.ridge(groups)
+        at = Optimum(
+            self.pooled.r,
+            ridge if groups else replace(ridge, df=self.plain.n),
+            lag_curve=self.lag.rough_curve() if self.lag else None,
+            error_curve=errors.jacobian.rough_curve() if errors else None,
+        )
+        axes = [np.array([-3.0, 0, 3]) + self._shift]
+        axes += (
+            [np.array([-0.5, 0, 0.5, 0.85]) * at.error_curve.unit]
+            if at.error_curve
+            else []
+        )
+        theta = np.array(
+            min(product(*axes), key=lambda t: self._depth(np.array(t), at))
+        )
+        for _ in range(100):
+            before, at = theta, self._refined(self._profile(theta, at)[0])
+            if groups:
+                at = replace(
+                    at, ridge=choose_ridge(self._triangle(theta)[0], at, groups)
+                )
+            end = self._descend(theta, at)
+            theta, at = end.x, self._profile(end.x, at)[0]
+            settled = not groups or np.abs(theta - before).max() < 1e-4
+            if settled := settled and self._refined(at) is at:
+                break
+        vanishes = (
+            self._depth(np.append(_LOWEST + self._shift, theta[1:]), at)
+            < end.value + 1e-6
+        )
+        return RandomFit(at, theta, bool(settled and end.converged), bool(vanishes))
+
+    def _refined(self, at: Optimum) -> Optimum:
+        """With curves that are good enough here; itself if its own are."""
+        if (curve := at.lag_curve) is not None:
+            parabola = Parabola.from_triangle(at.r)
+            if curve.refined(at.rho, parabola.std_err(at.rho, at.ridge.df, curve)):
+                rho, curve = fit_rho(parabola, at.ridge.df, curve)
+                at = replace(at, rho=rho, lag_curve=curve)
+        while at.error_curve and (
+            finer := at.error_curve.refined(
+                at.error, 2 * at.error_curve.unit / self.plain.n**0.5
+            )
+        ):
+            at = replace(at, error_curve=finer)
+        return at
+
+    def loglike(self, fit: RandomFit) -> float:
+        """Without any penalty, and with the variance at its best."""
+        at, value = self._profile(fit.theta, fit.at)
+        sse = at.sse - at.ridge.penalty @ at.params[: self.k] ** 2
+        return value + gaussian_loglike(sse, self.plain)
+
+    def covariance(self, fit: RandomFit, dependence: Dependence | None) -> Array:
+        """Of b, rho and lambda, from the observed information with phi estimated."""
+        at, theta, spatial = fit.at, fit.theta, None
+        if at.lag_curve:
+            _, slope, bend = at.lag_curve(at.rho)
+            spatial = np.array([[-bend - 2 * slope**2 / at.ridge.df]])
+        given = covariance.inverse_from_root(at.r[:-1, :-1] / at.scale**0.5, spatial)
+        given = np.pad(given, (0, len(theta) - 1))
+        free = slice(int(fit.vanishes), None)
+        drift = approx_fprime(
+            theta,
+            lambda t: self._profile(t, at)[0].params,
+            self._steps(theta, at),
+            centered=True,
+        ).reshape(-1, len(theta))[:, free]
+        outer = invert_information(self._derivatives(theta, at)[1][free, free])[0]
+        bread = given + drift @ outer @ drift.T
+        if not dependence:
+            return bread
+        scores, own, pairs = self._scores(fit, dependence)
+        # What phi's own score adds, as a score of the others would.
+        scores += np.outer(own, np.linalg.solve(bread, (drift @ outer).sum(axis=1)))
+        prior = np.diag(np.pad(at.ridge.penalty, (0, len(bread) - self.k)) / at.scale)
+        return covariance.sandwich(bread, scores, dependence, prior, pairs)
+
+    def _scores(
+        self, fit: RandomFit, dependence: Dependence
+    ) -> tuple[Array, Array, Array | None]:
+        """Rows that sum to each unit's scores for b and rho, and for log phi."""
+        at, ratio, units = fit.at, np.exp(fit.theta[0]), self.sweep.codes[0]
+        u = self.data @ at.combination / at.scale**0.5
+        effects = predicted_effects(self.noise, ratio, u)[0]
+        whole, e = self.plain.weigh(u), self.plain.weigh(u - effects[units])
+        scores = self.plain.weigh(self.data[:, :-1]) * (e / at.scale**0.5)[:, None]
+        excess, mass = whole * e - 1, self._split[2]
+        share = ratio * mass / (1 + ratio * mass)
+        own = ((effects**2 / ratio - share) / np.bincount(units))[units] / 2
+        own -= excess * share.sum() / len(u) / 2
+        if not self.lag:
+            return scores, own, None
+        feedback = Feedback(self.lag.at(at.rho).coarse(), self.plain)
+        scores[:, -1] -= feedback.diagonal + excess * feedback.diagonal.mean()
+        return scores, own, dependence.pairs(feedback, whole, e)
