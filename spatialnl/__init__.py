@@ -3,11 +3,12 @@
 from spatialnl import datasets
 from spatialnl.base.comparison import Comparison, compare, lr_test
 from spatialnl.base.diagnosis import Diagnosis
+from spatialnl.base.panels import hausman_test
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
 from spatialnl.base.validation import cross_validate
 from spatialnl.diagnostics.moran import moran_test
-from spatialnl.diagnostics.ols import lm_tests
+from spatialnl.diagnostics.multipliers import lm_tests
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects.impacts import Impacts
 from spatialnl.effects.simulation import simulate
@@ -98,6 +99,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "differencing_weights",
+    "hausman_test",
     "inverse_distance",
     "lm_tests",
     "load",

@@ -4,11 +4,11 @@ A model's constructor ends in ``**shared``, so a field added here reaches them a
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spatialnl.utils.types import Align, WeightsLike
+from spatialnl.utils.types import Align, Values, WeightsLike
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +17,10 @@ class Shared:
 
     spatial_errors: bool | None = None
     w_error: WeightsLike = None
+    panel: tuple[Hashable, Hashable] | None = None
+    effects: str | None = "auto"
+    absorb: str | Sequence[Hashable] | None = None
+    weights: Hashable | Values = None
     align: Align = "auto"
     missing: str = "drop"
     transform: str | None = None
@@ -33,7 +37,12 @@ def show_shared(constructor: Callable[..., None]) -> None:
 
 def options_in(arguments: Mapping[str, Any]) -> set[str]:
     """The options in the table of combinations that a model's arguments ask for."""
+    effects, panel = arguments.get("effects", "auto"), arguments.get("panel")
     asked = {
+        "fixed": panel is not None and effects not in (None, "random"),
+        "random": effects == "random",
+        "absorbed": arguments.get("absorb") is not None,
+        "case weights": arguments.get("weights") is not None,
         "Durbin terms": arguments.get("durbin"),
         "neurons": arguments.get("neurons"),
         "t": arguments.get("dist") == "t",

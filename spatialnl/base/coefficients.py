@@ -9,11 +9,12 @@ import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.regression.linear_model import OLS, PredictionResults
+from statsmodels.regression.linear_model import OLS, WLS, PredictionResults
 
 from spatialnl.base import contrasts, habits, storage
 from spatialnl.base.comparison import lr_test
 from spatialnl.base.estimate import Estimate
+from spatialnl.base.settings import as_given
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.utils.arguments import check_between, check_choice, unnamed
@@ -29,13 +30,17 @@ class FormulaResults(LikelihoodModelResults):
         self.estimate = estimate
         self.nobs, self.method = len(model.endog), estimate.method
         self.cov_type = estimate.options.get("cov_type", "nonrobust")
-        self.cov_kwds: dict[str, Any] = {}
+        self.cov_kwds = as_given(estimate.options.get("cov_kwds"))
         self.converged = estimate.converged
         self.mle_retvals = {"converged": self.converged}
         #: The warnings of the fit, as text.
         self.warnings = [*model.sample.warnings, *map(str, estimate.problems)]
         self.df_model = estimate.size - 1 - model.k_constant
         self.df_resid = self.nobs - estimate.size + 1
+        #: For t and F tests: as in statsmodels, one less than any clusters.
+        self.df_resid_inference = self.df_resid
+        if "groups" in (given := estimate.options.get("cov_kwds") or {}):
+            self.df_resid_inference = int(given["groups"].max(axis=0).min())
 
     @property
     def llf(self) -> float:
@@ -96,8 +101,9 @@ class FormulaResults(LikelihoodModelResults):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """`resid` over the root of `scale`, as for statsmodels' OLS."""
-        return self.resid / np.sqrt(self.scale)
+        """`resid` over its standard deviation, as for statsmodels' least squares."""
+        root = self.model.sample.root
+        return self.resid * (1 if root is None else root) / np.sqrt(self.scale)
 
     @property
     def resid(self) -> pd.Series:
@@ -112,11 +118,14 @@ class FormulaResults(LikelihoodModelResults):
     @property
     def pseudo_rsquared(self) -> float:
         """One less the residuals' share of the variance of y."""
-        return float(1 - np.mean(self.resid**2) / self.model.endog.var())
+        y, root = self.model.endog, self.model.sample.root
+        weights = None if root is None else root**2
+        spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+        return float(1 - np.average(self.resid**2, weights=weights) / spread)
 
     @property
     def _reference(self) -> Any:
-        return stats.t(self.df_resid) if self.use_t else stats.norm
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
 
     @property
     def tvalues(self) -> Any:
@@ -135,7 +144,8 @@ class FormulaResults(LikelihoodModelResults):
         self, mean: Array, variance: Array, noise: Any, index: pd.Index
     ) -> PredictionResults:
         dist = "t" if self.use_t else "norm"
-        return PredictionResults(mean, variance, noise, self.df_resid, dist, index)
+        df = self.df_resid_inference
+        return PredictionResults(mean, variance, noise, df, dist, index)
 
     def _change_table(
         self, change: Array, variance: Array, alpha: float
@@ -146,17 +156,25 @@ class FormulaResults(LikelihoodModelResults):
         return pd.DataFrame({"change": change, "std_err": std_err} | ends)
 
     def plot_map(
-        self, values: Any = "resid", ax: Axes = None, *, geometry: Any = None
+        self,
+        values: Any = "resid",
+        ax: Axes = None,
+        *,
+        geometry: Any = None,
+        period: Any = None,
     ) -> Figure:
         """Map the residuals, or any Series with the data's index.
 
         Parameters
         ----------
         values : "resid" or Series
-            Such as the result of ``counterfactual`` or ``predict``.
+            Such as the result of ``counterfactual`` or ``predict``, or units' effects.
         ax : Axes, optional
         geometry : GeoDataFrame or GeoSeries, optional
-            Needed if the data had no geometry. It is matched by index.
+            Needed if the data had no geometry. It is matched by index, which in a panel
+            may hold the units.
+        period : label or list of labels, optional
+            In a panel, the periods to map. By default all, side by side.
 
         Returns
         -------
@@ -170,8 +188,8 @@ class FormulaResults(LikelihoodModelResults):
             values = self.resid.rename("residual")
         if not isinstance(values, pd.Series):
             raise InputError(f'values must be "resid" or a Series; got {values!r}.')
-        shapes = self.model.sample.shapes() if geometry is None else geometry
-        return maps.plot_map(values, shapes, str(values.name or "value"), ax)
+        label = str(values.name or "value")
+        return maps.plot_sample(self.model.sample, values, geometry, label, ax, period)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or a binary file, for :func:`spatialnl.load`.
@@ -203,13 +221,19 @@ class FormulaResults(LikelihoodModelResults):
     @cached_property
     def _least_squares(self) -> Any:
         """The same fit by statsmodels, if this one is plain least squares."""
-        if self.method != "OLS" or self.estimate.smoothing:
-            return None
         model = self.model
+        if self.method != "OLS" or self.estimate.smoothing or model.sample.effects:
+            return None
         x = pd.DataFrame(model.exog, model.index, model.param_names)
         y = pd.Series(model.endog, model.index, name=model.endog_names)
-        kind = "nonrobust" if self.cov_type == "nonrobust" else "HC0"
-        return OLS(y, x).fit(cov_type=kind, use_t=True)
+        root = model.sample.root
+        same = OLS(y, x) if root is None else WLS(y, x, root**2)
+        if self.cov_type == "nonrobust":
+            return same.fit()
+        fit = same.fit(cov_type="HC0", use_t=True)
+        fit._results.cov_params_default = self.estimate.cov
+        fit._results.df_resid_inference = self.df_resid_inference
+        return fit
 
     def __getattr__(self, name: str) -> Any:
         return habits.explain(self, name, habits.RESULTS, lambda: self._least_squares)
@@ -236,7 +260,7 @@ class CoefficientResults(FormulaResults):
         plain = LikelihoodModelResults(
             self.model, self.params.to_numpy(), self._cov / self.scale, self.scale
         )
-        plain.use_t, plain.df_resid = self.use_t, self.df_resid
+        plain.use_t, plain.df_resid = self.use_t, self.df_resid_inference
         return plain
 
     @property

@@ -60,9 +60,21 @@ def _same_response(a: Any, b: Any) -> bool:
     return len(y) == len(other) and np.allclose(y, other, rtol=1e-12, atol=0)
 
 
+def _swept(fit: Any) -> frozenset[Any]:
+    """The categories whose effects the likelihood is free of."""
+    if is_ols(fit) or not fit.structure.noise.corrects or fit.estimate.variance_ratio:
+        return frozenset()
+    return frozenset(fit.model.sample.layout.categories)
+
+
+def _effects_of(fit: Any) -> str:
+    given = {} if is_ols(fit) else fit.model.sample.layout.arguments()
+    return ", ".join(filter(None, map(given.get, ["effects", "absorb"]))) or "none"
+
+
 def _moran(fit: Any, spatial: list[Any], w: WeightsLike, align: Align) -> float:
     if not is_ols(fit):
-        return moran_i(fit.resid.to_numpy(), fit.model.w)
+        return moran_i(fit.structure.standardized, fit.model.w)
     if w is not None:
         ols = read_ols(fit, w, align, None)
         return moran_i(ols.resid, ols.w)
@@ -124,6 +136,11 @@ def compare(
             "The fits differ in their rows or response, so AICs do not compare."
         )
         warn(AccuracyWarning(notes[-1]))
+    elif len({_swept(fit) for fit in results if hasattr(fit, "llf")}) > 1:
+        notes.append(
+            "Each likelihood is of what its own fixed effects leave, so AICs do not "
+            "compare. Refit with bias_correction=False for that, or cross_validate()."
+        )
     spatial = [fit for fit in results if not is_ols(fit)]
     labels = list(dict.fromkeys(n for fit in results for n in fit.model.exog_names))
     labels.sort(key=lambda name: name in _SPATIAL)
@@ -135,6 +152,8 @@ def compare(
     stubs = [stub for label in labels for stub in (label, "")]
     stubs += frame.index[len(stubs) :].tolist()
     rows = [list(row) for row in zip(stubs, *texts.values(), strict=True)]
+    if {*(effects := [_effects_of(fit) for fit in results])} != {"none"}:
+        rows.append(["Effects", *(f"{text}   " for text in effects)])
     return Comparison(frame, Table(["", *names], rows), notes)
 
 
@@ -185,6 +204,7 @@ def lr_test(first: Any, second: Any) -> HypothesisTest:
             "The fits differ in their response, rows or row order. Fit both to the "
             "same frame, with the rows that either one lacks dropped first."
         )
+    _check_layouts(small, large)
     df, statistic = _size(large) - _size(small), 2 * (large.llf - small.llf)
     if df < 1 or not _nested(small, large):
         raise InputError(
@@ -211,6 +231,18 @@ def _check_likelihood(fit: Any) -> None:
         )
 
 
+def _check_layouts(small: Any, large: Any) -> None:
+    roots = [None if is_ols(f) else f.model.sample.root for f in (small, large)]
+    if not np.array_equal(*roots):  # type: ignore[arg-type]
+        raise InputError("The fits differ in their case weights. Give both the same.")
+    if _effects_of(small) != _effects_of(large) or _swept(small) != _swept(large):
+        raise InputError(
+            "The fits differ in their effects or bias correction, so the ratio has no "
+            "chi-square distribution. Give both the same; to choose between fixed and "
+            "random effects, use hausman_test()."
+        )
+
+
 def _spans(basis: Array, x: Array) -> bool:
     left = np.linalg.norm(x - basis @ (basis.T @ x), axis=0)
     return bool(np.all(left <= 1e-7 * np.linalg.norm(x, axis=0)))
@@ -229,14 +261,18 @@ def _dependence(fit: Any) -> dict[str, Any]:
 
 def _nested(small: Any, large: Any) -> bool:
     inner, outer = _dependence(small), _dependence(large)
-    x, basis = small.model.exog, orthonormal(large.model.exog)
+    x, left = small.model.exog, large.model.exog
     dists = [getattr(fit, "dist", "normal") for fit in (small, large)]
     if "lambda" in inner and "lambda" not in outer and "rho" not in inner:
         # Multiplied out, spatial errors are a lag with Durbin terms.
-        inner = {"rho": inner["lambda"]}
+        inner, effects = {"rho": inner["lambda"]}, small.model.sample.effects
+        if effects and (effects.random or not effects.closed_under(inner["rho"])):
+            return False
         varying = np.ptp(x, axis=0) > 0
         x = np.hstack([x, inner["rho"] @ x[:, varying]])
     shared = all(
         name in outer and not (w != outer[name]).nnz for name, w in inner.items()
     )
-    return shared and dists[0] == dists[1] and _spans(basis, x)
+    if not is_ols(large) and large.model.sample.fixed_effects:
+        x, left = map(large.structure.noise.having(None), (x, left))
+    return shared and dists[0] == dists[1] and _spans(orthonormal(left), x)

@@ -31,7 +31,7 @@ def term_table(results: Any) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(rows, orient="index", columns=names, dtype=float)
     if results.use_t:
         table["pvalue"] = stats.f.sf(
-            table.statistic / table.df, table.df, results.df_resid
+            table.statistic / table.df, table.df, results.df_resid_inference
         )
     return table
 
@@ -62,7 +62,7 @@ def wald_terms(
         row = [[test.statistic, test.pvalue, df]]
         table = pd.concat([table, pd.DataFrame(row, [name], table.columns, float)])
     if results.use_t:
-        table = table.assign(df_denom=float(results.df_resid))
+        table = table.assign(df_denom=float(results.df_resid_inference))
     return contrast.WaldTestResults(
         None, "F" if results.use_t else "chi2", None, table=table
     )
@@ -76,7 +76,9 @@ def pairwise(
     blocks = {
         block.term: block
         for block in regressors.own.blocks
-        if len(block.factors) == 1 and block.factors[0].levels
+        if len(block.factors) == 1
+        and block.factors[0].levels
+        and not np.isin(block.columns, regressors.own_absorbed).any()
     }
     if not blocks:
         raise InputError("The formula has no categorical term to compare within.")

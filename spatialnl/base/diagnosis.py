@@ -8,7 +8,8 @@ import pandas as pd
 
 from spatialnl.design.formulas import parse
 from spatialnl.diagnostics import rivals
-from spatialnl.diagnostics.null import Draws
+from spatialnl.diagnostics.linearity import score_test
+from spatialnl.diagnostics.null import Draws, Problem
 from spatialnl.graphics import diagnostics
 from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
@@ -56,7 +57,7 @@ class Diagnosis:
     def __init__(
         self, results: Any, s: Structure, errors: SpatialErrors | None, how: Draws
     ) -> None:
-        base = rivals.problem_of(s, errors)
+        base = Problem.of(s, errors)
         self._rivals = found = {
             "spatial_errors": rivals.spatial_errors(base),
             "variance": rivals.variance(base),
@@ -65,10 +66,12 @@ class Diagnosis:
             "durbin": rivals.durbin(base, s),
             "piling": rivals.piled(base, how.seed),
         }
-        self.linearity_pvalue = base.linearity(how)
+        self.linearity_pvalue = score_test(base, how).pvalue
 
-        def tested(problem: rivals.Problem) -> float:
-            return self.linearity_pvalue if problem is base else problem.linearity(how)
+        def tested(problem: Problem) -> float:
+            if problem is base:
+                return self.linearity_pvalue
+            return score_test(problem, how).pvalue
 
         rows = [
             (rival.statistic, rival.pvalue, tested(rival.allow(base)))
@@ -201,4 +204,6 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
         left, data = "latent", "data.assign(latent=res.diagnose().latent)"
     arguments = [repr(f"{left} ~ {right}"), data, "w=w", *model._spelt(options, name)]
     settings = f"cov_type={cov_type!r}" * (cov_type != "nonrobust")
+    if cov_type == results.cov_type and cov_type in ("cluster", "conley"):
+        settings += ", cov_kwds=res.cov_kwds" * bool(results.cov_kwds)
     return f"snl.{name}.from_formula({', '.join(arguments)}).fit({settings})"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.smoothness import effective_df
 from spatialnl.exceptions import (
     AccuracyWarning,
@@ -37,7 +38,7 @@ class Estimate:
     #: The arguments of ``fit``, for refits in a bootstrap.
     options: Options
     llf: float | None = None
-    #: The effective number of parameters, the variance included if estimated.
+    #: The effective number of parameters: any effects and estimated variances too.
     size: float = 0.0
     #: The back end of each weights matrix: the lag's, then the errors'.
     backends: dict[str, str] = field(default_factory=dict)
@@ -48,6 +49,8 @@ class Estimate:
     smoothing: Smoothing | None = None
     #: The estimator's own record, of its model's `details_class`.
     details: Any = None
+    #: The variance of random effects over `scale`.
+    variance_ratio: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -65,6 +68,12 @@ class Estimate:
         if not converged:
             message = "The search for the smoothness did not converge. Lower k in s()."
             self.problems.append(ConvergenceWarning(message))
+
+    def record_dependence(self, dependence: Dependence | None) -> None:
+        """Take over what the sandwich has to say, if there is one."""
+        if dependence:
+            self.notes += dependence.notes
+            self.problems += dependence.problems
 
     def record(self, name: str, position: int, curve: Curve) -> None:
         """Note how a spatial parameter's log-determinant was found, and any fault."""

@@ -19,7 +19,7 @@ _INFLUENCE = (
     "Use spatialnl.cross_validate(), or refit with subset="
 )
 _COVARIANCE = 'the covariance is chosen in the fit. Call model.fit(cov_type="robust")'
-_WEIGHTS = 'there are no case weights. For unequal variances, fit(cov_type="robust")'
+_WEIGHTS = "case weights are given as weights=, and their roots are in sample.root"
 
 
 def _reasons(*groups: tuple[str, str]) -> dict[str, str]:
@@ -95,7 +95,7 @@ RESULTS = _reasons(
     ("diagn", "those tests take the units as independent. Call diagnose()"),
     ("get_margeff", "a change also reaches the neighbours. Call impacts()"),
     ("fit_history mle_settings", "no path is kept. Use converged and warnings"),
-    ("wresid", "resid holds the whitened residuals already. Use that"),
+    ("wresid", "resid is whitened already. For case weights, use resid_pearson"),
 )
 
 

@@ -10,17 +10,24 @@ from spatialnl.base.arguments import Shared, options_in, show_shared
 from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.formula_model import FormulaModel, as_sample
-from spatialnl.design.cautions import absorbed_weights
+from spatialnl.base.settings import Settings, for_refits, read_cov_kwds
+from spatialnl.design.absorbed import effects_at
+from spatialnl.design.cautions import absorbed_weights, many_dummies
+from spatialnl.design.layout import read_layout
 from spatialnl.design.regressors import Regressors, read_durbin
 from spatialnl.design.sample import Sample
 from spatialnl.diagnostics.leftover import barely_told_apart
 from spatialnl.effects import prediction
 from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
-from spatialnl.exceptions import IdentificationWarning, InputError
+from spatialnl.estimation.correction import process_logdet
+from spatialnl.estimation.dependence import Clusters, Dependence
+from spatialnl.exceptions import CombinationError, IdentificationWarning, InputError
 from spatialnl.jacobian import get_jacobian
+from spatialnl.jacobian.choice import METHODS
 from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
@@ -72,7 +79,8 @@ class SpatialModel(FormulaModel):
     @classmethod
     def _check_arguments(cls, arguments: Options) -> None:
         if cls.listed_as:
-            asked = {k: v for k, v in arguments.items() if np.isscalar(v)}
+            plain = {k: v for k, v in arguments.items() if v is None or np.isscalar(v)}
+            asked = {k: True for k in ("panel", "absorb") if k in arguments} | plain
             combinations.check(cls.listed_as, None, options_in(asked))
         super()._check_arguments(arguments)
 
@@ -104,19 +112,49 @@ class SpatialModel(FormulaModel):
                 "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
             )
         weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
-        reading = given.align, given.missing, given.transform
+        layout = read_layout(given.panel, given.effects, given.absorb)
+        reading = given.align, given.missing, given.transform, layout, given.weights
         sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
         return sample, options
 
-    def _check_fit(self, method: str | None, cov_type: str) -> None:
-        """Refuse a method and a covariance that do not combine with this model."""
+    def _settings(
+        self,
+        method: str | None,
+        cov_type: str,
+        cov_kwds: Options | None,
+        logdet: str,
+        bias_correction: bool,
+    ) -> Options:
+        """The fields of `Settings`, if they combine with this model and `method`."""
         check_choice("cov_type", cov_type, combinations.COVARIANCES)
+        check_choice("logdet", logdet, METHODS)
+        check_choice("bias_correction", bias_correction, [True, False])
         if cov_type == "HC0" and method != "2sls" and self.listed_as != "SLX":
             raise InputError('"HC0" is for least squares. Pass cov_type="robust".')
         if self.listed_as:
-            wanted = options_in(self.options) | {combinations.COVARIANCES[cov_type]}
+            wanted = options_in(self.options | self.sample.layout.arguments())
+            wanted |= {combinations.COVARIANCES[cov_type]}
             wanted |= {"s()"} if self.regressors.penalties() else set()
             combinations.check(self.listed_as, method, wanted)
+        keywords = read_cov_kwds(self.sample, cov_type, cov_kwds)
+        return vars(Settings(logdet, cov_type, keywords, bool(bias_correction))).copy()
+
+    def _dependence(self, how: Settings, noise: Filter) -> Dependence:
+        return how.dependence(self.sample, noise, len(self.param_names))
+
+    def _likelihood_dependence(self, how: Settings, noise: Filter) -> Dependence:
+        """The same for the likelihood of a lag, if that stays consistent under it."""
+        dependence = self._dependence(how, noise)
+        if isinstance(dependence, Clusters) and dependence.hold_neighbours(self.w):
+            bent = self.listed_as == "NonlinearSAR"
+            use = "YatchewSAR(...).fit(" if bent else 'SAR(...).fit("2sls", '
+            raise CombinationError(
+                "These clusters hold neighbours. The likelihood would read errors that "
+                "neighbours share as a lag, and no standard error mends that bias. The "
+                f'nearest that works is {use}cov_type="cluster"). Clusters without '
+                "links inside, such as a panel's units, work here."
+            )
+        return dependence
 
     @property
     def w(self) -> Sparse:
@@ -137,6 +175,12 @@ class SpatialModel(FormulaModel):
         backend = get_jacobian(self.w_error, logdet).name
         return SpatialErrors(self.w_error, backend, 0.0, self.error_name == "theta")
 
+    def _filter(self, how: Settings, errors: SpatialErrors | None = None) -> Filter:
+        """With `errors`, or else with the form that the model's have."""
+        sample, errors = self.sample, errors or self._error_form(how.logdet)
+        corrected = how.bias_correction or sample.layout.effects == "random"
+        return Filter(len(sample.frame), errors, sample.root, sample.effects, corrected)
+
     def _mend_for_spatial_errors(self, cov_type: str) -> str:
         """What to do about residuals that are clustered."""
         durbin = ", or try durbin=True" * (self.options.get("durbin") is not True)
@@ -152,6 +196,7 @@ class SpatialModel(FormulaModel):
         sample = self.sample
         defaults = inspect.signature(storage.MODELS[name]).parameters
         given = options | {"align": sample.align, "transform": sample.transform}
+        given |= sample.layout.arguments()
         typed = [
             f"{key}={value!r}"
             for key, value in given.items()
@@ -165,6 +210,10 @@ class SpatialModel(FormulaModel):
         errors, lagged = self._errors(estimate), self._lag(estimate).index.size
         if lagged:
             estimate.problems += absorbed_weights(self.regressors, self.w, "the lag")
+        if (lagged or errors) and estimate.llf is not None:
+            estimate.problems += many_dummies(self.regressors)
+        if self.sample.effects:
+            self._count_effects(estimate)
         if errors and lagged and not errors.moving_average:
             doubt = barely_told_apart(self.structure(self.endog, estimate))
             if doubt and self.options.get("spatial_errors"):
@@ -176,13 +225,27 @@ class SpatialModel(FormulaModel):
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)
         return super()._finish(estimate)
 
+    def _count_effects(self, estimate: Estimate) -> None:
+        noise = self._filter(Settings.of(estimate.options))
+        if not self.sample.fixed_effects or estimate.llf is None:
+            return
+        if not noise.corrected and estimate.method != "OLS":
+            estimate.notes.append(
+                "The effects are fitted as dummies, without the bias correction, so "
+                "the error variance and the standard errors are too small."
+            )
+        elif noise.probes and estimate.method != "OLS":
+            estimate.notes.append(
+                f"The correction for the effects rests on {noise.probes} fixed probes."
+            )
+
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         """Estimates for another response, near `first`. The covariance may be void."""
-        return self._estimate(y, **first.options)
+        return self._estimate(y, **for_refits(first.options))
 
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         """A whole fit with the settings of `first`, whose `rows` this model holds."""
-        return self._estimate(self.endog, **first.options)
+        return self._estimate(self.endog, **for_refits(first.options))
 
     def _estimate(self, y: Array, *args: Any, **kwargs: Any) -> Estimate:
         raise NotImplementedError
@@ -207,25 +270,40 @@ class SpatialModel(FormulaModel):
         """Posterior draws of the parameters, if the fit made some."""
         return None
 
+    def _effects(self, estimate: Estimate, noise: Filter, u: Array) -> Array:
+        """The value of each level, from the disturbances that still hold them."""
+        return noise.coefficients(u)
+
     def structure(self, y: Array, estimate: Estimate) -> Structure:
-        """f, g and the errors at `estimate`."""
-        lag, trend = self._lag(estimate), self._trend(estimate)
-        backend = estimate.backends.get("w", "auto")
-        process = Process(self.w, backend, lag, trend.value(), self._errors(estimate))
-        draws = self._draws(estimate)
-        return Structure(
-            self.sample, y, self.w @ y, lag, trend, process, estimate.cov, draws
+        """f, g, any effects and the errors at `estimate`."""
+        lag, trend, wy = self._lag(estimate), self._trend(estimate), self.w @ y
+        how, sample = Settings.of(estimate.options), self.sample
+        noise, level, effects = (
+            self._filter(how, self._errors(estimate)),
+            trend.value(),
+            None,
         )
+        if sample.effects:
+            effects = self._effects(estimate, noise, y - lag.value(wy) - level)
+            level = level + effects_at(effects, sample.effects.positions(None))
+        backend = estimate.backends.get("w", "auto")
+        process = Process(self.w, backend, lag, level, noise.errors)
+        groups = sample.cells.unit if sample.cells else None
+        if groups is None and "groups" in (how.cov_kwds or {}):
+            groups = estimate.options["cov_kwds"]["groups"][:, 0]
+        fitted = estimate.cov, noise, self._draws(estimate), effects, groups
+        return Structure(sample, y, wy, lag, trend, process, *fitted)
 
     def residuals_for(self, first: Estimate, responses: Array) -> Array:
         """The residuals of a refit to each column of `responses`."""
         fits = (self.structure(y, self.reestimate(y, first)) for y in responses.T)
-        return np.column_stack([fit.innovations for fit in fits])
+        return np.column_stack([fit.standardized for fit in fits])
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at `params`, with the error variance at its best.
 
-        It has no penalty, and is minus infinity where the model is not stable.
+        It has no penalty, is corrected for any fixed effects, and is minus infinity
+        where the model is not stable.
 
         Examples
         --------
@@ -233,7 +311,8 @@ class SpatialModel(FormulaModel):
         -183.168
         """
         fit = self._at(params)
-        return gaussian_loglike(fit.innovations) + fit.process.logdet(fit.wy)
+        plain = gaussian_loglike(fit.standardized @ fit.standardized, fit.noise)
+        return plain + process_logdet(fit.process, fit.wy, fit.noise)
 
     def _at(self, params: Any) -> Structure:
         trial = Estimate(self._read_params(params), np.empty(0), 1, "", {})
@@ -261,7 +340,7 @@ class SpatialModel(FormulaModel):
         if self.error_name:
             ranges[-1] = 1 / abs(self.w_error).sum(axis=1).max()
         return Curvature(
-            self.loglike, lambda p: self._at(p).innovations, params, ranges
+            self.loglike, lambda p: self._at(p).standardized, params, ranges
         )
 
     def score(self, params: Any) -> Array:

@@ -44,7 +44,7 @@ class Predictions(StructuralResults):
         ----------
         exog : DataFrame or array, optional
             New values. Without `w` they must be for the units of the fit, unless
-            the prediction does not involve W.
+            the prediction does not involve W. In a panel they may be any whole periods.
         w : W, Graph, sparse matrix or array, optional
             Weights for the rows of `exog`. For "blup", weights for the observed
             and the new units together.
@@ -87,7 +87,8 @@ class Predictions(StructuralResults):
         """:meth:`predict`, with intervals for its mean and for a new observation.
 
         The first allow for the doubt in all the parameters, by the delta method. The
-        second add normal innovations of one variance, as they reach each unit.
+        second add normal innovations, as they reach each unit. Those have one variance,
+        but for any case weights.
 
         Returns
         -------
@@ -102,7 +103,9 @@ class Predictions(StructuralResults):
         s = self.structure
         target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
         mean, variance = self._with_variance(partial(prediction.predict, target=target))
-        noise = prediction.spread(s, target, self.nobs - self.df_resid)
+        size = self.nobs - self.df_resid
+        variance += prediction.effects_variance(s, target, size)
+        noise = prediction.spread(s, target, size)
         return self._intervals(mean, variance, noise, target.index)
 
     def _with_variance(self, find: Callable[[Structure], Array]) -> tuple[Array, Array]:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.base import summary
+from spatialnl.base.panels import EffectsResults
 from spatialnl.base.predictions import Predictions
 from spatialnl.base.specification import SpecificationTests
+from spatialnl.diagnostics.null import Problem
 from spatialnl.effects import shapes
 from spatialnl.effects.impacts import Impacts
 from spatialnl.graphics import curves
@@ -21,7 +23,7 @@ from spatialnl.utils.types import (
 )
 
 
-class SpatialResults(SpecificationTests, Predictions):
+class SpatialResults(SpecificationTests, Predictions, EffectsResults):
     """What every fit of y = f(Wy) + g(X) + error offers.
 
     Attributes
@@ -194,8 +196,9 @@ class SpatialResults(SpecificationTests, Predictions):
         >>> figure = sar.plot_slope()
         """
         s = self._require_lag("plot_slope()")
-        null, (curve, band) = self._linear(s), self._labelled_curve(alpha, simultaneous)
-        source = "linear lag with spatial errors" if null.errors else "linear SAR"
+        null = Problem.of(s, self._null_errors).null
+        curve, band = self._labelled_curve(alpha, simultaneous)
+        source = "linear lag with spatial errors" if null.noise.errors else "linear SAR"
         return curves.plot_slope(curve, band, s.wy[s.shaping], null.rho, source, ax)
 
     def _labelled_curve(

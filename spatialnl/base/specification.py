@@ -6,9 +6,8 @@ from spatialnl.base.diagnosis import Diagnosis
 from spatialnl.base.structural import StructuralResults
 from spatialnl.diagnostics import linearity, moran
 from spatialnl.diagnostics.leftover import leftover_test
-from spatialnl.diagnostics.null import Draws, LinearNull, other_terms
+from spatialnl.diagnostics.null import Draws, Problem
 from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import (
     Axes,
@@ -87,13 +86,8 @@ class SpecificationTests(StructuralResults):
         >>> sar.linearity_test().pvalue > 0.05
         True
         """
-        null = self._linear(self._require_lag("linearity_test()"))
-        return linearity.score_test(null, Draws(reps, seed, errors, n_jobs))
-
-    def _linear(self, s: Structure) -> LinearNull:
-        return LinearNull.fit(
-            s.y, other_terms(s), s.process.jacobian, self._null_errors
-        )
+        problem = Problem.of(self._require_lag("linearity_test()"), self._null_errors)
+        return linearity.score_test(problem, Draws(reps, seed, errors, n_jobs))
 
     def diagnose(
         self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None
@@ -176,11 +170,10 @@ class SpecificationTests(StructuralResults):
         >>> round(sar.moran_test().estimate, 4)
         0.0294
         """
-        e, w = self.resid.to_numpy(), self.model.w
-        if self.estimate.method == "OLS":
-            return moran.regression_moran(e, self.model.exog, w, alternative)
+        s, w = self.structure, self.model.w
+        if self.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
+            x = s.noise(self.model.exog)
+            return moran.regression_moran(s.standardized, x, w, alternative)
         refit = partial(self.model.residuals_for, self.estimate)
-        outcome = self.structure.process.outcome
-        return moran.bootstrap_moran(
-            e, w, outcome, refit, alternative, reps, seed, n_jobs
-        )
+        how = alternative, reps, seed, n_jobs, s.groups
+        return moran.bootstrap_moran(s.standardized, w, s.outcome, refit, *how)

@@ -43,6 +43,13 @@ def notes(results: Any) -> list[str]:
     weights = {"W": sample.weights, "W for the errors": sample.error_weights}
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
     found += [sample.dropped] * bool(sample.dropped)
+    if absorbed := sample.layout.arguments().get("absorb"):
+        found.append(f"The effects of {absorbed} are absorbed.")
+    if sample.root is not None:
+        found.append(
+            f"The case weights are {sample.layout.weights}; the error variance is that "
+            "of a row of weight 1."
+        )
     found += response_note(results.model.endog, results.model.endog_names)
     return found + results.model.regressors.notes + results.estimate.notes
 
@@ -57,7 +64,8 @@ def summarize(
     slim: bool,
 ) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
-    facts = {"Covariance Type": results.cov_type} | results._facts()
+    facts = results._layout_facts() | {"Covariance Type": results.cov_type}
+    facts |= results._facts()
     if results.logdet:
         label = "Back end" if results.estimate.llf is None else "Log-determinant"
         facts[label] = results.logdet

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from spatialnl.base.coefficients import FormulaResults
 from spatialnl.base.comparison import headings
+from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.ols import is_ols
 from spatialnl.exceptions import EquilibriumError, InputError, silenced
 from spatialnl.utils.arguments import check_count
@@ -128,7 +129,13 @@ def _by_region(fits: list[Any], count: int) -> Array:
             return _bisect(xy, np.arange(len(xy)), count)
     for fit in fits:
         if fit.model.sample.weights:
-            return csgraph.reverse_cuthill_mckee(fit.model.w)
+            if not (cells := fit.model.sample.cells):
+                return csgraph.reverse_cuthill_mckee(fit.model.w)
+            members = indicators(cells.unit)
+            order = csgraph.reverse_cuthill_mckee(
+                (members.T @ fit.model.w @ members).tocsr()
+            )
+            return np.argsort(np.argsort(order)[cells.unit], kind="stable")
     raise InputError("Spatial folds need geometry or a W. Pass labels as folds=.")
 
 
@@ -149,6 +156,9 @@ def _predictable(test: Array, fits: list[Any]) -> Array:
         for factor in fit.model.sample.factors:
             if factor.levels:
                 test = test & np.isin(factor.fitted, factor.fitted[~test])
+        effects = fit.model.sample.fixed_effects
+        for codes in effects.sweep.codes if effects else ():
+            test = test & np.isin(codes, codes[~test])
     return test
 
 

@@ -3,22 +3,27 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.base.results import SpatialResults
+from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
 from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
-from spatialnl.estimation.gaussian import GaussianLikelihood, Ridge
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.gaussian_covariance import GaussianCovariance
+from spatialnl.estimation.random_effects import (
+    RandomEffectsLikelihood,
+    predicted_effects,
+)
 from spatialnl.exceptions import InputError
-from spatialnl.jacobian.choice import METHODS, get_jacobian
+from spatialnl.jacobian.choice import get_jacobian
+from spatialnl.linear.random import random_effects
 from spatialnl.linear.twostage import TwoStageDetails
-from spatialnl.parts.combinations import is_robust
-from spatialnl.utils.arguments import check_choice, unnamed
-from spatialnl.utils.types import Array, Terms, Values, WeightsLike
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.arguments import unnamed
+from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
 
 class LinearResults(SpatialResults):
@@ -71,7 +76,13 @@ class GaussianModel(SpatialModel):
 
     @takes_optimizer_arguments
     def fit(
-        self, method: str = "ml", *, logdet: str = "auto", cov_type: str = "nonrobust"
+        self,
+        method: str = "ml",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
     ) -> LinearResults:
         """Estimate by maximum likelihood, with any ``s()`` terms smoothed by REML.
 
@@ -80,8 +91,8 @@ class GaussianModel(SpatialModel):
         method : {"ml"}
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
-        cov_type : {"nonrobust", "robust"}
-            "robust" allows innovations of unequal variance.
+        cov_type, cov_kwds, bias_correction
+            As for :meth:`SAR.fit`.
         start_params, maxiter, disp
             As in statsmodels. The search covers the whole range of the spatial
             parameters, so the first two have no effect.
@@ -90,53 +101,83 @@ class GaussianModel(SpatialModel):
         --------
         >>> res = snl.SEM.from_formula("CRIME ~ INC", *columbus).fit()
         """
-        self._check_fit(method, cov_type)
-        return self._finish(self._estimate(self.endog, logdet, cov_type))
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
+        return self._finish(self._estimate(self.endog, **settings))
 
-    def _likelihood(self, y: Array, logdet: str) -> GaussianLikelihood:
-        check_choice("logdet", logdet, METHODS)
-        lag = get_jacobian(self.w, logdet) if self.has_lag else None
-        errors = self._error_form(logdet)
-        return GaussianLikelihood(y, self.exog, self.endog_names, lag, errors)
+    def _problem(self, y: Array, how: Settings) -> tuple[Any, ...]:
+        lag = get_jacobian(self.w, how.logdet) if self.has_lag else None
+        return y, self.exog, self.endog_names, lag, self._filter(how)
 
-    def _estimate(
-        self, y: Array, logdet: str = "auto", cov_type: str = "nonrobust"
-    ) -> Estimate:
-        likelihood, groups = self._likelihood(y, logdet), self.regressors.penalties()
-        at = likelihood.fit(groups)
-        spread, robust = GaussianCovariance(likelihood, at), is_robust(cov_type)
-        estimate = Estimate(
-            at.params,
-            spread.robust() if robust else spread.information(),
-            at.scale,
-            "REML" if groups else "ML" if spread.spatial else "OLS",
-            {"logdet": logdet, "cov_type": cov_type},
-            likelihood.loglike(at),
-            size=len(at.params) + 1,
+    def _likelihood(self, y: Array, how: Settings) -> GaussianLikelihood:
+        return GaussianLikelihood(*self._problem(y, how))
+
+    def _estimate(self, y: Array, **settings: Any) -> Estimate:
+        how, groups, dependence = (
+            Settings(**settings),
+            self.regressors.penalties(),
+            None,
         )
+        if how.sandwich:
+            find = self._likelihood_dependence if self.has_lag else self._dependence
+            dependence = find(how, self._filter(how))
+        if self.sample.layout.effects == "random":
+            likelihood = RandomEffectsLikelihood(*self._problem(y, how))
+            estimate, at = random_effects(likelihood, groups, dependence)
+        else:
+            estimate, at = _maximum(self._likelihood(y, how), groups, dependence)
+        estimate.options = vars(how).copy()
+        estimate.record_dependence(dependence)
         if at.lag_curve:
-            estimate.record("rho", likelihood.k, at.lag_curve)
+            estimate.record("rho", self.exog.shape[1], at.lag_curve)
         if at.error_curve and self.error_name:
             estimate.record(self.error_name, -1, at.error_curve)
-        if groups:
-            plain = spread.information() if robust else estimate.cov
-            estimate.record_smoothing(plain, spread.precision, at.ridge.converged)
         return estimate
 
+    def _effects(self, estimate: Estimate, noise: Filter, u: Array) -> Array:
+        if self.sample.layout.effects != "random":
+            return super()._effects(estimate, noise, u)
+        if estimate.variance_ratio is None:
+            raise InputError(
+                "The params of a random-effects model leave out the effects' variance. "
+                "Use the results' llf and predict()."
+            )
+        return predicted_effects(noise, estimate.variance_ratio, u)[0]
+
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
-        return self._estimate(self.endog, first.options.get("logdet", "auto"))
+        plain = replace(Settings.of(first.options), cov_type="nonrobust", cov_kwds=None)
+        return self._estimate(self.endog, **vars(plain))
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
-        likelihood = self._likelihood(y, first.options.get("logdet", "auto"))
+        if first.variance_ratio is not None:
+            return self._estimate(y, logdet=Settings.of(first.options).logdet)
+        likelihood = self._likelihood(y, Settings.of(first.options))
         groups, k = self.regressors.penalties(), likelihood.k
         if self.error_name:
             # The search over the errors' parameter is not repeated, nor is REML's.
             penalty = first.smoothing.penalty if first.smoothing else None
-            ridge = Ridge(np.zeros(k), len(y))
-            if penalty is not None:
-                ridge = Ridge(penalty[:k], len(y) - k + sum(map(len, groups)))
+            ridge = likelihood.ridge(groups, None if penalty is None else penalty[:k])
             rho = float(first.params[k]) if self.has_lag else 0.0
             at = likelihood.maximise(ridge, (rho, first.params[-1]))
         else:
             at = likelihood.fit(groups)
         return replace(first, params=at.params, scale=at.scale, details=None)
+
+
+def _maximum(
+    likelihood: GaussianLikelihood, groups: list[Array], dependence: Dependence | None
+) -> tuple[Estimate, Optimum]:
+    at = likelihood.fit(groups)
+    spread = GaussianCovariance(likelihood, at)
+    estimate = Estimate(
+        at.params,
+        spread.robust(dependence) if dependence else spread.information(),
+        at.scale,
+        "REML" if groups else "ML" if spread.spatial else "OLS",
+        options={},
+        llf=likelihood.loglike(at),
+        size=len(at.params) + likelihood.noise.rank + 1,
+    )
+    if groups:
+        plain = spread.information() if dependence else estimate.cov
+        estimate.record_smoothing(plain, spread.precision, at.ridge.converged)
+    return estimate, at

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.optimizer import takes_optimizer_arguments
+from spatialnl.base.settings import Settings, for_refits
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.instruments import FirstStage, spatial_instruments
 from spatialnl.exceptions import (
@@ -16,10 +17,9 @@ from spatialnl.exceptions import (
 )
 from spatialnl.linear.family import GaussianModel, LinearResults
 from spatialnl.linear.twostage import two_stage
-from spatialnl.parts.combinations import is_robust
 from spatialnl.utils.arguments import check_choice, check_count
 from spatialnl.utils.linalg import independent_columns, regress, triangle
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Options
 
 
 class SAR(GaussianModel):
@@ -39,6 +39,15 @@ class SAR(GaussianModel):
         Add autoregressive errors to SplineSAR, NonlinearSAR or PSARANN.
     w_error : optional
         Other weights for the errors, in the models that have spatial errors.
+    panel : (str, str), optional
+        The unit and the period of a long frame, as columns or index levels. `w` is
+        then over the units, or a mapping from period to such weights.
+    effects : {"unit", "time", "both", "random", None}
+        A panel's effects; by default fixed ones for the units. None pools the rows.
+    absorb : str or list of str, optional
+        Categories to sweep out, such as ``"zip + month"`` or ``"state:year"``.
+    weights : str or array_like, optional
+        Case weights, to which the innovations' variance is inversely proportional.
     align : {"auto", "index", "position"} or a column's name
         How rows are matched to W. "auto" speaks up where it is in doubt.
     missing : {"drop", "raise"}
@@ -63,6 +72,8 @@ class SAR(GaussianModel):
         *,
         logdet: str = "auto",
         cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
         instruments: Any = None,
     ) -> LinearResults:
         """Estimate the model.
@@ -72,8 +83,15 @@ class SAR(GaussianModel):
         method : {"ml", "2sls"}
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
-        cov_type : {"nonrobust", "robust"}
-            "robust" allows errors of unequal variance.
+        cov_type : {"nonrobust", "robust", "cluster"}
+            "robust" allows errors of unequal variance; under unit effects it clusters
+            by unit. "cluster" allows any correlation within groups.
+        cov_kwds : dict, optional
+            For "cluster", ``groups``: one or two columns' names or vectors of labels,
+            by default a panel's unit.
+        bias_correction : bool
+            Whether the likelihood is that of what fixed effects leave. False is the
+            fit with dummies, whose variance and standard errors are too small.
         instruments : int, "fitted" or array_like, optional
             For "2sls": WX up to this power of W (2 by default); the lag of the
             OLS fit; or your own columns, a row for each row of the data.
@@ -87,46 +105,43 @@ class SAR(GaussianModel):
         >>> round(float(model.fit("2sls", cov_type="robust").params["rho"]), 4)
         0.4546
         """
-        self._check_fit(method, cov_type)
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
         if method == "ml":
             if instruments is not None:
                 raise InputError('instruments applies to method="2sls" alone.')
-            return self._finish(self._estimate(self.endog, logdet, cov_type))
+            return self._finish(self._estimate(self.endog, **settings))
         if not isinstance(instruments, str) and hasattr(instruments, "__len__"):
             instruments = self.sample.align_extra("instruments", instruments)
         instruments = 2 if instruments is None else instruments
-        return self._finish(self._two_stage(self.endog, instruments, cov_type, logdet))
+        return self._finish(self._two_stage(self.endog, instruments, **settings))
 
-    def _two_stage(
-        self, y: Array, instruments: Any, cov_type: str, logdet: str
-    ) -> Estimate:
-        x, wy = self.exog, self.w @ y
-        check_identified(triangle(x, wy, y), self.endog_names, True)
+    def _two_stage(self, y: Array, instruments: Any, **settings: Any) -> Estimate:
+        how, raw, wy = Settings(**settings), self.exog, self.w @ y
+        noise = self._filter(how)
+        x, lag, response = noise(raw), noise(wy), noise(y)
+        check_identified(triangle(x, lag, response), self.endog_names, True)
         if isinstance(instruments, str):
             check_choice("instruments", instruments, ["fitted"])
-            excluded = (self.w @ (x @ regress(x, y)))[:, None]
+            excluded = (self.w @ (raw @ regress(x, response)))[:, None]
         elif hasattr(instruments, "ndim") and instruments.ndim:
             excluded = instruments
         else:
             assert self.sample.weights is not None
             order = check_count("instruments", instruments)
-            excluded = spatial_instruments(x, self.sample.weights, order)
-        if (first := FirstStage.fit(x, excluded, wy)) is None:
-            estimate = self._estimate(y, logdet, cov_type.replace("HC0", "robust"))
+            excluded = spatial_instruments(raw, self.sample.weights, order)
+        if (first := FirstStage.fit(x, noise(excluded), lag, noise.rank)) is None:
+            cov_type = how.cov_type.replace("HC0", "robust")
+            estimate = self._estimate(y, **(settings | {"cov_type": cov_type}))
             message = (
                 "There are no usable instruments for Wy, so the model was fitted by "
                 "maximum likelihood instead. Add a regressor that varies in space."
             )
             estimate.problems.append(WeakInstrumentWarning(message))
             return estimate
-        estimate = two_stage(
-            y, x, wy, first, self.regressors.penalties(), is_robust(cov_type)
-        )
-        estimate.options = {
-            "instruments": instruments,
-            "cov_type": cov_type,
-            "logdet": logdet,
-        }
+        dependence = self._dependence(how, noise) if how.sandwich else None
+        groups = self.regressors.penalties()
+        estimate = two_stage(response, x, lag, first, groups, noise.rank, dependence)
+        estimate.options = {"instruments": instruments} | vars(how)
         if cause := self.structure(y, estimate).process.instability(wy):
             message = (
                 f"The estimate {cause}, so there is no equilibrium and the impacts "
@@ -140,11 +155,11 @@ class SAR(GaussianModel):
             return super()._estimate_like(first, rows)
         own = first.options["instruments"]
         changed = {"instruments": own[rows] if np.ndim(own) else own}
-        return self._two_stage(self.endog, **(first.options | changed))
+        return self._two_stage(self.endog, **(for_refits(first.options) | changed))
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         if first.method == "2SLS":
-            return self._two_stage(y, **first.options)
+            return self._two_stage(y, **for_refits(first.options))
         return super().reestimate(y, first)
 
 
@@ -180,7 +195,13 @@ class SLX(GaussianModel):
 
     @takes_optimizer_arguments
     def fit(
-        self, method: str = "ml", *, logdet: str = "auto", cov_type: str = "nonrobust"
+        self,
+        method: str = "ml",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
     ) -> LinearResults:
         """Estimate by least squares, which both "ml" and "2sls" come to here.
 
@@ -190,8 +211,8 @@ class SLX(GaussianModel):
         --------
         >>> res = snl.SLX.from_formula("CRIME ~ INC", *columbus).fit()
         """
-        self._check_fit(method, cov_type)
-        return self._finish(self._estimate(self.endog, logdet, cov_type))
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
+        return self._finish(self._estimate(self.endog, **settings))
 
 
 class SEM(GaussianModel):
@@ -242,11 +263,9 @@ class SAC(GaussianModel):
     error_name = "lambda"
 
     def _finish(self, estimate: Estimate) -> Any:
-        x = self.exog
-        if (
-            not (self.w != self.w_error).nnz
-            and not independent_columns(triangle(x, self.w @ x))[x.shape[1] :].any()
-        ):
+        x, noise = self.exog, self._filter(Settings()).having(None)
+        new = independent_columns(triangle(noise(x), noise(self.w @ x)))[x.shape[1] :]
+        if not new.any() and not (self.w != self.w_error).nnz:
             message = (
                 "With one W and no regressor whose lag is new, rho and lambda can swap "
                 "places. Add a regressor, give w_error, or fit SAR."
