@@ -143,12 +143,13 @@ def against_bayes():
 
 def against_dense_network(data, w):
     """The baseline: dense eigenvalues, then L-BFGS-B with an analytic gradient."""
+    from spatialnl.base.settings import Settings
     from spatialnl.nonlinear.psarann.search import Start
     from spatialnl.parts.densities import StudentT
     from spatialnl.utils.parallel import spawn_seeds
 
     ours, res = median_time(lambda: designs.election_network(data, w).fit(), 5)
-    scaling, likelihood = res.model._problem(res.model.endog, "auto")
+    scaling, likelihood = res.model._problem(res.model.endog, Settings())
     begin = Start(likelihood, scaling.bias, 1, 0)
     starts = [
         scaling.to_user(1) @ begin.point(seed)[:-2] for seed in spawn_seeds(None, 10)

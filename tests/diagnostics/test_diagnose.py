@@ -10,7 +10,9 @@ from scipy import optimize, stats
 
 import spatialnl as snl
 from spatialnl.diagnostics import piling
+from spatialnl.diagnostics.null import Problem
 from spatialnl.jacobian import get_jacobian
+from spatialnl.parts.filters import Filter
 
 W = lattice(20)
 SPREAD = dense_inverse(W, 0.8)
@@ -95,7 +97,9 @@ def test_latent_draw_recovers_what_a_floor_hid():
     low = y < np.quantile(y, 0.3)
     seen = y.clip(y[~low].min())
     drawn = piling.latent_draw(
-        seen, x, get_jacobian(W), -1 * low, np.random.default_rng(0)
+        Problem(seen, x, get_jacobian(W), Filter(400)),
+        -1 * low,
+        np.random.default_rng(0),
     )
     assert np.all(drawn[low] < seen[low]) and np.all(drawn[~low] == y[~low])
     assert abs(np.mean(drawn[low] - y[low])) < 0.25 * np.mean(seen[low] - y[low])

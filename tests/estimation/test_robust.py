@@ -9,6 +9,7 @@ from scipy import stats
 import spatialnl as snl
 from spatialnl.estimation.conley import Overlap
 from spatialnl.jacobian import get_jacobian
+from spatialnl.parts.filters import Filter
 
 N = 400
 W = knn(N)
@@ -115,7 +116,7 @@ def test_islands_have_no_say_in_f(kind):
 
 def test_overlap_kernel_is_the_dense_cosine():
     kernel, rows = (
-        Overlap.of(get_jacobian(W)),
+        Overlap(Filter(N), get_jacobian(W)),
         np.random.default_rng(0).normal(size=(N, 2)),
     )
     reach = np.linalg.matrix_power((W + W.T).toarray() + np.eye(N), 3) > 0

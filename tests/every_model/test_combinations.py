@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import dense_inverse, lattice, sample
 from numpy.testing import assert_allclose
+from scipy import sparse
 from subjects import MODELS
 
 import spatialnl as snl
@@ -15,7 +16,8 @@ from spatialnl.parts import combinations
 from spatialnl.parts.combinations import CHOICES, TABLE
 
 pytestmark = pytest.mark.usefixtures("misfit_allowed")
-W = lattice(14)
+W = lattice(11)
+STACKED = sparse.block_diag([W, W], "csr")
 #: What a user can ask for, as arguments of the model or of its fit.
 MODEL = {
     "Durbin terms": {"durbin": "x1"},
@@ -23,26 +25,54 @@ MODEL = {
     "t": {"dist": "t"},
     "Laplace": {"dist": "laplace"},
     "autoregressive": {"spatial_errors": True},
+    "fixed": {"panel": ("unit", "year"), "effects": "both"},
+    "random": {"panel": ("unit", "year"), "effects": "random"},
+    "absorbed": {"absorb": "g"},
+    "case weights": {"weights": "size"},
 }
-FIT = {"robust": {"cov_type": "robust"}, "Conley": {"cov_type": "conley"}}
+FIT = {
+    "robust": {"cov_type": "robust"},
+    "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}},
+    "Conley": {"cov_type": "conley"},
+}
+ALTERNATIVES = [
+    ["Durbin terms"],
+    ["s()"],
+    ["neurons"],
+    ["t", "Laplace"],
+    ["autoregressive"],
+    ["fixed", "absorbed", "random"],
+    ["case weights"],
+    list(FIT),
+]
 
 
 @pytest.fixture(scope="module")
 def data():
-    errors = dense_inverse(W, 0.3) @ np.random.default_rng(0).normal(0, 0.5, 196)
-    return sample(W, 0.4, lambda d: d.x1 + 3 * np.tanh(2 * d.x2), errors=errors)
+    rng, n = np.random.default_rng(0), W.shape[0]
+    errors = dense_inverse(STACKED, 0.3) @ rng.normal(0, 0.5, 2 * n)
+    errors += np.tile(rng.normal(0, 0.4, n), 2)
+    found = sample(STACKED, 0.4, lambda d: d.x1 + 3 * np.tanh(2 * d.x2), errors=errors)
+    year, unit = np.divmod(np.arange(2 * n), n)
+    return found.assign(year=year, unit=unit, size=rng.uniform(1, 2, 2 * n))
 
 
 def requests():
-    asked = itertools.product(
-        [None, "Durbin terms"],
-        [None, "s()"],
-        [None, "neurons"],
-        [None, "t", "Laplace"],
-        [None, "autoregressive"],
-        [None, *FIT],
-    )
+    asked = itertools.product(*([None, *options] for options in ALTERNATIVES))
     return [frozenset(options) - {None} for options in asked]
+
+
+def covering(row):
+    """A few of its requests, among which any three options meet, or are left out."""
+
+    def triples(wanted):
+        chosen = [wanted & {*options} or i for i, options in enumerate(ALTERNATIVES)]
+        return set(itertools.combinations(chosen, 3))
+
+    left = {wanted: triples(wanted) for wanted in requests() if wanted <= row.offered}
+    while left[best := max(left, key=lambda wanted: len(left[wanted]))]:
+        yield best
+        left = {wanted: some - left[best] for wanted, some in left.items()}
 
 
 def fit(model, method, wanted, data):
@@ -51,7 +81,8 @@ def fit(model, method, wanted, data):
     settings = {k: v for o in wanted for k, v in FIT.get(o, {}).items()}
     settings |= {"starts": 2} if model == "PSARANN" else {}
     formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
-    built = getattr(snl, model).from_formula(formula, data, W, **arguments)
+    w = W if "panel" in arguments else STACKED
+    built = getattr(snl, model).from_formula(formula, data, w, **arguments)
     return built.fit(**settings, **({"method": method} if method else {}))
 
 
@@ -67,8 +98,7 @@ def test_the_table_and_these_tests_cover_everything():
     [
         pytest.param(row, wanted, id=f"{row.model} {row.method} {sorted(wanted)}")
         for row in TABLE
-        for wanted in requests()
-        if wanted <= row.offered
+        for wanted in covering(row)
     ],
 )
 def test_listed_combination_fits(row, wanted, data):
@@ -78,6 +108,7 @@ def test_listed_combination_fits(row, wanted, data):
     )
     assert np.isfinite(res.impacts().individual("x2").to_numpy()).all()
     assert ("lambda" in res.params) == ("autoregressive" in wanted | row.fixed)
+    assert np.isfinite(res.get_prediction().conf_int(obs=True)).all()
     assert_allclose(snl.simulate(res, errors=res.resid), data.y, atol=1e-7)
     assert (
         pickle.loads(pickle.dumps(res)).summary().as_text() == res.summary().as_text()
@@ -95,10 +126,12 @@ def test_listed_combination_fits(row, wanted, data):
 
 @pytest.mark.parametrize("model", dict.fromkeys(row.model for row in TABLE))
 def test_other_combinations_name_the_nearest_that_works(model, data):
-    own = {row.method: row for row in combinations.rows_of(model)}
-    methods = [None] if None in own else ["ml", "2sls", "mcmc"]
+    own = combinations.rows_of(model)
+    methods = [None] if own[0].method is None else ["ml", "2sls", "mcmc"]
     for method, wanted in itertools.product(methods, requests()):
-        if method in own and wanted <= own[method].options:
+        if len(wanted) > 2 or any(
+            r.method == method and wanted <= r.options for r in own
+        ):
             continue
         with pytest.raises(snl.CombinationError) as caught:
             fit(model, method, wanted, data)

@@ -49,7 +49,13 @@ def test_estimate_is_a_stationary_point_of_the_penalised_likelihood(res):
 @pytest.mark.parametrize("backend", ["eigen", "sparse"])
 def test_gradient_by_selected_inversion(res, backend):
     jacobian = get_jacobian(res.model.w, backend)
-    data = SplineLagData(res.model.endog, res.model.exog, res.structure.lag, jacobian)
+    data = SplineLagData(
+        res.model.endog,
+        res.model.exog,
+        res.structure.lag,
+        jacobian,
+        res.structure.noise,
+    )
     steps = np.diff(res.params[3:], prepend=0)
 
     def logdet(steps):

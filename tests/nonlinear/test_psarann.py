@@ -17,6 +17,7 @@ from scipy import optimize
 from scipy.special import expit
 
 import spatialnl as snl
+from spatialnl.base.settings import Settings
 from spatialnl.parts.densities import make_density
 
 DISTS = ["normal", "t", "laplace"]
@@ -30,7 +31,7 @@ def problem(dist, data, w):
     model = snl.PSARANN.from_formula(
         "y ~ x1", data, w, hidden="x1 + x2", neurons=2, dist=dist
     )
-    likelihood = model._problem(model.endog, "eigen")[1]
+    likelihood = model._problem(model.endog, Settings("eigen"))[1]
     theta = np.random.default_rng(0).normal(size=13) / 2
     theta[2], theta[-1] = 0.5, 1.5 * (dist == "t")
     return replace(likelihood, curve=likelihood.curve.refined(0.5, 1)), theta

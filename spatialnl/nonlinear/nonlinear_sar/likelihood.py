@@ -13,9 +13,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from spatialnl.estimation.concentrated import gaussian_loglike
+from spatialnl.estimation.correction import corrected_logdet, curve_value
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.jacobian import Curve, Jacobian
+from spatialnl.jacobian import Curve, Jacobian, Operator
 from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import SplineLag, cubic_knots
 from spatialnl.utils.linalg import columns, solve_upper, triangle, upper_factor
 from spatialnl.utils.types import Array
@@ -39,7 +42,7 @@ def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
 
 
 class SplineLagData:
-    """What does not change in a fit. `errors` gives their form, if they are spatial."""
+    """What does not change in a fit. `noise` gives the form of any spatial errors."""
 
     def __init__(
         self,
@@ -47,10 +50,10 @@ class SplineLagData:
         x: Array,
         lag: SplineLag,
         jacobian: Jacobian,
-        errors: SpatialErrors | None = None,
+        noise: Filter,
     ) -> None:
-        self.y, self.x, self.jacobian, self.errors = y, x, jacobian, errors
-        (self.n, self.k), self.size = x.shape, lag.basis.shape[1]
+        self.y, self.x, self.jacobian, self.noise = y, x, jacobian, noise
+        self.n, self.k, self.size = noise.df, x.shape[1], lag.basis.shape[1]
         self.wy, self._lag = jacobian.matrix @ y, lag
         self.linked = ~is_island(jacobian.matrix)
         #: Each step's share in f and in its slope, by unit.
@@ -62,9 +65,14 @@ class SplineLagData:
         return self._lag.value_gradient(u) @ np.tri(self.size)
 
     @cached_property
+    def rows(self) -> Array:
+        """X, f's basis and y, as independent errors would have them filtered."""
+        return self.noise.having(None)(columns(self.x, self.values, self.y))
+
+    @cached_property
     def r(self) -> Array:
-        """The triangle of X, f's basis and y."""
-        return triangle(self.x, self.values, self.y)
+        """The triangle of `rows`."""
+        return triangle(self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,35 +90,36 @@ class Point:
         return self.params[self.data.k :]
 
     @cached_property
+    def noise(self) -> Filter:
+        """The filter here."""
+        noise = self.data.noise
+        return noise.at(self.params[-1]) if noise.errors else noise
+
+    @property
     def errors(self) -> SpatialErrors | None:
         """The errors' dependence here."""
-        return self.data.errors and self.data.errors.at(self.params[-1])
+        return self.noise.errors
 
     @cached_property
-    def lag(self) -> Feedback:
-        """The lag's feedback, as it would be with independent errors."""
+    def operator(self) -> Operator:
+        """I - diag(f')W."""
         data = self.data
-        operator = data.jacobian.at(data.shares @ self.spatial[: data.size])
-        return Feedback(operator, None, data.shares)
+        return data.jacobian.at(data.shares @ self.spatial[: data.size]).coarse()
 
     @cached_property
     def feedback(self) -> Feedback:
         """That of all the spatial parameters."""
-        return (
-            Feedback(self.lag.lag, self.errors, self.data.shares)
-            if self.errors
-            else self.lag
-        )
+        return Feedback(self.operator, self.noise, self.data.shares)
 
     @cached_property
     def rows(self) -> Array:
         """The regressors, and then a response that they leave the innovations of."""
         data = self.data
-        rows = columns(data.x, data.values, data.y)
         if not self.errors:
-            return rows
-        own = self.errors.regressor(rows @ np.append(-self.params[:-1], 1))
-        rows = self.errors.whiten(rows)
+            return data.rows
+        rows = columns(data.x, data.values, data.y)
+        own = self.noise.regressor(rows @ np.append(-self.params[:-1], 1))
+        rows = self.noise(rows)
         return columns(rows[:, :-1], own, rows[:, -1] + self.params[-1] * own)
 
     @cached_property
@@ -129,17 +138,15 @@ class Point:
 
     def loglike(self) -> float:
         """With no penalty, and the variance at its best."""
-        assert self.lag.lag is not None
-        n, value = self.data.n, self.lag.lag.logdet()
+        at, noise = self.operator, self.noise
+        value = corrected_logdet(at.logdet(), at.jacobian, at.slope, noise)
         if self.error_curve:
-            value += self.error_curve(self.params[-1])[0]
-        return float(
-            value - n / 2 * (np.log(2 * np.pi * self.sse(self.params) / n) + 1)
-        )
+            value += curve_value(self.error_curve, self.params[-1], noise)
+        return value + gaussian_loglike(self.sse(self.params), noise)
 
     def pull(self) -> Array:
-        """The score less that of least squares: -B'(Wy)' diag(G), for the lag."""
-        pull = -self.lag.own.sum(axis=0)
+        """The score less that of least squares: -B'(Wy)' diag(GM), for the lag."""
+        pull = -self.feedback.diagonal @ self.data.shares
         if self.error_curve:
             pull = np.append(pull, self.error_curve(self.params[-1])[1])
         return pull
@@ -157,7 +164,8 @@ class Point:
         data, k, r = self.data, self.data.k, self.r
         apart = data.values - data.x @ solve_upper(r[:k, :k], r[:k, k:-2])
         both = linalg.block_diag(lag, own)
-        both[-1, :-1] = 2 * (self.errors.w.T @ self.innovations) @ apart / self.scale
+        pulled = self.errors.w.T @ self.noise.weigh(self.innovations)
+        both[-1, :-1] = 2 * pulled @ self.noise.beside(apart) / self.scale
         return (both + both.T) / 2
 
     def information(self, moves: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
+from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.gaussian import GaussianLikelihood
@@ -20,11 +21,10 @@ from spatialnl.nonlinear.nonlinear_sar.likelihood import (
 from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults, SplineLagDetails
 from spatialnl.nonlinear.nonlinear_sar.robust import unequal_variances
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
-from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import constant_combination, triangle
-from spatialnl.utils.types import Array, Terms, Values, WeightsLike
+from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
 #: The exact back end serves while a linear fit on it would take less than this.
 _EXACT_SECONDS = 20
@@ -79,7 +79,8 @@ class NonlinearSAR(SpatialModel):
             triangle(regressors.matrix, wy, y), sample.response().name, True
         )
         k = int(np.clip(len(y) // 10, 3, 10)) if k is None else check_count("k", k, 3)
-        self._centred = constant_combination(regressors.matrix) is not None
+        level = constant_combination(regressors.matrix)
+        self._centred = bool(sample.effects) or level is not None
         if "lag" not in sample.bases:
             sample.bases["lag"] = slope_basis(wy[~regressors.islands], k, self._centred)
         names = [f"lag.slope{j + 1}" for j in range(sample.bases["lag"][1].shape[1])]
@@ -93,6 +94,8 @@ class NonlinearSAR(SpatialModel):
         method: str = "ml",
         *,
         cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
         logdet: str = "auto",
         maxiter: int = 100,
         start_params: Values = None,
@@ -102,9 +105,11 @@ class NonlinearSAR(SpatialModel):
         Parameters
         ----------
         method : {"ml"}
-        cov_type : {"nonrobust", "robust"}
-            Unequal variances bias the likelihood's f, so "robust" solves another
-            equation, and changes the estimates as well as their errors.
+        cov_type : {"nonrobust", "robust", "cluster"}
+            Unequal variances bias the likelihood's f, so the last two solve another
+            equation, and change the estimates as well as their errors.
+        cov_kwds, bias_correction
+            As for :meth:`SAR.fit`.
         logdet : {"auto", "eigen", "sparse", "approx"}
             Each step needs the diagonal of an inverse, so "auto" stays with the
             exact back end for longer than the linear models do.
@@ -118,11 +123,13 @@ class NonlinearSAR(SpatialModel):
         --------
         >>> res = snl.NonlinearSAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
         """
-        self._check_fit(method, cov_type)
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
         if start_params is not None:
             start_params = self._read_params(start_params, "start_params")
-        settings = cov_type, logdet, check_count("maxiter", maxiter), start_params
-        return self._finish(self._estimate(self.endog, *settings))
+        maxiter = check_count("maxiter", maxiter)
+        return self._finish(
+            self._estimate(self.endog, maxiter, start_params, **settings)
+        )
 
     def _spline(self, weights: Array) -> SplineLag:
         knots, basis = self.sample.bases["lag"]
@@ -134,41 +141,34 @@ class NonlinearSAR(SpatialModel):
         return self._spline(estimate.params[self._spline(np.empty(0)).index])
 
     def _estimate(
-        self,
-        y: Array,
-        cov_type: str,
-        logdet: str,
-        maxiter: int,
-        start: Array | None = None,
+        self, y: Array, maxiter: int, start: Array | None = None, **settings: Any
     ) -> Estimate:
-        jacobian = get_jacobian(self.w, logdet)
-        if logdet == "auto" and jacobian.name == "approx":
+        how = Settings(**settings)
+        jacobian, noise = get_jacobian(self.w, how.logdet), self._filter(how)
+        if how.logdet == "auto" and jacobian.name == "approx":
             jacobian = exact_jacobian(self.w, _EXACT_SECONDS) or jacobian
-        lag, errors = self._spline(np.empty(0)), self._error_form(logdet)
-        solver = Solver(
-            SplineLagData(y, self.exog, lag, jacobian, errors),
-            self.regressors.penalties(),
-        )
-        linear = GaussianLikelihood(
-            y, self.exog, self.endog_names, jacobian, errors
-        ).fit([])
-        robust = is_robust(cov_type)
+        robust, lag = how.sandwich, self._spline(np.empty(0))
+        dependence = self._likelihood_dependence(how, noise) if robust else None
+        data = SplineLagData(y, self.exog, lag, jacobian, noise)
+        solver = Solver(data, self.regressors.penalties())
+        linear = GaussianLikelihood(y, self.exog, self.endog_names, jacobian, noise)
         solve = solver.solve_robustly if robust else solver.solve
-        found = solve(solver.start(linear, start), maxiter)
-        cov, plain, regular = solver.covariances(found)
+        found = solve(solver.start(linear.fit([]), start), maxiter)
+        cov, plain, regular = solver.covariances(found, dependence)
         at, outward, bound = found.at, solver.outward, solver.bound(found.at)
         estimate = Estimate(
             outward @ at.params,
             outward @ cov @ outward.T,
             at.scale,
             "robust equation" if robust else "penalised ML",
-            {"cov_type": cov_type, "logdet": logdet, "maxiter": maxiter},
+            vars(how) | {"maxiter": maxiter},
             at.loglike(),
-            size=len(at.params) + 1,
+            size=len(at.params) + noise.rank + 1,
             backends={"w": jacobian.name},
             details=SplineLagDetails(lag.index, bool(bound.any()), self._centred),
         )
         estimate.record_smoothing(plain, found.smoothness.penalty / at.scale, True)
+        estimate.record_dependence(dependence)
         if at.error_curve:
             estimate.record("lambda", -1, at.error_curve)
         if robust:
@@ -191,5 +191,6 @@ class NonlinearSAR(SpatialModel):
             )
             estimate.problems.append(ConvergenceWarning(message))
         elif not robust:
-            estimate.problems += unequal_variances(at, cov)
+            units = self.sample.cells.unit if self.sample.cells else None
+            estimate.problems += unequal_variances(at, cov, units)
         return estimate

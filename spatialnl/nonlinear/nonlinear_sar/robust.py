@@ -20,7 +20,6 @@ from spatialnl.estimation.smoothness import penalize
 from spatialnl.exceptions import AccuracyWarning, SpatialWarning
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point
 from spatialnl.utils.linalg import (
-    columns,
     invert_information,
     row_variances,
     solve_upper,
@@ -41,40 +40,48 @@ class RobustPoint(Point):
         point = cls(at.data, at.params, at.scale, at.error_curve)
         if not at.errors:
             # The inversion is the costly part, and it is the same.
-            vars(point)["lag"] = at.lag
+            vars(point).update(operator=at.operator, feedback=at.feedback)
             return point
-        return replace(point, held=at.feedback.own[:, :-1] - at.lag.own)
+        return replace(point, held=at.feedback.own - at.feedback.terms)
 
     @cached_property
     def _variances(self) -> Array:
-        return self.innovations**2 / self.scale
+        return self.innovations**2 / self.scale / np.maximum(self.noise.room, 0.01)
 
     @cached_property
     def _own(self) -> Array:
-        if not self.errors:
-            return self.lag.own
-        return columns(self.lag.own + self.held, Feedback(None, self.errors).own)
+        return self.feedback.terms + self.held
 
     @cached_property
     def _removed(self) -> Array:
         """What each unit's own error adds to its spatial regressors."""
-        data, e = self.data, self.innovations
+        data, e, noise = self.data, self.innovations, self.noise
         if self.errors:
-            return self._own * e[:, None]
-        assert self.lag.lag is not None
-        return data.values - data.basis(data.wy - self.lag.lag.feedback() * e)
+            return self._own * (e / np.maximum(noise.room, 0.01))[:, None]
+        own = self.operator.feedback() * noise.weigh(e, inverse=True)
+        return noise.weigh(data.values - data.basis(data.wy - own))
+
+    @cached_property
+    def _shared(self) -> Array:
+        """The mean of each term that comes of sharing effects with neighbours."""
+        if self.errors or not self.noise.corrects:
+            return np.zeros((1, len(self.spatial)))
+        rest = self.feedback.diagonal - self.noise.room * self.operator.feedback()
+        return self.data.shares * rest[:, None]
 
     def pull(self) -> Array:
-        return -self.innovations @ self._removed / self.scale
+        return -self.innovations @ self._removed / self.scale - self._shared.sum(axis=0)
 
     def _derivative(self, moves: Array) -> Array:
         """This equation's `stiffness`, which is too noisy to choose a smoothness by."""
         d = self._variances[:, None]
         both = moves.T @ (d * self.data.shares)
         if self.errors:
-            own = float(self._variances @ Feedback(None, self.errors).moves()[:, 0])
+            own = float(self._variances @ Feedback(None, self.noise).moves()[:, 0])
             both = self._with_errors(both, own)
-        return (both + both.T) / 2 - 2 * self._own.T @ (d * self._own)
+        return (both + both.T) / 2 - 2 * self._own.T @ (
+            d * self._own / np.maximum(self.noise.room, 0.01)[..., None]
+        )
 
     def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
         """By the equation's own derivative, unless that is all but singular."""
@@ -108,21 +115,23 @@ class RobustPoint(Point):
         leverage = row_variances(instruments, bread) / self.scale
         instruments[:, self.data.k :] -= self._removed
         e = leave_one_out(self.innovations, leverage, self.scale)
-        return instruments * (e / self.scale)[:, None]
-
-    def pairs(self) -> Array:
-        """The covariance of different units' terms."""
-        return self.feedback.pairs(self._variances)
+        scores = instruments * (e / self.scale)[:, None]
+        scores[:, self.data.k :] -= self._shared
+        return scores
 
 
-def unequal_variances(at: Point, cov: Array) -> list[SpatialWarning]:
+def unequal_variances(
+    at: Point, cov: Array, groups: Array | None
+) -> list[SpatialWarning]:
     """A warning if the robust fit would give another slope, or much wider bands.
 
     It is judged one Newton step from the likelihood's fit, of covariance `cov`.
     """
     data, robust, e = at.data, RobustPoint.like(at), at.innovations
-    assert at.lag.lag is not None
-    if variance_test(e, data.wy, at.lag.lag.feedback()).pvalue > 0.005:
+    if (
+        variance_test(e, at.noise, groups, data.wy, at.operator.feedback()).pvalue
+        > 0.005
+    ):
         return []
     ranks = np.linspace(0.05, 0.95, 19) * (data.linked.sum() - 1)
     rows = np.flatnonzero(data.linked)[

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
+from spatialnl.estimation.correction import is_local
 from spatialnl.estimation.covariance import sandwich
+from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.gaussian import Optimum
 from spatialnl.estimation.smoothness import (
     Smoothness,
@@ -43,7 +45,7 @@ class Solver:
         self.data, self.groups = data, [*groups, data.k + np.arange(1, data.size)]
         self.edge = data.jacobian.spectrum.upper_bound
         self.limit = SLOPE_LIMIT * self.edge
-        extra = np.eye(int(data.errors is not None))
+        extra = np.eye(int(data.noise.errors is not None))
         #: From the spatial parameters to the slope weights and any lambda.
         self.cumulate = linalg.block_diag(np.tri(data.size), extra)
         #: From all the parameters to the user's.
@@ -68,12 +70,12 @@ class Solver:
         """Step until the spatial parameters move by next to no standard errors."""
         k = self.data.k
         close = 0.02 if self.data.jacobian.name == "approx" else 1e-6
-        anchor, moves = at, at.lag.moves()
+        anchor, moves = at, at.feedback.moves()
         move, pace = np.inf, 1.0
         for count in progress(range(maxiter), maxiter, "Newton steps"):
             # The Hessian costs an inversion for each weight, so it is kept a while.
             if self._drift(anchor, at) > 0.3:
-                anchor, moves = at, at.lag.moves()
+                anchor, moves = at, at.feedback.moves()
             working = at.working_triangle(at.stiffness(moves))
             # A criterion with two dips could be hopped between for ever.
             if count < 20:
@@ -93,7 +95,7 @@ class Solver:
             if move < close:
                 break
         if self._drift(anchor, at) > 0.02:
-            moves = at.lag.moves()
+            moves = at.feedback.moves()
         # The robust equation closes in slowly, and a thousandth of an error is nothing.
         converged = bool(move < max(close, 1e-3) and chosen.converged)
         return Solution(at, moves, working, chosen, converged)
@@ -119,7 +121,11 @@ class Solver:
         # Short of the whole step, a penalty that just grew would swamp the scale.
         goal, params = np.append(beta, at.spatial + change), np.append(beta, spatial)
         scale = (at.sse(params) + penalty @ goal**2) / self.data.n
-        return replace(at, params=params, scale=scale)
+        curve = at.error_curve
+        if curve and is_local(curve):
+            std_err = np.sqrt(scale) / abs(t[-2, -2])
+            curve = curve.refined(params[-1], std_err) or curve
+        return replace(at, params=params, scale=scale, error_curve=curve)
 
     def _best_in_box(self, t: Array, at: Point) -> Array:
         """The spatial parameters. A step goes at most 3/4 of the way to instability."""
@@ -146,7 +152,9 @@ class Solver:
         """Which slope weights are held back by the box."""
         return np.abs(self.weights(at)) > self.limit * (1 - 1e-5)
 
-    def covariances(self, found: Solution) -> tuple[Array, Array, bool]:
+    def covariances(
+        self, found: Solution, dependence: Dependence | None = None
+    ) -> tuple[Array, Array, bool]:
         """The covariance to report; the plain one; and whether that is regular.
 
         A weak bend is often shrunk to nothing, so bands that took the chosen smoothness
@@ -158,8 +166,10 @@ class Solver:
         if not regular:
             return plain, plain, False
         meat = None
-        if isinstance(at, RobustPoint):
-            meat = sandwich(np.eye(len(plain)), at.unit_scores(plain), pairs=at.pairs())
+        if isinstance(at, RobustPoint) and dependence:
+            pairs = dependence.pairs(at.feedback, at.innovations / np.sqrt(at.scale))
+            scores = at.unit_scores(plain)
+            meat = sandwich(np.eye(len(plain)), scores, dependence, pairs=pairs)
         covs, weights = [], []
         for weight, penalty, shift in plausible_penalties(
             found.working, chosen, self.groups[-1], known_scale(at.scale)

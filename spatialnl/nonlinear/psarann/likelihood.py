@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialnl.estimation.covariance import leave_one_out, sandwich
+from spatialnl.estimation.correction import corrected, curve_value
+from spatialnl.estimation.covariance import leave_one_out, sandwich, trace_products
+from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve
 from spatialnl.nonlinear.psarann import network
 from spatialnl.parts import densities
-from spatialnl.parts.errors import SpatialErrors, whiten
+from spatialnl.parts.filters import Filter
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import (
     columns,
@@ -38,10 +40,10 @@ class NetworkLikelihood:
     dist: str
     fixed_log_sigma: float | None
     fixed_df: float | None
+    #: It gives the form of any spatial errors, whose log-determinant is `error_curve`.
+    noise: Filter
     rounding: float = 0.0
     share: float = 1.0
-    #: The form of spatial errors, and their log-determinant.
-    errors: SpatialErrors | None = None
     error_curve: Curve | None = None
     #: The precision of a normal prior on b.
     smoothness: Array | None = None
@@ -55,7 +57,7 @@ class NetworkLikelihood:
 
     def neurons(self, theta: Array) -> Array:
         """A view of the neurons' rows."""
-        end = -3 if self.errors else -2
+        end = -3 if self.noise.errors else -2
         return theta[self.k + 1 : end].reshape(-1, self.z.shape[1] + 1)
 
     def spatial(self, theta: Array) -> list[tuple[int, Curve]]:
@@ -70,9 +72,9 @@ class NetworkLikelihood:
         """The same with other curves, in the order of `spatial`."""
         return replace(self, curve=curves[0], error_curve=[*curves, None][1])
 
-    def errors_at(self, theta: Array) -> SpatialErrors | None:
-        """The errors' dependence."""
-        return self.errors and self.errors.at(theta[-3])
+    def noise_at(self, theta: Array) -> Filter:
+        """The filter there."""
+        return self.noise.at(theta[-3]) if self.noise.errors else self.noise
 
     def precision(self, theta: Array) -> Array:
         """What the prior adds to the information."""
@@ -119,14 +121,22 @@ class NetworkLikelihood:
 
     def residuals(self, theta: Array) -> Array:
         """The innovations over sigma."""
-        u = self._disturbances(theta)
-        return whiten(self.errors_at(theta), u) * np.exp(-theta[-2])
+        return self.noise_at(theta)(self._disturbances(theta)) * np.exp(-theta[-2])
 
     def misfit(self, theta: Array) -> float:
-        """Minus the log-likelihood."""
+        """Minus the log-likelihood, but for a constant where there are effects."""
         loss = self.density(theta).loss(self.residuals(theta)).sum()
         logdet = sum(curve(theta[at])[0] for at, curve in self.spatial(theta))
-        return loss + len(self.y) * theta[-2] - self.share * logdet
+        return loss + self.noise.df * theta[-2] - self.share * logdet
+
+    def constant(self, theta: Array, unit: float) -> float:
+        """The log-likelihood plus `misfit`, for a response in units of `unit`."""
+        noise = self.noise_at(theta)
+        value = noise.log_root - noise.df * np.log(unit)
+        value += (noise.n - noise.df) * np.log(2 * np.pi) / 2
+        for at, curve in self.spatial(theta) if noise.corrects else ():
+            value += curve_value(curve, theta[at], noise) - curve(theta[at])[0]
+        return float(value)
 
     def value(self, theta: Array) -> float:
         """`misfit` plus the prior's penalty."""
@@ -135,14 +145,14 @@ class NetworkLikelihood:
 
     def _pieces(self, theta: Array) -> tuple[Array, Array, Array]:
         """The activations, the residuals, and minus their derivative."""
-        neurons, errors = self.neurons(theta), self.errors_at(theta)
+        neurons, noise = self.neurons(theta), self.noise_at(theta)
         f, unit = network.activations(self.z, neurons), np.exp(-theta[-2])
-        tangent = columns(self.linear, network.tangent(self.z, neurons, f))
+        tangent = noise(columns(self.linear, network.tangent(self.z, neurons, f)))
         u = self._disturbances(theta, f)
-        if errors:
-            tangent = columns(errors.whiten(tangent), errors.regressor(u))
+        if noise.errors:
+            tangent = columns(tangent, noise.regressor(u))
         tangent *= unit
-        return f, whiten(errors, u) * unit, tangent
+        return f, noise(u) * unit, tangent
 
     def working_problem(self, theta: Array) -> tuple[Array, Array]:
         """Columns for b and the neurons, and a response of unit variance for them."""
@@ -157,15 +167,16 @@ class NetworkLikelihood:
         density, (f, e, tangent) = self.density(theta), self._pieces(theta)
         psi, bend = density.derivatives(e)
         gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        gradient[:-2], gradient[-2] = -psi @ tangent, len(e) - e @ psi
+        gradient[:-2], gradient[-2] = -psi @ tangent, self.noise.df - e @ psi
         hessian[:-2, :-2] = (tangent.T * bend) @ tangent
-        at, pull = self.k + 1, psi * np.exp(-theta[-2])
-        if errors := self.errors_at(theta):
-            lagged, pull = errors.w.T @ pull, errors.whiten(pull, transpose=True)
+        at, noise, pull = self.k + 1, self.noise_at(theta), psi * np.exp(-theta[-2])
+        if noise.errors:
             bent = network.tangent(self.z, self.neurons(theta), f)
-            cross = np.append(lagged @ self.linear, lagged @ bent)
+            lagged = noise.errors.w.T @ noise.weigh(pull)
+            cross = lagged @ noise.beside(columns(self.linear, bent))
             hessian[-3, :-3] += cross
             hessian[:-3, -3] += cross
+        pull = noise.whiten(pull, transpose=True)
         for block in network.curvature(self.z, self.neurons(theta), f, pull):
             hessian[at : at + len(block), at : at + len(block)] -= block
             at += len(block)
@@ -196,13 +207,16 @@ class NetworkLikelihood:
             self.value, self.derivatives, theta, self.bounds, maxiter, tolerance
         )
 
-    def profile(self, mean: Array) -> tuple[float, Array, Array]:
-        """`value` and its derivatives in b, rho and the neurons; the rest is best."""
+    def profile(self, mean: Array, unit: float) -> tuple[float, Array, Array]:
+        """Minus the log-likelihood and its derivatives in `mean`; the rest is best."""
         start, curves = np.append(mean, [0, 2]), []
         for at, curve in self.spatial(start):
             if not curve.jacobian.spectrum.lower_bound < mean[at] < curve.upper:
                 return np.inf, np.zeros(len(mean)), np.zeros((len(mean),) * 2)
-            curves.append(curve.jacobian.accurate_curve(mean[at], len(self.y) ** -0.5))
+            noise, rough = self.noise_at(start), len(self.y) ** -0.5
+            curve = curve.jacobian.accurate_curve(mean[at], rough)
+            curve = corrected(curve, noise, own=at > self.k)
+            curves.append(curve.refined(mean[at], rough) or curve)
         exact = replace(self.on(curves), rounding=0.0)
 
         def pinned(theta: Array) -> tuple[Array, Array]:
@@ -217,10 +231,11 @@ class NetworkLikelihood:
         free = np.flatnonzero(exact.free_tail(end.x)) + len(mean)
         cross = hessian[:-2, free]
         through = cross @ np.linalg.solve(hessian[np.ix_(free, free)], cross.T)
-        return end.value, gradient[:-2], hessian[:-2, :-2] - through
+        value = end.value - exact.constant(end.x, unit)
+        return value, gradient[:-2], hessian[:-2, :-2] - through
 
     def _feedback(self, theta: Array) -> Feedback:
-        return Feedback(self.curve.jacobian.at(theta[self.k]), self.errors_at(theta))
+        return Feedback(self.curve.jacobian.at(theta[self.k]), self.noise_at(theta))
 
     def expected_information(self, theta: Array, extra: Array | None = None) -> Array:
         """For any symmetric density, and without the prior.
@@ -231,21 +246,20 @@ class NetworkLikelihood:
         feedback, tangent = self._feedback(theta), self._pieces(theta)[2]
         assert feedback.lag is not None
         spatial, sigma = self._positions(theta), np.exp(theta[-2])
-        trend = self.y - theta[k] * self.linear[:, k] - self._disturbances(theta)
+        noise = feedback.noise
+        trend = (
+            self.y - theta[k] * self.linear[:, k] - noise.net(self._disturbances(theta))
+        )
         mean_lag = self.curve.jacobian.matrix @ feedback.lag.solve(trend)
         tangent[:, spatial] = 0
-        tangent[:, k] = whiten(feedback.errors, mean_lag) / sigma
+        tangent[:, k] = noise(mean_lag) / sigma
         extra = np.empty((n, 0)) if extra is None else extra / sigma
         tangent = columns(tangent, np.zeros((n, 2)), extra)
         location, spread = density.location_information, density.scale_information
         info, block = location * (tangent.T @ tangent), np.ix_(spatial, spatial)
         traces = np.array([-curve(theta[at])[1] for at, curve in self.spatial(theta)])
-        if self.errors:
-            square, gram = feedback.products()
-            info[block] += location * gram + square
-        else:
-            gram_trace = self.curve.jacobian.gram_trace(theta[k])
-            info[block] += location * gram_trace - self.curve(theta[k])[2]
+        products = trace_products(feedback, theta[k], self.curve)
+        info[block] += location * products.gram + products.curvature
         if self.dist != "normal":
             info[block] += (spread - location - 1) * feedback.own.T @ feedback.own
         cross, own = 0.0, 1.0
@@ -255,7 +269,7 @@ class NetworkLikelihood:
         info[np.ix_(spatial, tail)] = np.outer(traces, np.array([spread, cross]) * on)
         info[np.ix_(tail, spatial)] = info[np.ix_(spatial, tail)].T
         cross *= on.all()
-        info[np.ix_(tail, tail)] = n * np.array([[spread, cross], [cross, own]])
+        info[np.ix_(tail, tail)] = noise.df * np.array([[spread, cross], [cross, own]])
         return info
 
     def free_tail(self, theta: Array) -> Array:
@@ -269,13 +283,13 @@ class NetworkLikelihood:
         psi, shape = density.derivatives(e)[0], np.zeros(len(e))
         if isinstance(density, densities.StudentT):
             shape = -density.shape_derivatives(e)[0]
-        tail = columns(e * psi - 1, shape) * self.free_tail(theta)
+        tail = columns(e * psi - self.noise.room, shape) * self.free_tail(theta)
         scores = columns(tangent * psi[:, None], tail)
         feedback = self._feedback(theta)
         scores[:, self._positions(theta)] -= feedback.own
         return scores, feedback
 
-    def sandwich(self, theta: Array) -> tuple[Array, bool]:
+    def sandwich(self, theta: Array, dependence: Dependence) -> tuple[Array, bool]:
         """The covariance that does not trust the density, and whether it is regular."""
         # The Laplace has no curvature, so a kernel stands in for its spike at zero.
         blurred = replace(self, rounding=0.7 * len(self.y) ** (-1 / 3))
@@ -296,5 +310,5 @@ class NetworkLikelihood:
         spatial = self._positions(theta)
         prior = precision[np.ix_(used, used)]
         e = self.residuals(theta)
-        pairs = feedback.pairs(e * self.density(theta).derivatives(e)[0])
-        return sandwich(bread, scores, prior, pairs, spatial), regular
+        pairs = dependence.pairs(feedback, e, self.density(theta).derivatives(e)[0])
+        return sandwich(bread, scores, dependence, prior, pairs, spatial), regular

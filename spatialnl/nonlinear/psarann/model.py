@@ -13,11 +13,13 @@ from scipy import linalg
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
+from spatialnl.base.settings import Settings
 from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors, right_hand_side
 from spatialnl.design.sample import Sample
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.dependence import Dependence
 from spatialnl.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -33,7 +35,6 @@ from spatialnl.nonlinear.psarann.network import NetworkTrend
 from spatialnl.nonlinear.psarann.prior import Prior
 from spatialnl.nonlinear.psarann.results import NetworkDetails, PSARANNResults
 from spatialnl.nonlinear.psarann.score import neuron_test
-from spatialnl.parts.combinations import is_robust
 from spatialnl.parts.densities import make_density
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import (
@@ -143,6 +144,8 @@ class PSARANN(SpatialModel):
         seed: Seed = None,
         *,
         cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
         logdet: str = "auto",
         maxiter: int = MAXITER,
         n_jobs: int | None = None,
@@ -155,9 +158,11 @@ class PSARANN(SpatialModel):
         starts : int
             The summary says how many of them reached the best optimum.
         seed : int or Generator, optional
-        cov_type : {"nonrobust", "robust"}
+        cov_type : {"nonrobust", "robust", "cluster"}
             The expected information; or a sandwich that does not trust the density
             and allows for the correlation of neighbours' scores.
+        cov_kwds, bias_correction
+            As for :meth:`SAR.fit`.
         logdet : {"auto", "eigen", "sparse", "approx"}
         maxiter : int
             The most Newton steps in any one descent.
@@ -174,7 +179,17 @@ class PSARANN(SpatialModel):
         """
         if start_params is not None:
             start_params = self._read_params(start_params, "start_params")
-        settings = starts, seed, cov_type, logdet, maxiter, n_jobs, start_params
+        settings = (
+            starts,
+            seed,
+            cov_type,
+            logdet,
+            maxiter,
+            n_jobs,
+            start_params,
+            cov_kwds,
+            bias_correction,
+        )
         return self._finish(self._estimate(self.endog, *settings))
 
     def select_neurons(
@@ -221,15 +236,16 @@ class PSARANN(SpatialModel):
         return best.model._finish(best.estimate)
 
     def _problem(
-        self, y: Array, logdet: str
+        self, y: Array, how: Settings
     ) -> tuple[fitting.Scaling, NetworkLikelihood]:
-        r = triangle(self.exog, self.w @ y, y)
+        noise = self._filter(how)
+        r = triangle(*map(noise.having(None), (self.exog, self.w @ y, y)))
         check_identified(r, self.endog_names, True)
         scaling = fitting.Scaling(r, self.exog, self.hidden.matrix)
         dist, scale, df = (self.options[name] for name in ("dist", "scale", "df"))
-        jacobian, errors = get_jacobian(self.w, logdet), self._error_form(logdet)
+        jacobian = get_jacobian(self.w, how.logdet)
         return scaling, fitting.build_likelihood(
-            scaling, y, jacobian, dist, scale, df, errors
+            scaling, y, jacobian, dist, scale, df, noise
         )
 
     def _outward(self, scaling: fitting.Scaling) -> Array:
@@ -245,10 +261,16 @@ class PSARANN(SpatialModel):
         maxiter: int = MAXITER,
         n_jobs: int | None = None,
         start: Array | None = None,
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
     ) -> Estimate:
-        self._check_fit(None, cov_type)
+        how = Settings(
+            **self._settings(None, cov_type, cov_kwds, logdet, bias_correction)
+        )
         starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
-        scaling, likelihood = self._problem(y, logdet)
+        scaling, likelihood = self._problem(y, how)
+        noise = likelihood.noise
+        dependence = self._likelihood_dependence(how, noise) if how.sandwich else None
         estimator = Estimator(
             scaling,
             likelihood,
@@ -263,7 +285,7 @@ class PSARANN(SpatialModel):
         )
         fit = estimator.fit(self.options["neurons"], self.options["decay"], theta)
         theta, likelihood, size = fit.theta, fit.likelihood, len(fit.theta) - 2
-        cov, regular = _covariance(fit, is_robust(cov_type))
+        cov, regular = _covariance(fit, dependence)
         outward, penalised = self._outward(scaling), likelihood.precision(theta).any()
         df = getattr(likelihood.density(theta), "df", None)
         estimate = Estimate(
@@ -271,14 +293,15 @@ class PSARANN(SpatialModel):
             outward @ cov[:size, :size] @ outward.T,
             self.options["scale"] or scaling.unit**2 * np.exp(2 * theta[-2]),
             "penalised ML" if penalised else "ML",
-            {"cov_type": cov_type, "logdet": logdet},
-            -likelihood.misfit(theta) - len(y) * np.log(scaling.unit),
-            size + int(likelihood.estimated.sum()),
+            vars(how).copy(),
+            likelihood.constant(theta, scaling.unit) - likelihood.misfit(theta),
+            size + noise.rank + int(likelihood.estimated.sum()),
             problems=list(fit.problems),
             details=NetworkDetails(df, theta[-2:], decay=fit.prior.decay),
         )
         for position, curve in likelihood.spatial(theta):
             estimate.record(self.param_names[position], position, curve)
+        estimate.record_dependence(dependence)
         if penalised:
             _record_prior(estimate, fit, scaling)
         if self.options["neurons"] and start is None:
@@ -312,7 +335,7 @@ class PSARANN(SpatialModel):
             estimate.notes.append("df is at its upper bound: the errors look normal.")
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
-        scaling, likelihood = self._problem(y, first.options["logdet"])
+        scaling, likelihood = self._problem(y, Settings.of(first.options))
         outward = self._outward(scaling)
         if first.smoothing and first.smoothing.penalty is not None:
             on_b = (
@@ -326,17 +349,16 @@ class PSARANN(SpatialModel):
         theta = np.append(np.linalg.solve(outward, first.params), tail)
         params = outward @ fitting.polish(likelihood, theta, 30)[0].x[:-2]
         return Estimate(
-            params, first.cov, first.scale, "ML", {}, backends=first.backends
+            params, first.cov, first.scale, "ML", first.options, backends=first.backends
         )
 
     def _profile(self, params: Any) -> tuple[float, Array, Array]:
         """The log-likelihood and its derivatives on the user's scale."""
-        scaling, likelihood = self._problem(self.endog, "auto")
+        scaling, likelihood = self._problem(self.endog, Settings())
         inward = np.linalg.inv(self._outward(scaling))
         value, gradient, hessian = likelihood.profile(
-            inward @ self._read_params(params)
+            inward @ self._read_params(params), scaling.unit
         )
-        value += len(self.endog) * np.log(scaling.unit)
         return -value, -gradient @ inward, -inward.T @ hessian @ inward
 
     def loglike(self, params: Any) -> float:
@@ -351,13 +373,13 @@ class PSARANN(SpatialModel):
         """The analytic Hessian of `loglike`; for Laplace errors, its expectation."""
         return self._profile(params)[2]
 
-    def _neuron_test(self, logdet: str) -> HypothesisTest:
+    def _neuron_test(self, options: Options, groups: Array | None) -> HypothesisTest:
         self._require_inputs()
-        scaling, likelihood = self._problem(self.endog, logdet)
+        scaling, likelihood = self._problem(self.endog, Settings.of(options))
         null = Estimator(scaling, likelihood, self.regressors.penalties()).linear
         if not null.converged:
             warn(ConvergenceWarning("The linear fit behind the test did not converge."))
-        return neuron_test(null.likelihood, null.theta, scaling.bias)
+        return neuron_test(null.likelihood, null.theta, scaling.bias, groups)
 
     def _trend(self, estimate: Estimate) -> LinearTrend:
         if not self.options["neurons"]:
@@ -367,10 +389,10 @@ class PSARANN(SpatialModel):
         )
 
 
-def _covariance(fit: Fit, robust: bool) -> tuple[Array, bool]:
+def _covariance(fit: Fit, dependence: Dependence | None) -> tuple[Array, bool]:
     """Of the standardised parameters, and whether it is regular."""
-    if robust:
-        return fit.likelihood.sandwich(fit.theta)
+    if dependence:
+        return fit.likelihood.sandwich(fit.theta, dependence)
     cov, regular = fit.inverse_information
     if fit.likelihood.dist == "laplace":
         # The density's corner makes the limit slow: a median's variance exceeds it

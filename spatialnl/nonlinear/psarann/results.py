@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spatialnl.base.estimate import Estimate
@@ -74,12 +73,12 @@ class PSARANNResults(SpatialResults):
         >>> res.neuron_test().pvalue < 0.01
         True
         """
-        return self.model._neuron_test(self.estimate.options["logdet"])
+        return self.model._neuron_test(self.estimate.options, self.structure.groups)
 
     def _standardized(self) -> tuple[Array, Any, str]:
         density = make_density(self.dist, self.df).frozen()
         name = str(self._facts()["Errors"])
-        return self.resid.to_numpy() / np.sqrt(self.scale), density, name
+        return self.resid_pearson.to_numpy(), density, name
 
     def plot_residuals(self, ax: Axes = None) -> Figure:
         """Plot a histogram of the residuals against the fitted density.

@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.bootstrap import upper_tail
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.search import random_neurons
-from spatialnl.parts.errors import whiten
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import (
+    columns,
     invert_information,
+    regress,
     row_variances,
 )
 from spatialnl.utils.types import Array
@@ -19,7 +22,9 @@ _TEST, _NULL = "The neuron test", "the linear SAR"
 _BLOCK_ROWS = 20_000
 
 
-def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> HypothesisTest:
+def neuron_test(
+    null: NetworkLikelihood, theta: Array, bias: Array, groups: Array | None
+) -> HypothesisTest:
     """The score test for the leading principal components of random neurons.
 
     The neurons are fixed before y is seen, so the test is valid although
@@ -31,13 +36,13 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
     ordered = null.z[np.lexsort(null.z.T)][:: n // _BLOCK_ROWS + 1]
     neurons = random_neurons(ordered, bias, 200, rng)
     spans = np.array_split(np.arange(n), n // _BLOCK_ROWS + 1)
-    gram, along = np.zeros((200, 200)), np.zeros((null.k, 200))
-    for rows in spans:
-        f = network.activations(null.z[rows], neurons)
-        gram, along = gram + f.T @ f, along + x[rows].T @ f
-    values, vectors = np.linalg.eigh(gram - along.T @ along / n)
+    plain = null.noise.having(None)
+    values, vectors = np.linalg.eigh(_left_over(null, neurons, plain, spans))
+    independent = n if groups is None else int(groups.max()) + 1
     count = min(
-        int(np.sum(values > max(1e-3 * values[-1], 1e-9 * n))), 12, max(1, n // 20)
+        int(np.sum(values > max(1e-3 * values[-1], 1e-9 * n))),
+        12,
+        max(1, independent // 20),
     )
     if not count:
         return HypothesisTest(_TEST, _NULL, "LM", 0, 1, "no bend is possible")
@@ -45,7 +50,7 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
     extra = np.vstack(
         [network.activations(null.z[r], neurons) @ vectors for r in spans]
     )
-    extra = whiten(null.errors_at(theta), extra - x @ (along @ vectors) / n)
+    extra = null.noise_at(theta)(extra - x @ regress(plain(x), plain(extra)))
     psi = null.density(theta).derivatives(null.residuals(theta))[0]
     added = extra * (psi * np.exp(-theta[-2]))[:, None]
     info, size = null.expected_information(theta, extra), len(theta)
@@ -55,18 +60,36 @@ def neuron_test(null: NetworkLikelihood, theta: Array, bias: Array) -> Hypothesi
     )
     # Each unit's efficient score. Their own spread is the variance, so the test
     # trusts neither the density nor equal variances.
-    efficient = (added - null.scores(theta)[0] @ slopes)[
-        np.argsort(null.y, kind="stable")
-    ]
+    efficient = added - null.scores(theta)[0] @ slopes
+    if groups is None:
+        efficient /= np.sqrt(np.maximum(null.noise.room, 0.01))[..., None]
+        efficient = efficient[np.argsort(null.y, kind="stable")]
+    else:
+        efficient = indicators(groups).T @ efficient
     inverse = invert_information(efficient.T @ efficient)[0]
     statistic = float(added.sum(axis=0) @ inverse @ added.sum(axis=0))
-    if n > _BLOCK_ROWS:
+    if len(efficient) > _BLOCK_ROWS:
         return chi_square_test(_TEST, _NULL, "LM", statistic, count)
     # In small samples that ratio is lighter-tailed than chi-square.
     flipped = np.vstack(
-        [rng.choice([-1.0, 1.0], (111, n)) @ efficient for _ in range(9)]
+        [rng.choice([-1.0, 1.0], (111, len(efficient))) @ efficient for _ in range(9)]
     )
     pvalue = upper_tail(statistic, row_variances(flipped, inverse))
     return HypothesisTest(
         _TEST, _NULL, "LM", statistic, pvalue, "999 sign flips", count
     )
+
+
+def _left_over(
+    null: NetworkLikelihood, neurons: Array, plain: Filter, spans: list[Array]
+) -> Array:
+    """The products of what X and any effects leave of the neurons' activations."""
+    if plain.effects:
+        share = min(1, 2 * _BLOCK_ROWS / plain.n)
+        spans = [plain.effects.whole_levels(null.z.sum(axis=1), share)]
+    gram, k = np.zeros(()), null.k
+    for rows in spans:
+        f = network.activations(null.z[rows], neurons)
+        part = plain.among(rows)(columns(null.linear[rows, :k], f))
+        gram = gram + part.T @ part
+    return gram[k:, k:] - gram[k:, :k] @ regress(gram[:k, :k], gram[:k, k:])

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import linalg
 
 from spatialnl.estimation.concentrated import Parabola
+from spatialnl.estimation.correction import corrected, refined
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.exceptions import IdentificationWarning, SpatialWarning
 from spatialnl.jacobian import Jacobian
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.prior import Prior
-from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import (
     columns,
     constant_combination,
@@ -66,13 +67,13 @@ def build_likelihood(
     dist: str,
     scale: float | None,
     df: float | None,
-    errors: SpatialErrors | None,
+    noise: Filter,
 ) -> NetworkLikelihood:
     """The standardised problem, on the rough log-determinant."""
     y = y / scaling.unit
     log_sigma = None if scale is None else np.log(np.sqrt(scale) / scaling.unit)
     linear = columns(scaling.x, jacobian.matrix @ y)
-    curve = jacobian.rough_curve()
+    curve, errors = corrected(jacobian.rough_curve(), noise), noise.errors
     return NetworkLikelihood(
         y,
         linear,
@@ -81,9 +82,11 @@ def build_likelihood(
         dist,
         log_sigma,
         df,
+        noise,
         _ROUNDINGS[0],
-        errors=errors,
-        error_curve=errors.jacobian.rough_curve() if errors else None,
+        error_curve=corrected(errors.jacobian.rough_curve(), noise, True)
+        if errors
+        else None,
     )
 
 
@@ -104,22 +107,29 @@ class Start:
         fit, rng = self.likelihood, np.random.default_rng(seed)
         neurons = random_neurons(fit.z, self.bias, self.count, rng)
         starts = [self._complete(neurons)]
-        if constant_combination(fit.linear[:, :-1]) is None:
+        if _constant(fit) is None:
             # With no constant to make up the difference, a flipped neuron is another.
             starts.append(self._complete(-neurons))
         return min(starts, key=fit.value)
 
     def _complete(self, neurons: Array) -> Array:
         fit = self.likelihood
-        x = columns(fit.linear[:, :-1], network.activations(fit.z, neurons))
-        targets = columns(fit.linear[:, -1], fit.y)
+        x = fit.noise(columns(fit.linear[:, :-1], network.activations(fit.z, neurons)))
+        targets = fit.noise(columns(fit.linear[:, -1], fit.y))
         slopes = regress(x, targets)
         parabola = Parabola.from_residuals(*(targets - x @ slopes).T)
-        rho = 0.99 * parabola.best(len(x) / fit.share, fit.curve)
+        rho = 0.99 * parabola.best(fit.noise.df / fit.share, fit.curve)
         beta = slopes @ [-rho, 1]
         weighted = np.column_stack([beta[fit.k :], neurons[:, 1:]])
-        log_sigma = fit.fixed_log_sigma or np.log(parabola(rho) / len(x)) / 2
+        log_sigma = fit.fixed_log_sigma or np.log(parabola(rho) / fit.noise.df) / 2
         return np.concatenate([beta[: fit.k], [rho], weighted.ravel(), [log_sigma, 2]])
+
+
+def _constant(likelihood: NetworkLikelihood) -> Array | None:
+    """The change in b that adds 1 to every fit; none is needed beside effects."""
+    if likelihood.noise.effects:
+        return np.zeros(likelihood.k)
+    return constant_combination(likelihood.linear[:, :-1])
 
 
 def random_neurons(
@@ -140,15 +150,21 @@ def random_neurons(
 
 def thinned(likelihood: NetworkLikelihood, most: int) -> NetworkLikelihood:
     """A quicker problem to search on: about `most` rows, with independent errors."""
-    quick, n = replace(likelihood, errors=None, error_curve=None), len(likelihood.y)
+    noise, n = likelihood.noise.having(None), len(likelihood.y)
+    quick = replace(likelihood, noise=noise, error_curve=None)
     if n <= 1.5 * most:
         return quick
     # Evenly spaced in y, so the subsample is the same in any order of the rows.
     rows = np.argsort(quick.y)[np.linspace(0, n - 1, most).astype(int)]
+    if noise.effects:
+        rows = noise.effects.whole_levels(quick.y, most / n)
+    part = noise.among(rows)
+    if part.df < most / 4:
+        return quick
     y, linear, z = (
         np.asfortranarray(a[rows]) for a in (quick.y, quick.linear, quick.z)
     )
-    return replace(quick, y=y, linear=linear, z=z, share=most / n)
+    return replace(quick, y=y, linear=linear, z=z, noise=part, share=part.df / noise.df)
 
 
 def search(
@@ -185,14 +201,14 @@ def finish(
 
 def _with_errors(likelihood: NetworkLikelihood, theta: Array) -> list[Array]:
     """Starts that have lambda: at 0, and at its best for these neurons' activations."""
-    if not likelihood.errors:
+    if not likelihood.noise.errors:
         return [theta]
     k, plain = likelihood.k, np.insert(theta, -2, 0)
     f = network.activations(likelihood.z, likelihood.neurons(plain))
     x = columns(likelihood.linear[:, :k], f)
-    kept = independent_columns(triangle(x))
-    jacobian, errors = likelihood.curve.jacobian, likelihood.errors
-    best = GaussianLikelihood(likelihood.y, x[:, kept], "y", jacobian, errors).fit([])
+    jacobian, noise = likelihood.curve.jacobian, likelihood.noise
+    kept = independent_columns(triangle(noise.having(None)(x)))
+    best = GaussianLikelihood(likelihood.y, x[:, kept], "y", jacobian, noise).fit([])
     moved, beta = plain.copy(), np.zeros(len(kept))
     beta[kept] = best.params[:-2]
     moved[:k], moved[k], moved[-3] = beta[:k], best.rho, best.error
@@ -209,8 +225,11 @@ def polish(
         variances = np.diag(invert_information(likelihood.derivatives(end.x)[1])[0])
         spatial, most = likelihood.spatial(theta), 3 / len(likelihood.y) ** 0.5
         # A flat neuron can make a variance huge, which says nothing about rho.
+        noise = likelihood.noise_at(end.x)
         curves = [
-            curve.refined(end.x[at], min(variances[at] ** 0.5, most * curve.unit))
+            refined(
+                curve, end.x[at], min(variances[at] ** 0.5, most * curve.unit), noise
+            )
             or curve
             for at, curve in spatial
         ]
@@ -245,10 +264,7 @@ def identify(likelihood: NetworkLikelihood, theta: Array, bias: Array) -> Array:
     """
     theta, k = theta.copy(), likelihood.k
     neurons = likelihood.neurons(theta)
-    if (
-        neurons.size
-        and (ones := constant_combination(likelihood.linear[:, :k])) is not None
-    ):
+    if neurons.size and (ones := _constant(likelihood)) is not None:
         flip = neurons[:, 1 + bias.argmin()] < 0
         theta[:k] += ones * neurons[flip, 0].sum()
         neurons[flip] *= -1
@@ -262,7 +278,8 @@ def diagnose(likelihood: NetworkLikelihood, theta: Array) -> list[SpatialWarning
     f, problems = network.activations(likelihood.z, neurons), []
     location = likelihood.density(theta).location_information * np.exp(-2 * theta[-2])
     for h, active in enumerate(f.T):
-        others = triangle(likelihood.linear[:, :-1], np.delete(f, h, axis=1), active)
+        parts = likelihood.linear[:, :-1], np.delete(f, h, axis=1), active
+        others = triangle(*map(likelihood.noise.having(None), parts))
         gain = location * (neurons[h, 0] * others[-1, -1]) ** 2
         turning = np.sum(active * (1 - active) > 0.01)
         if gain < neurons.shape[1] * np.log(n):

@@ -6,16 +6,16 @@ import numpy as np
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.optimizer import takes_optimizer_arguments
+from spatialnl.base.settings import Settings
 from spatialnl.estimation.concentrated import gaussian_loglike
+from spatialnl.estimation.correction import corrected, curve_value
 from spatialnl.exceptions import BoundaryWarning, InputError
-from spatialnl.jacobian import get_jacobian
 from spatialnl.linear.family import GaussianModel
 from spatialnl.nonlinear.spline_sar import bayes
 from spatialnl.nonlinear.spline_sar.results import PosteriorDetails, SplineResults
 from spatialnl.utils.arguments import check_count
-from spatialnl.utils.linalg import triangle
 from spatialnl.utils.parallel import generator
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.types import Array, Options, Seed
 
 
 class SplineSAR(GaussianModel):
@@ -48,6 +48,8 @@ class SplineSAR(GaussianModel):
         priors: Any = None,
         logdet: str = "auto",
         cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
     ) -> SplineResults:
         """Estimate the model. The smoothness of ``s()`` terms is chosen by REML.
 
@@ -60,31 +62,31 @@ class SplineSAR(GaussianModel):
         seed : int or Generator, optional
         priors : Priors or dict, optional
         logdet : {"auto", "eigen", "sparse", "approx"}
-        cov_type : {"nonrobust", "robust"}
-            For "ml". "robust" allows errors of unequal variance.
+        cov_type, cov_kwds, bias_correction
+            As for :meth:`SAR.fit`. The first two are for "ml".
 
         Examples
         --------
         >>> model = snl.SplineSAR.from_formula("CMEDV ~ s(LSTAT)", *boston)
         >>> res = model.fit("mcmc", draws=2000, seed=1, priors={"rho_a": 2, "rho_b": 2})
         """
-        self._check_fit(method, cov_type)
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
         if method == "ml":
             if draws is not None or priors is not None:
                 raise InputError('draws and priors apply to method="mcmc" alone.')
-            return self._finish(self._estimate(self.endog, logdet, cov_type))
+            return self._finish(self._estimate(self.endog, **settings))
         count = check_count("draws", 10_000 if draws is None else draws, 20)
         return self._finish(
-            self._sample(count, seed, bayes.read_priors(priors), logdet)
+            self._sample(count, seed, bayes.read_priors(priors), settings)
         )
 
     def _draws(self, estimate: Estimate) -> Array | None:
         return estimate.details and estimate.details.draws
 
     def _sample(
-        self, count: int, seed: Seed, priors: bayes.Priors, logdet: str
+        self, count: int, seed: Seed, priors: bayes.Priors, settings: Options
     ) -> Estimate:
-        y, estimate = self.endog, self._estimate(self.endog, logdet)
+        y, estimate = self.endog, self._estimate(self.endog, **settings)
         mean, precision = priors.for_coefficients(self.param_names[:-1])
         if estimate.smoothing and estimate.smoothing.penalty is not None:
             # A smoothness penalty is a normal prior centred on zero.
@@ -94,18 +96,20 @@ class SplineSAR(GaussianModel):
                 "The smoothness of s() terms is fixed at its REML value."
             )
         rho, std_err = estimate.params[-1], estimate.cov[-1, -1] ** 0.5
-        curve = get_jacobian(self.w, estimate.backends["w"]).accurate_curve(
-            rho, std_err
-        )
+        likelihood = self._likelihood(y, Settings(**settings))
+        assert likelihood.lag is not None
+        noise = likelihood.noise
+        curve = corrected(likelihood.lag.accurate_curve(rho, std_err), noise)
+        curve = curve.refined(rho, std_err) or curve
         if priors.shapes_rho and curve.upper == np.inf:
             message = (
                 "W has no cycles, so rho has no bounds to stretch a beta prior over. "
                 "Its prior is flat; leave out rho_a and rho_b."
             )
             estimate.problems.append(BoundaryWarning(message))
-        r = triangle(self.exog, self.w @ y, y)
+        r, rng = likelihood.r, generator(seed)
         draws = bayes.sample_posterior(
-            r, len(y), curve, rho, priors, (mean, precision), count, generator(seed)
+            r, noise.df, curve, rho, priors, (mean, precision), count, rng
         )
         estimate.params, estimate.scale = (
             draws[:, :-1].mean(axis=0),
@@ -114,7 +118,8 @@ class SplineSAR(GaussianModel):
         estimate.cov = np.atleast_2d(np.cov(draws[:, :-1].T))
         estimate.method, estimate.details = "posterior draws", PosteriorDetails(draws)
         estimate.options["cov_type"] = "posterior"
-        e = self.structure(y, estimate).innovations
-        estimate.llf = gaussian_loglike(e) + float(curve(estimate.params[-1])[0])
+        e = self.structure(y, estimate).standardized
+        logdet_part = curve_value(curve, estimate.params[-1], noise)
+        estimate.llf = gaussian_loglike(e @ e, noise) + logdet_part
         estimate.notes.append("The log-likelihood is taken at the posterior mean.")
         return estimate

@@ -1,5 +1,6 @@
 """YatchewSAR: an unknown f(Wy), removed by differencing and then smoothed."""
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -7,16 +8,15 @@ import numpy as np
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
+from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
-from spatialnl.estimation.conley import Overlap
 from spatialnl.estimation.differencing import check_order
 from spatialnl.estimation.instruments import (
     FirstStage,
     spatial_instruments,
 )
 from spatialnl.exceptions import (
-    AccuracyWarning,
     InputError,
     StabilityWarning,
     WeakInstrumentWarning,
@@ -29,11 +29,11 @@ from spatialnl.nonlinear.yatchew.estimator import (
     spline_lag,
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
-from spatialnl.parts.combinations import is_robust
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
-from spatialnl.utils.types import Array, Terms, Values, WeightsLike
+from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
 _SMOOTHERS = {"spline": smoothers.smoothing_spline, "kernel": smoothers.nadaraya_watson}
 
@@ -84,16 +84,19 @@ class YatchewSAR(SpatialModel):
             sample, options["durbin"], absorbed=True, islands=island_level
         )
         n, k = regressors.matrix.shape
-        self._highest = check_order(order, n, k + 3, min(np.sqrt(n) / 2, 25))
+        swept = sample.effects.sweep.rank if sample.effects else 0
+        self._highest = check_order(order, n, k + swept + 3, min(np.sqrt(n) / 2, 25))
         assert sample.weights is not None
-        self._included = columns(np.ones(n), regressors.matrix)
-        self._excluded = np.empty((n, 0))
+        included, excluded = columns(np.ones(n), regressors.matrix), np.empty((n, 0))
         if control_function:
-            self._excluded = spatial_instruments(self._included, sample.weights, 2)
-        # An island's lag is no outcome, so the first stage leaves it no residual.
-        self._included[regressors.islands] = 0
+            excluded = spatial_instruments(included, sample.weights, 2)
+        if not sample.effects:
+            # An island's lag is no outcome, so the first stage leaves it no residual.
+            included[regressors.islands] = 0
+        noise = Filter(n, None, sample.root, sample.effects)
+        self._included, self._excluded = noise(included), noise(excluded)
         new = independent_columns(triangle(self._included, self._excluded))
-        self._controlled = bool(new[k + 1 :].any() and new.sum() < n - 1)
+        self._controlled = bool(new[k + 1 :].any() and new.sum() < n - swept - 1)
         options |= {"order": order, "control_function": control_function}
         options |= {"island_level": island_level}
         super().__init__(sample, regressors, ["control"] * self._controlled, options)
@@ -104,6 +107,8 @@ class YatchewSAR(SpatialModel):
         smoother: str = "spline",
         *,
         cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
         logdet: str = "auto",
     ) -> YatchewResults:
         """Estimate b by differencing, and then f by smoothing.
@@ -113,9 +118,11 @@ class YatchewSAR(SpatialModel):
         smoother : {"spline", "kernel"}
             A cubic smoothing spline guided by REML, or Nadaraya-Watson with a
             bandwidth chosen by generalised cross-validation.
-        cov_type : {"nonrobust", "robust", "conley"}
+        cov_type : {"nonrobust", "robust", "cluster", "conley"}
             All allow for the differencing and the estimated control; "robust" also
-            for unequal variances, and "conley" for spatial errors too.
+            for unequal variances, and the last two for correlated errors too.
+        cov_kwds, bias_correction
+            As for :meth:`SAR.fit`. Instruments leave no bias for the second to correct.
         logdet : {"auto", "eigen", "sparse", "approx"}
             The back end for impacts and tests. The fit needs no determinant.
 
@@ -125,8 +132,8 @@ class YatchewSAR(SpatialModel):
         >>> res = model.fit(smoother="kernel", cov_type="robust")
         """
         check_choice("smoother", smoother, _SMOOTHERS)
-        self._check_fit(None, cov_type)
-        estimate = self._estimate(self.endog, smoother, cov_type, logdet)
+        settings = self._settings(None, cov_type, cov_kwds, logdet, bias_correction)
+        estimate = self._estimate(self.endog, smoother, **settings)
         fitted = self.structure(self.endog, estimate)
         if cause := fitted.process.instability(fitted.wy):
             message = (
@@ -142,43 +149,47 @@ class YatchewSAR(SpatialModel):
             estimate.problems.append(WeakInstrumentWarning(message))
         return self._finish(estimate)
 
-    def _first_stage(self, wy: Array) -> FirstStage | None:
-        first = FirstStage.fit(self._included, self._excluded, wy)
+    def _first_stage(self, wy: Array, swept: int) -> FirstStage | None:
+        first = FirstStage.fit(self._included, self._excluded, wy, swept)
         if first and not first.resid.std() > 1e-9 * wy.std():
             raise InputError(
                 "The instruments fit Wy exactly. Pass control_function=False."
             )
         return first
 
-    def _estimate(
-        self, y: Array, smoother: str, cov_type: str, logdet: str
-    ) -> Estimate:
-        wy = self.w @ y
+    def _estimate(self, y: Array, smoother: str, **settings: Any) -> Estimate:
+        how, wy, groups = Settings(**settings), self.w @ y, self.regressors.penalties()
+        noise = self._filter(replace(how, bias_correction=True))
+        lag = noise(wy)
         check_identified(
-            triangle(np.ones(len(y)), self.exog, wy, y), self.endog_names, True
+            triangle(
+                noise(columns(np.ones(len(y)), self.exog))[:, bool(noise.effects) :],
+                lag,
+                noise(y),
+            ),
+            self.endog_names,
+            True,
         )
-        first, groups = self._first_stage(wy), self.regressors.penalties()
-        z = columns(self.exog, first.resid) if first else self.exog
+        first = self._first_stage(lag, noise.rank)
+        z = columns(self.exog, noise.weigh(first.resid, True)) if first else self.exog
         orders = [self._highest]
         while self.options["order"] is None and orders[-1] > 1:
             orders.append(orders[-1] // 2)
         # Amid the others, islands' differences give their level and leave f alone.
         islands = self.regressors.islands
         placed = np.where(islands, np.median(wy[~islands]), wy)
-        linear = difference(y, z, placed, orders, groups, self.param_names)
-        fit = PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first)
-        kernel = (
-            Overlap.of(get_jacobian(self.w, logdet)) if cov_type == "conley" else None
-        )
+        linear = difference(y, z, placed, orders, groups, self.param_names, noise)
+        fit = PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, noise)
+        dependence = self._dependence(how, noise) if how.sandwich else None
         outward = self._back_to_zero(fit, placed)
         estimate = Estimate(
             outward @ fit.params,
-            outward @ fit.covariance(is_robust(cov_type), kernel) @ outward.T,
-            float(np.mean(fit.errors**2)),
+            outward @ fit.covariance(dependence) @ outward.T,
+            float(fit.scale),
             "differencing",
-            {"smoother": smoother, "cov_type": cov_type, "logdet": logdet},
-            size=z.shape[1] + fit.smoother.edf + 1,
-            backends={"w": get_jacobian(self.w, logdet).name},
+            {"smoother": smoother} | vars(how),
+            size=z.shape[1] + fit.smoother.edf + max(noise.rank, 1),
+            backends={"w": get_jacobian(self.w, how.logdet).name},
             problems=first.problems() if first else [],
             details=YatchewDetails(
                 knots=fit.smoother.knots,
@@ -194,8 +205,7 @@ class YatchewSAR(SpatialModel):
             estimate.record_smoothing(
                 scale * linear.bread, chosen.penalty / scale, chosen.converged
             )
-        if kernel:
-            self._describe_kernel(kernel, estimate)
+        estimate.record_dependence(dependence)
         return estimate
 
     def _back_to_zero(self, fit: PartiallyLinear, placed: Array) -> Array:
@@ -206,24 +216,14 @@ class YatchewSAR(SpatialModel):
             lag = spline_lag(fit.smoother.knots, fit.params[size:], size)
             there, zero = lag.value_gradient(np.array([placed[islands][0], 0]))
             # The formula may mark them itself, even as all but the other units.
-            level, *marks = regress(
-                columns(np.ones(len(placed)), self.exog), islands * 1.0
+            x, noise = columns(np.ones(len(placed)), self.exog), fit.filter
+            marks = regress(noise(x), noise(islands * 1.0))[1:]
+            level = np.average(
+                islands - self.exog @ marks, weights=noise.weigh(x[:, 0]) ** 2
             )
             outward[:k, size:] += np.outer(marks, there - zero)
             outward[size:, size:] += level * (there - zero)
         return outward
-
-    def _describe_kernel(self, kernel: Overlap, estimate: Estimate) -> None:
-        estimate.notes.append(
-            f"Conley errors, over neighbourhoods of {kernel.steps} steps in W "
-            f"({kernel.size:.0f} units on average)."
-        )
-        if kernel.too_wide:
-            message = (
-                "Each unit's neighbours are over a tenth of all, so Conley errors rest "
-                "on few independent regions and may be far too small. Use a sparser W."
-            )
-            estimate.problems.append(AccuracyWarning(message))
 
     def loglike(self, params: Any) -> float:
         """Does not apply: the estimator has no likelihood."""

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import brentq
 
 from spatialnl.estimation.smoothness import choose_smoothness, penalize, unknown_scale
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import cubic_knots
 from spatialnl.utils.linalg import solve_upper, triangle
 from spatialnl.utils.types import Array
@@ -22,7 +23,16 @@ class Smoother:
     bandwidth: float | None = None
 
 
-def smoothing_spline(u: Array, response: Array) -> Smoother:
+def _levelled(noise: Filter, z: Array) -> Array:
+    """Weighted and free of the effects, but for the mean, which is f's to take."""
+    z = noise.weigh(z)
+    if not noise.effects:
+        return z
+    root = noise.effects.sweep.root
+    return noise.project(z) + np.multiply.outer(root, root @ z / (root @ root))
+
+
+def smoothing_spline(u: Array, response: Array, noise: Filter) -> Smoother:
     """Least squares with the penalty integral of f''^2.
 
     Its weight is half REML's, and leaves f at least 4 degrees of freedom. REML's
@@ -36,10 +46,10 @@ def smoothing_spline(u: Array, response: Array) -> Smoother:
     root = spline(points.ravel(), 2) * np.sqrt(np.tile(widths, 2))[:, None]
     _, values, vectors = np.linalg.svd(root)
     rotation = vectors.T / np.append(values[: size - 2] / values[size - 3], [1, 1])
-    basis = spline(u) @ rotation
-    r = triangle(basis, response)
+    basis = _levelled(noise, spline(u) @ rotation)
+    r, df = triangle(basis, _levelled(noise, response)), len(u) - max(noise.rank, 1) - 1
     rough = [np.arange(size - 2)]
-    penalty = choose_smoothness(r, size, rough, unknown_scale(len(u) - 2)).penalty
+    penalty = choose_smoothness(r, size, rough, unknown_scale(df)).penalty
 
     def solved(log_share: float) -> tuple[Array, float]:
         weight = penalty * np.exp(log_share)
@@ -51,21 +61,37 @@ def smoothing_spline(u: Array, response: Array) -> Smoother:
     if solved(log_share)[1] < least < solved(-35)[1]:
         log_share = brentq(lambda x: solved(x)[1] - least, -35, log_share)
     inverse, edf = solved(log_share)
-    return Smoother(knots, basis @ (inverse @ rotation.T), edf)
+    return Smoother(knots, noise.weigh(basis @ (inverse @ rotation.T)), edf)
 
 
-def nadaraya_watson(u: Array, response: Array) -> Smoother:
-    """Gaussian local means on a grid finer than the bandwidth, joined by a spline."""
-    most = 100 if len(u) <= 100_000 else 30
-    bandwidth, edf = _cross_validate(u, response, np.ptp(u) / most)
+def nadaraya_watson(u: Array, response: Array, noise: Filter) -> Smoother:
+    """Gaussian local means on a grid finer than the bandwidth, joined by a spline.
+
+    Beside effects it is the point at which backfitting the two would end.
+    """
+
+    def effects_in(z: Array) -> Array:
+        return z - noise.weigh(_levelled(noise, z), inverse=True)
+
+    if noise.effects:
+        pilot = smoothing_spline(u, response, noise)
+        fit = BSpline(pilot.knots, pilot.weights.T @ response, 3)(u)
+        response = response - effects_in(response - fit)
+    most, mass = 100 if len(u) <= 100_000 else 30, noise.weigh(np.ones(len(u))) ** 2
+    bandwidth, edf = _cross_validate(u, response, mass, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
     grid = np.linspace(u.min(), u.max(), size)
     kept = _supported(grid, u)
     weights = np.square((u[:, None] - kept) / bandwidth)
-    weights = np.exp((weights.min(axis=0) - weights) / 2)
+    weights = np.exp((weights.min(axis=0) - weights) / 2) * mass[:, None]
     lines = make_interp_spline(kept, np.diag(1 / weights.sum(axis=0)), k=1)
     through = make_interp_spline(grid, lines(grid))
-    return Smoother(through.t, weights @ through.c.T, edf, bandwidth)
+    weights = weights @ through.c.T
+    if noise.effects:
+        shared = weights.T @ effects_in(BSpline(through.t, np.eye(size), 3)(u))
+        weights = noise.weigh(_levelled(noise, weights / mass[:, None]))
+        weights = weights @ np.linalg.inv(np.eye(size) - shared).T
+    return Smoother(through.t, weights, edf, bandwidth)
 
 
 def _supported(grid: Array, u: Array) -> Array:
@@ -80,20 +106,22 @@ def _supported(grid: Array, u: Array) -> Array:
     return grid[[*kept, -1]]
 
 
-def _cross_validate(u: Array, response: Array, least: float) -> tuple[float, float]:
+def _cross_validate(
+    u: Array, response: Array, case_weights: Array, least: float
+) -> tuple[float, float]:
     """The bandwidth of least generalised cross-validation error, on binned data."""
     step = np.ptp(u) / 499
     where = np.rint((u - u.min()) / step).astype(int)
-    centred = response - response.mean()
-    counts, sums = np.bincount(where), np.bincount(where, centred)
+    centred = response - np.average(response, weights=case_weights)
+    counts, sums = (np.bincount(where, case_weights * v) for v in (1, centred))
     bins = np.flatnonzero(counts)
-    counts, sums = counts[bins], sums[bins]
+    counts, sums, total = counts[bins], sums[bins], case_weights @ centred**2
     distances, trials = np.square(step * (bins[:, None] - bins)), []
     for bandwidth in np.geomspace(least, np.ptp(u), 40):
         kernel = np.exp(-distances / (2 * bandwidth**2))
         mass = kernel @ counts
         fit, edf = kernel @ sums / mass, np.sum(counts / mass)
-        sse = centred @ centred - 2 * fit @ sums + counts @ fit**2
+        sse = total - 2 * fit @ sums + counts @ fit**2
         # Counting each degree of freedom 1.4 times curbs GCV's undersmoothing.
         trials.append((sse / max(len(u) - 1.4 * edf, 1e-9) ** 2, bandwidth, edf))
     return min(trials)[1:]
