@@ -17,7 +17,7 @@ from spatialnl.graphics.impacts import plot_impacts
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
 from spatialnl.report.tables import Summary, Table
-from spatialnl.utils.arguments import check_between, check_choice
+from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import Array, Axes, Figure
 
 KINDS = ("direct", "indirect", "total")
@@ -51,9 +51,12 @@ class Impacts:
             found = variables.by_column(designs)
         else:
             found = variables.by_variable(designs, structure.sample.frame)
-        self._variables = {variable.name: variable for variable in found}
+        known = structure.trend.regressors.identifies
+        self._variables = {v.name: v for v in found if known(v)}
         self.names = list(self._variables)
         self._notes = []
+        if lost := [v.name for v in found if v.name not in self._variables]:
+            self._notes.append(f"The effects absorb the impacts of {examples(lost)}.")
         if cause := structure.process.instability(structure.wy):
             self._notes.append(
                 f"The fitted lag has no stable equilibrium: {cause}. These impacts "
@@ -150,7 +153,10 @@ class Impacts:
             rows.append([f"  {kind}", *cells])
         tables = [Table(table.header, rows)]
         source = "posterior draws" if bayesian else "Fieller's method"
-        notes = [f"Means over {len(self._structure.y):,} units; intervals by {source}."]
+        units = "rows" if self._structure.sample.cells else "units"
+        notes = [
+            f"Means over {len(self._structure.y):,} {units}; intervals by {source}."
+        ]
         return Summary("Average Impacts", tables, notes, self._notes)
 
     def __repr__(self) -> str:
@@ -222,12 +228,18 @@ class Impacts:
         return plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
 
     def plot_map(
-        self, name: str, ax: Axes = None, *, kind: str = "total", geometry: Any = None
+        self,
+        name: str,
+        ax: Axes = None,
+        *,
+        kind: str = "total",
+        geometry: Any = None,
+        period: Any = None,
     ) -> Figure:
         """Map one column of :meth:`individual`.
 
         `geometry` is a GeoDataFrame or GeoSeries with the data's index. It is
-        needed only if the data had none.
+        needed only if the data had none. `period` chooses among a panel's.
 
         Examples
         --------
@@ -235,6 +247,6 @@ class Impacts:
         """
         table = self.individual(name)
         check_choice("kind", kind, table.columns)
-        shapes = self._structure.sample.shapes() if geometry is None else geometry
+        sample = self._structure.sample
         label = f"{kind.replace('_', ' ')} impact of {name}"
-        return maps.plot_map(table[kind], shapes, label, ax)
+        return maps.plot_sample(sample, table[kind], geometry, label, ax, period)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from spatialnl.design.absorbed import effects_at
 from spatialnl.effects import uncertainty
 from spatialnl.effects.targets import Target
 from spatialnl.exceptions import (
@@ -13,6 +14,7 @@ from spatialnl.exceptions import (
     silenced,
     warn,
 )
+from spatialnl.parts.filters import Filter
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
@@ -37,33 +39,73 @@ def _values(s: Structure, process: Process, target: Target) -> Array:
         return y.copy()
     assert target.y is not None
     if target.kind == "blup":
-        return _complete(process, target.y)
+        return _complete(process, target.y, target.root)
     _warn_beyond_range(s, process, target.y)
     return target.y - _innovations(process, target.y)
 
 
 def spread(s: Structure, target: Target, size: float) -> Array:
     """The variance of an observation about each prediction, after `size` parameters."""
-    scale = np.sum(s.innovations**2) / (len(s.y) - size)
+    scale = _scale(s, size)
+    variances = 1.0 if target.root is None else target.root**-2.0
+    variances = variances + np.zeros(len(target.trend(s)))
     if target.w is None:
         # Units with no place in W have the errors of an average one.
-        typical = uncertainty.marginal_variance(s.process, None).mean()
-        return np.full(len(target.index), scale * typical)
+        return scale * variances * uncertainty.marginal_variance(s.process, None).mean()
     if target.kind == "signal":
-        return np.full(len(target.index), scale)
-    process = target.process(s)
-    with silenced():
-        y = _values(s, process, target)
+        return scale * variances[target.rows]
+    process, y = target.process(s), _quietly(s, target)
     if target.kind != "blup":
         at = y if target.kind == "reduced" else None
-        return scale * uncertainty.marginal_variance(process, at)[target.rows]
+        return (
+            scale * uncertainty.marginal_variance(process, at, variances)[target.rows]
+        )
     assert target.y is not None
     new, variance = np.isnan(target.y), np.zeros(len(y))
     if (observed := np.sum(~new)) >= len(s.y):
         # The fit's W lacked the new units, and its residuals hold their influence.
-        scale = np.sum(_innovations(process, y) ** 2) / (observed - size)
-    variance[new] = uncertainty.conditional_variance(process, y, new)
+        scale = np.sum(_innovations(process, y) ** 2 / variances) / (observed - size)
+    variance[new] = uncertainty.conditional_variance(process, y, new, variances)
     return scale * variance[target.rows]
+
+
+def _scale(s: Structure, size: float) -> float:
+    random = s.noise.effects and s.noise.effects.random
+    return (
+        s.standardized
+        @ s.standardized
+        / (len(s.y) - (s.noise.rank if random else size))
+    )
+
+
+def _quietly(s: Structure, target: Target) -> Array:
+    with silenced():
+        return _values(s, target.process(s), target)
+
+
+def effects_variance(s: Structure, target: Target, size: float) -> Array | float:
+    """What the errors in the estimated effects add to that of each prediction."""
+    if target.levels is None:
+        return 0.0
+    levels, process = target.levels, None if target.w is None else target.process(s)
+    lag = errors = None
+    if process and target.kind == "reduced" and s.lag.index.size:
+        lag = process.jacobian.at(s.lag.slope(process.w @ _quietly(s, target)))
+    elif process and target.kind == "signal":
+        errors = process.errors
+
+    def apply(z: Array) -> Array:
+        moved = effects_at(s.noise.coefficients(s.noise.colour(z)), levels)
+        return lag.solve(moved) if lag else errors.whiten(moved) if errors else moved
+
+    variance = _scale(s, size) * uncertainty.row_squares(apply, len(s.y))
+    if (unknown := (levels < 0).any(axis=1)).any() and s.effects is not None:
+        variance += unknown * (
+            np.mean(s.effects**2) + variance[~unknown].sum() / max(1, (~unknown).sum())
+        )
+    if target.kind == "blup" and target.y is not None:
+        variance *= np.isnan(target.y)
+    return variance[target.rows]
 
 
 def counterfactual(s: Structure, target: Target, errors: str) -> Array:
@@ -102,33 +144,34 @@ def held_out(s: Structure, whole: Structure, test: Array) -> Array:
     w, errors = whole.process.w, whole.process.errors
     if errors and s.process.errors:
         errors = errors.at(s.process.errors.coefficient)
-    process = Process(w, "auto", s.lag, s.trend.value(whole.sample.frame, w), errors)
-    return _complete(process, np.where(test, np.nan, whole.y))[test]
+    frame = whole.sample.frame
+    trend = s.trend.value(frame, w) + s.levels(frame, strict=False)
+    process = Process(w, "auto", s.lag, trend, errors)
+    return _complete(process, np.where(test, np.nan, whole.y), whole.noise.root)[test]
 
 
-def _complete(process: Process, y: Array) -> Array:
+def _complete(process: Process, y: Array, root: Array | None) -> Array:
     """Fill the unknown y so that the innovations are least: the Gaussian BLUP.
 
     It is Gauss-Newton, which takes one step when the lag is linear.
     """
     new = np.isnan(y)
     y = np.where(new, np.nanmean(y), y)
-    w, errors = process.w, process.errors
+    w, noise = process.w, Filter(len(y), process.errors, root)
     for _ in range(100):
         slope = process.lag.slope(w @ y)
 
         def forward(step: Array, slope: Any = slope) -> Array:
             full = np.zeros(len(y))
             full[new] = step
-            u = full - slope * (w @ full)
-            return errors.whiten(u) if errors else u
+            return noise.whiten(full - slope * (w @ full))
 
         def backward(e: Array, slope: Any = slope) -> Array:
-            u = errors.whiten(e, transpose=True) if errors else e
+            u = noise.whiten(e, transpose=True)
             return (u - w.T @ (slope * u))[new]
 
         operator = LinearOperator((len(y), new.sum()), forward, backward, dtype=float)
-        gap = _innovations(process, y)
+        gap = noise.weigh(_innovations(process, y))
         size = np.abs(gap).max() or 1
         step = (
             size * lsqr(operator, -gap / size, atol=1e-14, btol=1e-14, iter_lim=9999)[0]

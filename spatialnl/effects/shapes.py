@@ -8,6 +8,7 @@ from scipy import sparse, stats
 
 from spatialnl.design.frames import is_number
 from spatialnl.design.newdata import columns_used
+from spatialnl.design.variables import Slope
 from spatialnl.exceptions import InputError
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_between, check_choice
@@ -48,10 +49,13 @@ def lag_curve(
     tangent, positions = s.trend.tangent()
     index = np.append(s.lag.index, positions)
     cov = s.cov[np.ix_(index, index)]
-    mean = tangent.mean(axis=0) * level
+    mean, centre = tangent.mean(axis=0) * level, np.zeros(len(s.lag.index))
+    if level and s.sample.fixed_effects:
+        # The effects make up any change in the means of f and g.
+        mean, centre = 0 * mean, s.lag.value_gradient(s.wy).mean(axis=0)
 
     def value_gradient(u: Array) -> Array:
-        return np.hstack([s.lag.value_gradient(u), np.tile(mean, (len(u), 1))])
+        return np.hstack([s.lag.value_gradient(u) - centre, np.tile(mean, (len(u), 1))])
 
     def slope_gradient(u: Array) -> Array:
         return np.pad(s.lag.slope_gradient(u), ((0, 0), (0, len(mean))))
@@ -99,6 +103,8 @@ def partial_curve(s: Structure, name: str, grid: Values, alpha: float) -> pd.Dat
     whole = {v for f in factors if f.needs_integers for v in f.variables}
     numeric = [c for c in frame if is_number(frame[c]) and c in smooth]
     check_choice("name", name, numeric)
+    if not s.trend.regressors.identifies(Slope(name, name)):
+        raise InputError(f"The effects absorb {name}, so it has no partial effect.")
     values = frame[name].to_numpy(float)
     grid = _grid(grid, values)
     # Up to 2,000 quantiles stand for the data when the curve is centred.

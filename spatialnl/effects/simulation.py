@@ -77,13 +77,15 @@ def simulate(
             raise InputError("A fitted model brings its own w and trend; pass neither.")
         process, index = model.structure.process, model.structure.index
         scale = model.scale if scale is None else scale
+        outcome = model.structure.outcome if errors is None else process.outcome
         if dist is None:
             dist, df = model.dist, df or model.df
     elif hasattr(model, "_simulate"):
         return model._simulate(scale, dist, df, errors, size, seed)
     else:
         process, index = _process(model, w, trend, align, transform)
-    return draw(process.outcome, index, scale, dist, df, errors, size, seed)
+        outcome = process.outcome
+    return draw(outcome, index, scale, dist, df, errors, size, seed)
 
 
 def draw(

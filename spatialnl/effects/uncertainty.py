@@ -9,12 +9,11 @@ from scipy.sparse.linalg import splu
 from spatialnl.exceptions import EquilibriumError, SizeError, silenced
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.parts.process import Process
-from spatialnl.utils.linalg import probes
+from spatialnl.utils.linalg import EXACT_ROWS, probes
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
 
-#: Beyond this many units, the part of a variance that comes from others is simulated.
-_EXACT = 4000
+#: Beyond `EXACT_ROWS`, the part of a variance that comes from others is simulated.
 _DRAWS, _BLOCK = 512, 16
 
 
@@ -42,64 +41,74 @@ def _signs(n: int, seed: int) -> Iterator[Array]:
     return (rng.choice([-1.0, 1.0], (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
 
 
-def _row_squares(
-    apply: Callable[[Array], Array], n: int, own: Callable[[], Array]
+def row_squares(
+    apply: Callable[[Array], Array], n: int, own: Callable[[], Array] | None = None
 ) -> Array:
     """Each row's sum of squares, for an operator whose diagonal is near ``own()``."""
-    if n <= _EXACT:
-        return sum((np.sum(apply(z) ** 2, axis=1) for z in probes(n)), np.zeros(n))
-    diagonal, total = own(), np.zeros(n)
+    if n <= EXACT_ROWS:
+        return np.sum([np.sum(apply(z) ** 2, axis=1) for z in probes(n)], axis=0)
+    diagonal, total = own() if own else None, np.zeros(())
     for z in progress(_signs(n, 0), _DRAWS // _BLOCK, "intervals"):
-        total += np.sum((apply(z) - diagonal[:, None] * z) ** 2, axis=1)
-    return diagonal**2 + total / _DRAWS
+        rest = apply(z) if diagonal is None else apply(z) - diagonal[:, None] * z
+        total = total + np.sum(rest**2, axis=1)
+    return total / _DRAWS + (0 if diagonal is None else diagonal**2)
 
 
-def marginal_variance(process: Process, y: Array | None) -> Array:
-    """Of each error u, or with `y` of each outcome there, for unit innovations."""
+def marginal_variance(
+    process: Process, y: Array | None, variances: Array | float = 1.0
+) -> Array:
+    """Of each error u, or with `y` of each outcome there, given the innovations'."""
     errors, n = process.errors, len(process.trend)
     slope = 0.0 if y is None else process.lag.slope(process.w @ y)
     lag = process.jacobian.at(slope) if np.any(slope) else None
     if not lag and not errors:
-        return np.ones(n)
+        return np.ones(n) * variances
+    sizes = np.sqrt(variances)
 
     def apply(z: Array) -> Array:
+        z = z * np.reshape(sizes, (-1, 1))
         u = errors.colour(z) if errors else z
         return lag.solve(u) if lag else u
 
     def own() -> Array:
         if not errors:
             assert lag is not None
-            return lag.inverse_diagonal()
+            return lag.inverse_diagonal() * sizes
         return np.mean([np.mean(z * apply(z), axis=1) for z in _signs(n, 1)], axis=0)
 
-    return _row_squares(apply, n, own)
+    return row_squares(apply, n, own)
 
 
-def conditional_variance(process: Process, y: Array, new: Array) -> Array:
-    """Of the `new` units' outcomes given the others, for unit innovations."""
+def conditional_variance(
+    process: Process, y: Array, new: Array, variances: Array
+) -> Array:
+    """Of the `new` units' outcomes given the others, and the innovations' variances."""
     count, errors = int(new.sum()), process.errors
     identity = sparse.eye_array(len(y), format="csr")
     effect = (identity - scale_rows(process.w, process.lag.slope(process.w @ y)))[
         :, new
     ]
     if errors and errors.moving_average:
-        if count > _EXACT:
+        if count > EXACT_ROWS:
             raise SizeError(
-                f"With moving-average errors, predict {_EXACT} units at most."
+                f"With moving-average errors, predict {EXACT_ROWS} units at most."
             )
-        blocks = (errors.whiten(errors.whiten(effect @ z), True) for z in probes(count))
+        blocks = (
+            errors.whiten(errors.whiten(effect @ z) / variances[:, None], True)
+            for z in probes(count)
+        )
         precision = np.hstack([effect.T @ block for block in blocks])
         return np.diag(np.linalg.inv(precision))
     if errors:
         effect = (identity - errors.coefficient * errors.w) @ effect
-    return _inverse_diagonal(effect)
+    return _inverse_diagonal(scale_rows(sparse.csr_array(effect), variances**-0.5))
 
 
 def _inverse_diagonal(root: Sparse) -> Array:
     """Of root'root."""
     precision = sparse.csc_array(root.T @ root)
     solve, own = splu(precision, "MMD_AT_PLUS_A").solve, precision.diagonal()
-    if len(own) <= _EXACT:
+    if len(own) <= EXACT_ROWS:
         return sum((np.sum(z * solve(z), axis=1) for z in probes(len(own))), 0 * own)
     # Its variance given the other new units is known, and only the rest is simulated.
     total = np.zeros(len(own))

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError
 from spatialnl.graphics.axes import finish, get_axes, literal
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import coordinates, degrees_per_unit, geometry_of
 from spatialnl.utils.types import Axes, Figure
+
+_MOST_PERIODS = 12
 
 
 def _shapes_for(values: pd.Series, geometry: Any) -> Any:
@@ -32,14 +35,130 @@ def _shapes_for(values: pd.Series, geometry: Any) -> Any:
     return shapes.loc[values.index]
 
 
+def _reach(values: pd.Series) -> float:
+    """The end of the colour scale, which clips the outer 1%."""
+    sizes = np.abs(values.to_numpy(float))
+    reach = np.nanquantile(sizes, 0.99) if len(sizes) > 200 else 0
+    return reach if reach > 1e-3 * np.nanmax(sizes) else np.nanmax(sizes) or 1
+
+
 def plot_map(values: pd.Series, geometry: Any, label: str, ax: Axes) -> Figure:
-    """Colour each unit on a scale centred on zero, clipping the outer 1%."""
+    """Colour each unit on a scale centred on zero."""
+    shapes, ax = _shapes_for(values, geometry), get_axes(ax)
+    _add_colours(_draw(values, shapes, _reach(values), ax), values, label, ax)
+    return ax.figure
+
+
+def plot_sample(
+    sample: Sample, values: pd.Series, geometry: Any, label: str, ax: Axes, period: Any
+) -> Figure:
+    """The same for values of a fit's rows; in a panel, a map for each period."""
+    geometry, cells = sample.shapes() if geometry is None else geometry, sample.cells
+    if not cells:
+        if period is not None:
+            raise InputError("period= is for a fit with panel=.")
+        return plot_map(values, geometry, label, ax)
+    index = sample.frame.index
+    if values.index.name == cells.units.name and values.index.is_unique:
+        return plot_map(values, _by_unit(sample, geometry), label, ax)
+    if not values.index.equals(index):
+        if not (
+            index.is_unique
+            and values.index.is_unique
+            and index.isin(values.index).any()
+        ):
+            raise InputError("values must have the index of the data, or of its units.")
+        values = values.reindex(index)
+    chosen = _periods(cells.periods, cells.period[values.notna().to_numpy()], period)
+    if _is_by_unit(sample, geometry):
+        shapes = _shapes_for(pd.Series(0, cells.units), geometry).iloc[cells.unit]
+    else:
+        shapes = _shapes_for(values, geometry)
+    shown = values[np.isin(cells.period, chosen)]
+    axes = _axes_for(len(chosen), ax)
+    for one, at in zip(axes, chosen, strict=True):
+        rows = cells.period == at
+        scale = _draw(values[rows], shapes[rows], _reach(shown), one)
+        one.set_title(literal(f"{cells.periods.name} {cells.periods[at]}"))
+        if ax is None:
+            one.label_outer()
+    _add_colours(scale, shown, label, axes)
+    return axes[0].figure
+
+
+def _periods(labels: pd.Index, present: Any, period: Any) -> list[int]:
+    if period is None:
+        if len(chosen := np.unique(present).tolist()) > _MOST_PERIODS:
+            raise InputError(
+                f"There are {len(chosen)} periods. Choose one, or a list of up to "
+                f"{_MOST_PERIODS}, with period=: {examples(labels)}."
+            )
+        return chosen
+    wanted = list(period) if pd.api.types.is_list_like(period) else [period]
+    chosen = labels.get_indexer(wanted).tolist()
+    if not chosen or min(chosen) < 0:
+        raise InputError(
+            f"period must be among {examples(labels, 12)}; got {period!r}."
+        )
+    return chosen
+
+
+def _axes_for(count: int, ax: Axes) -> list[Any]:
+    if ax is not None:
+        if np.size(ax) != count:
+            raise InputError(
+                f"ax must hold {count} axes, one a period. Or pass period=."
+            )
+        return list(np.ravel(ax))
+    from matplotlib import pyplot
+
+    across = min(count, 3 if count in (5, 6, 9) else 4)
+    down = -(-count // across)
+    size = (3.2 * across + 1.2, 3.4 * down) if count > 1 else None
+    figure, grid = pyplot.subplots(
+        down,
+        across,
+        sharex=True,
+        sharey=True,
+        squeeze=False,
+        figsize=size,
+        layout="constrained",
+    )
+    for spare in grid.flat[count:]:
+        figure.delaxes(spare)
+    return list(grid.flat[:count])
+
+
+def _is_by_unit(sample: Sample, geometry: Any) -> bool:
+    """Whether it has a shape for each unit, and not one for each row."""
+    assert sample.cells is not None
+    index = getattr(geometry, "index", None)
+    if not isinstance(index, pd.Index) or not index.is_unique:
+        return False
+    return len(index) < len(sample.frame) and sample.cells.units.isin(index).all()
+
+
+def _by_unit(sample: Sample, geometry: Any) -> Any:
+    assert sample.cells is not None
+    if _is_by_unit(sample, geometry):
+        return geometry
+    first = np.unique(sample.cells.unit, return_index=True)[1]
+    shapes = _shapes_for(pd.Series(0, sample.frame.index), geometry)
+    return shapes.iloc[first].set_axis(sample.cells.units)
+
+
+def _add_colours(scale: Any, values: pd.Series, label: str, ax: Any) -> None:
+    extend = "both" if values.abs().max() > scale.norm.vmax else "neither"
+    figure = np.ravel(ax)[0].figure
+    figure.colorbar(scale, ax=ax, label=literal(label), extend=extend, shrink=0.8)
+
+
+def _draw(values: pd.Series, shapes: Any, reach: float, ax: Axes) -> Any:
+    """Returns the colour scale."""
     from matplotlib import cm, colors
 
-    shapes, numbers = _shapes_for(values, geometry), values.to_numpy(float)
-    ax, sizes = get_axes(ax), np.abs(numbers)
-    reach = np.nanquantile(sizes, 0.99) if len(sizes) > 200 else 0
-    reach = reach if reach > 1e-3 * np.nanmax(sizes) else np.nanmax(sizes) or 1
+    numbers = values.to_numpy(float)
+    sizes = np.abs(numbers)
     scale = cm.ScalarMappable(colors.Normalize(-reach, reach), "RdBu_r")
     edges = {"linewidths": 0.3 * (len(sizes) <= 3500), "edgecolors": "#666666"}
     unit = degrees_per_unit(shapes.crs)
@@ -53,7 +172,5 @@ def plot_map(values: pd.Series, geometry: Any, label: str, ax: Axes) -> Figure:
         ax.set_aspect(1 / np.cos(np.radians(unit * np.nanmean(y))) if unit else "equal")
     else:
         shapes.plot(ax=ax, color=scale.to_rgba(numbers), **edges)
-    extend = "both" if np.nanmax(sizes) > reach else "neither"
-    ax.figure.colorbar(scale, ax=ax, label=literal(label), extend=extend, shrink=0.8)
-    names = ("longitude", "latitude") if unit else ("easting", "northing")
-    return finish(ax, *names, legend=False)
+    finish(ax, *(("longitude", "latitude") if unit else ("easting", "northing")), False)
+    return scale

@@ -370,7 +370,12 @@ class GWRResults(FormulaResults):
         return bootstrap_moran(e, matrix, again.outcome, again.residuals, *settings)
 
     def plot_map(
-        self, values: Any = "resid", ax: Axes = None, *, geometry: Any = None
+        self,
+        values: Any = "resid",
+        ax: Axes = None,
+        *,
+        geometry: Any = None,
+        period: Any = None,
     ) -> Figure:
         """Map a coefficient by its name, the residuals, or any Series.
 
@@ -388,4 +393,4 @@ class GWRResults(FormulaResults):
                 *(self.model.sample.frame[c] for c in COORDINATES)
             )
             geometry = geopandas.GeoSeries(points, self.model.index)
-        return super().plot_map(values, ax, geometry=geometry)
+        return super().plot_map(values, ax, geometry=geometry, period=period)

@@ -1,4 +1,4 @@
-"""Read what is to be predicted: which units, with which values and weights."""
+"""Other units of a cross-section: their weights, and their match to the fit's."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,30 +10,27 @@ import pandas as pd
 from spatialnl.design.frames import missing_cells
 from spatialnl.design.newdata import (
     clean_new,
-    columns_used,
-    design_columns,
-    fitted_rows,
-    read_new,
 )
 from spatialnl.design.sample import row_labels
-from spatialnl.exceptions import (
-    AlignmentWarning,
-    InputError,
-    warn,
+from spatialnl.effects.targets.target import (
+    ALL,
+    Target,
+    compare_scales,
+    needed_columns,
+    response_of,
+    same_units,
+    uses_lag,
 )
-from spatialnl.parts.process import Process
+from spatialnl.exceptions import (
+    InputError,
+)
 from spatialnl.parts.structure import Structure
-from spatialnl.parts.trends import LinearTrend
-from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.types import Align, Array, FrameLike, Sparse, Values, WeightsLike
+from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.ids import comparable, counts_from
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
 from spatialnl.weights.tables import Links
-
-_KINDS = ["reduced", "trend", "signal", "blup"]
-_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,71 +43,30 @@ class _NewWeights:
     seen: Seen
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """Units to predict. It holds no estimates, so it serves any parameters."""
-
-    kind: str
-    #: The labels of the answer, and its positions among the units of `w`.
-    index: pd.Index
-    rows: Array | slice
-    #: The units' data; or the columns of their design; or None for those of the fit.
-    values: pd.DataFrame | Array | None
-    #: None where the prediction does not involve W.
-    w: Sparse | None
-    w_error: Sparse | None = None
-    #: The response, with NaN where it is to be found.
-    y: Array | None = None
-
-    def trend(self, s: Structure) -> Array:
-        """g for these units."""
-        if isinstance(self.values, np.ndarray):
-            return self.values @ s.trend.beta
-        return s.trend.value(self.values, self.w)
-
-    def process(self, s: Structure) -> Process:
-        """The fitted process on these units."""
-        if self.w is s.process.w and self.w_error is None:
-            return replace(s.process, trend=self.trend(s))
-        errors = None
-        if s.process.errors and self.w_error is not None:
-            errors = replace(s.process.errors, w=self.w_error, backend="auto")
-        return Process(self.w, "auto", s.lag, self.trend(s), errors)
-
-
-def read_target(
+def in_cross_section(
     s: Structure,
-    exog: Values,
+    exog: pd.DataFrame | None,
+    labelled: bool,
     w: WeightsLike,
     kind: str,
     w_error: WeightsLike,
     align: Align,
-    transform: bool = True,
-    noisy: bool = False,
+    noisy: bool,
 ) -> Target:
-    """From the arguments of ``results.predict``. `noisy` keeps spatial errors."""
-    check_choice("kind", kind, _KINDS)
-    check_choice("transform", transform, [True, False])
-    if not (transform or exog is None or s.sample.from_arrays):
-        return _design(s, exog, w, kind)
-    names = columns_used(s.trend.designs)
+    names = needed_columns(s, s.sample.frame if exog is None else exog)
     if kind == "blup" and (exog is None or w is None):
         raise InputError(
             'kind="blup" needs the new units as exog, and a w that links them with '
             "the observed ones."
         )
-    data, labelled = (
-        (s.sample.frame, True) if exog is None else read_new(s.sample, exog, names)
-    )
+    data = s.sample.frame if exog is None else exog
     if w is None:
         if exog is None:
-            return Target(kind, data.index, _ALL, None, s.process.w, y=s.y)
-        local = not (_uses_lag(s, kind) or s.trend.regressors.lagged_kept.size)
+            return Target(kind, data.index, ALL, None, s.process.w, y=s.y)
+        local = not (uses_lag(s, kind) or s.trend.regressors.lagged_kept.size)
         if local and not _is_original(s, data, names):
-            return Target(
-                kind, data.index, _ALL, clean_new(s.sample, data, names), None
-            )
-        return _same_units(s, kind, data, labelled)
+            return Target(kind, data.index, ALL, clean_new(s.sample, data, names), None)
+        return same_units(s, kind, data, labelled)
     seen, units = _seen(s, exog is not None, labelled), data
     new = _NewWeights(
         read_weights(w), w_error, _alignment(s, data, labelled, align), seen
@@ -122,38 +78,8 @@ def read_target(
     place = _elsewhere(s, units, new, noisy or kind == "signal")
     y = s.y if exog is None else None
     if kind == "signal" and y is None:
-        y = _response(s, data, np.arange(len(data)))
-    return Target(kind, data.index, _ALL, *place, y)
-
-
-def read_changed(s: Structure, new_data: FrameLike) -> Target:
-    """The units of the fit with other values, as for a counterfactual."""
-    data, labelled = read_new(s.sample, new_data, columns_used(s.trend.designs))
-    return _same_units(s, "reduced", data, labelled)
-
-
-def _design(s: Structure, exog: Values, w: WeightsLike, kind: str) -> Target:
-    """From the columns of the design, as ``transform=False`` gives them."""
-    check_choice("kind", kind, _KINDS[:3])
-    names = s.trend.regressors.names
-    if w is not None or type(s.trend) is not LinearTrend:
-        raise InputError(
-            "A design matrix cannot be matched to a new w, or feed a neuron. Pass the "
-            "data as they were given to the model, with transform=True."
-        )
-    x, index = design_columns(exog, names)
-    if not _uses_lag(s, kind):
-        return Target(kind, index, _ALL, x, None)
-    if len(x) != len(s.y) or (hasattr(exog, "iloc") and not index.equals(s.index)):
-        raise InputError(
-            f"The lag needs the {len(s.y)} rows of model.exog, in their order. For "
-            'others, pass data with transform=True, or ask for kind="trend".'
-        )
-    return Target(kind, s.index, _ALL, x, s.process.w, y=s.y)
-
-
-def _uses_lag(s: Structure, kind: str) -> bool:
-    return kind != "trend" and bool(s.lag.index.size or kind == "signal")
+        y = response_of(s, data, np.arange(len(data)))
+    return Target(kind, data.index, ALL, *place, y)
 
 
 def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
@@ -198,13 +124,6 @@ def _with_fitted_ids(
     return data.set_axis(ids), replace(new, align="index")
 
 
-def _same_units(s: Structure, kind: str, data: pd.DataFrame, labelled: bool) -> Target:
-    rows = fitted_rows(s.sample, data, labelled)
-    frame = clean_new(s.sample, data, columns_used(s.trend.designs), rows)
-    order = np.argsort(rows)
-    return Target(kind, data.index[rows[order]], order, frame, s.process.w, y=s.y)
-
-
 def _elsewhere(
     s: Structure, data: pd.DataFrame, new: _NewWeights, noisy: bool
 ) -> tuple[pd.DataFrame, Sparse, Sparse | None]:
@@ -219,37 +138,14 @@ def _elsewhere(
                 f"{len(data)} of them. Give a row for each, or weights for these alone."
             )
         assert old is not None
-        _compare_scales(old, weights, name)
+        compare_scales(old, weights, name)
         return weights.matrix
 
     matrix, second = matched(new.links, s.sample.weights, "w"), None
     if noisy and s.process.errors:
         own = s.sample.error_weights
         second = matrix if own is None else matched(new.w_error, own, "w_error")
-    return clean_new(s.sample, data, columns_used(s.trend.designs)), matrix, second
-
-
-def _compare_scales(old: Weights, new: Weights, name: str) -> None:
-    """rho belongs to the scale of the weights that it was estimated with."""
-    if old.row_standardized and not new.row_standardized:
-        raise InputError(
-            f"The model was fitted with row-standardised weights, but this {name} "
-            'is not. Set its transform to "r".'
-        )
-    before, now = (float(np.median(w.matrix.data)) for w in (old, new))
-    rescaled = not old.row_standardized and not 0.1 < now / before < 10
-    if old.style != new.style or rescaled:
-        message = (
-            f"The model was fitted with weights that are {old.style} (median "
-            f"{before:.3g}), but this {name} is {new.style} (median {now:.3g}). The "
-            "estimates hold for the first scale only: build both the same way."
-        )
-        warn(AlignmentWarning(message))
-
-
-def _response(s: Structure, data: pd.DataFrame, rows: Array) -> Array:
-    y = s.sample.response()
-    return y.values(clean_new(s.sample, data, y.variables, rows)).ravel().astype(float)
+    return clean_new(s.sample, data, needed_columns(s, data)), matrix, second
 
 
 def _blup(
@@ -257,7 +153,7 @@ def _blup(
 ) -> Target:
     """The observed units with their y, and the new ones without."""
     n, size = len(s.y), weights.links.matrix.shape[0]
-    names = columns_used(s.trend.designs)
+    names = needed_columns(s, data)
     y = np.full(size, np.nan)
     if size == n + len(data):
         old = s.sample.frame[names]
@@ -321,7 +217,7 @@ def _fill_observed(s: Structure, data: pd.DataFrame, y: Array) -> None:
     if set(sources) <= set(data.columns) and data[sources].isna().to_numpy().any():
         rows = np.flatnonzero(data[sources].notna().all(axis=1))
         if rows.size:
-            y[rows] = _response(s, data, rows)
+            y[rows] = response_of(s, data, rows)
             return
     known, labels = comparable(
         s.sample.labels_given[s.sample.kept], row_labels(data, s.sample.align)

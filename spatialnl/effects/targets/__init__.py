@@ -1,0 +1,6 @@
+"""Read what is to be predicted: which units, with which values and weights."""
+
+from spatialnl.effects.targets.reading import read_changed, read_target
+from spatialnl.effects.targets.target import Target
+
+__all__ = ["Target", "read_changed", "read_target"]

@@ -1,0 +1,120 @@
+"""From the arguments of ``predict`` and ``counterfactual`` to a `Target`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design.layout import check_case_weights, lift_levels
+from spatialnl.design.newdata import (
+    columns_used,
+    design_columns,
+    read_new,
+)
+from spatialnl.effects.targets.cross_section import in_cross_section
+from spatialnl.effects.targets.panel import in_panel
+from spatialnl.effects.targets.target import ALL, Target, same_units, uses_lag
+from spatialnl.exceptions import (
+    DroppedWarning,
+    InputError,
+    warn,
+)
+from spatialnl.parts.structure import Structure
+from spatialnl.parts.trends import LinearTrend
+from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.types import Align, FrameLike, Values, WeightsLike
+
+_KINDS = ["reduced", "trend", "signal", "blup"]
+
+
+def read_target(
+    s: Structure,
+    exog: Values,
+    w: WeightsLike,
+    kind: str,
+    w_error: WeightsLike,
+    align: Align,
+    transform: bool = True,
+    noisy: bool = False,
+) -> Target:
+    """From the arguments of ``results.predict``. `noisy` is for intervals."""
+    check_choice("kind", kind, _KINDS)
+    check_choice("transform", transform, [True, False])
+    if not (transform or exog is None or s.sample.from_arrays):
+        return _with_layout(s, _design(s, exog, w, kind))
+    data, labelled = None, True
+    if exog is not None:
+        data, labelled = _read(s, exog)
+    if s.sample.layout.panel and (data is not None or w is not None):
+        target = in_panel(s, data, labelled, w, kind, w_error, align, noisy)
+    else:
+        target = in_cross_section(s, data, labelled, w, kind, w_error, align, noisy)
+    return _with_layout(s, target)
+
+
+def read_changed(s: Structure, new_data: FrameLike) -> Target:
+    """The units of the fit with other values, as for a counterfactual."""
+    return _with_layout(s, same_units(s, "reduced", *_read(s, new_data)))
+
+
+def _read(s: Structure, exog: Values) -> tuple[pd.DataFrame, bool]:
+    data, labelled = read_new(s.sample, exog, columns_used(s.trend.designs))
+    return lift_levels(data, s.sample.layout.labels), labelled
+
+
+def _design(s: Structure, exog: Values, w: WeightsLike, kind: str) -> Target:
+    """From the columns of the design, as ``transform=False`` gives them."""
+    check_choice("kind", kind, _KINDS[:3])
+    names = s.trend.regressors.names
+    if w is not None or type(s.trend) is not LinearTrend:
+        raise InputError(
+            "A design matrix cannot be matched to a new w, or feed a neuron. Pass the "
+            "data as they were given to the model, with transform=True."
+        )
+    x, index = design_columns(exog, names)
+    if not uses_lag(s, kind):
+        return Target(kind, index, ALL, x, None)
+    if len(x) != len(s.y) or (hasattr(exog, "iloc") and not index.equals(s.index)):
+        raise InputError(
+            f"The lag needs the {len(s.y)} rows of model.exog, in their order. For "
+            'others, pass data with transform=True, or ask for kind="trend".'
+        )
+    return Target(kind, s.index, ALL, x, s.process.w, y=s.y)
+
+
+def _with_layout(s: Structure, target: Target) -> Target:
+    """With the rows' effects and case weights. Unknown weights give a mean variance."""
+    effects, name, frame = s.sample.effects, s.sample.layout.weights, target.values
+    same, count = target.w is s.process.w, len(s.y if frame is None else frame)
+    if isinstance(frame, np.ndarray):
+        same, frame = count == len(s.y), None
+        if effects and not same:
+            raise InputError(
+                "A design matrix does not say which effects its rows have. Pass the "
+                "data with transform=True."
+            )
+    if effects:
+        target = replace(target, levels=effects.positions(frame))
+        if same and frame is not None:
+            _warn_if_absorbed_change(s, frame)
+    if (root := s.sample.root) is None:
+        return target
+    if frame is not None and name in frame.columns:
+        root = np.sqrt(check_case_weights(frame, name, np.arange(count)))
+    elif not same:
+        root = np.full(count, np.mean(root**-2.0) ** -0.5)
+    return replace(target, root=root)
+
+
+def _warn_if_absorbed_change(s: Structure, frame: pd.DataFrame) -> None:
+    regressors = s.trend.regressors
+    if not (lost := regressors.own_absorbed).size:
+        return
+    before, after = (regressors.own.matrix(f)[:, lost] for f in (None, frame))
+    if (moved := lost[~np.isclose(before, after).all(axis=0)]).size:
+        names = examples(regressors.own.names[c] for c in moved)
+        message = (
+            f"The new data changes {names}, which the effects absorbed. The fit cannot "
+            "say what that does, and leaves it out."
+        )
+        warn(DroppedWarning(message))
