@@ -77,7 +77,9 @@ def draw_sample(
         matched, cells = _match_panel(
             weights, data, layout, chosen, kept, align, transform
         )
-        dropped = _describe_absences(reasons, len(kept), matched["w"])
+        dropped = (
+            _describe_absences(reasons, len(kept), matched["w"]) if matched else None
+        )
     else:
         matched = {
             name: _match_rows(w, data, align, transform, kept, name, source, chosen)

@@ -1,0 +1,86 @@
+"""Which columns of the design are endogenous, and their outside instruments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import patsy
+
+from spatialnl.design.formulas import factors_of, parse
+from spatialnl.design.regressors import Regressors
+from spatialnl.design.sample import Sample
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples
+from spatialnl.utils.linalg import columns, independent_columns, triangle
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Endogenous:
+    """`mask` marks the endogenous columns: all that use an endogenous variable."""
+
+    mask: Array
+    #: With their lags, if a Durbin term is endogenous.
+    instruments: Array
+
+
+def read_endogenous(sample: Sample, regressors: Regressors) -> Endogenous:
+    """From the sample's layout. Without ``endogenous=`` both parts are empty."""
+    x, formula = regressors.matrix, sample.layout.endogenous
+    if formula is None:
+        return Endogenous(np.zeros(x.shape[1], bool), x[:, :0])
+    parsed = parse(formula)
+    named = {
+        v for f in factors_of(parsed.lhs_termlist) for v in sample.factor(f).variables
+    }
+    outside = sample.design(
+        [patsy.INTERCEPT, *(t for t in parsed.rhs_termlist if t.factors)]
+    )
+    used = {v for d in regressors.designs for f in d.factors for v in f.variables}
+    if absent := sorted(named - used, key=str):
+        raise InputError(
+            f"endogenous names {examples(absent)}, which the main formula lacks. It "
+            "must stand there too."
+        )
+    barred = named | {*sample.response().variables}
+    if both := [v for f in outside.factors for v in f.variables if v in barred]:
+        raise InputError(
+            f"{examples(both)} is endogenous itself, so it cannot be an instrument."
+        )
+    own, lagged = (
+        np.isin(
+            kept,
+            [
+                c
+                for b in design.blocks
+                if any(named & {*f.variables} for f in b.factors)
+                for c in b.columns
+            ],
+        )
+        for design, kept in zip(
+            regressors.designs,
+            (regressors.own_kept, regressors.lagged_kept),
+            strict=True,
+        )
+    )
+    mask = np.concatenate(
+        [own, lagged, np.zeros(x.shape[1] - len(own) - len(lagged), bool)]
+    )
+    z = outside.matrix()[:, 1:]
+    if lagged.any():
+        assert sample.weights is not None
+        z = columns(z, sample.weights.matrix @ z)
+    _require_enough(sample, x[:, ~mask], z, np.array(regressors.names)[mask].tolist())
+    return Endogenous(mask, z)
+
+
+def _require_enough(sample: Sample, x: Array, z: Array, names: list[str]) -> None:
+    """The lags of X could identify them in form alone, so those do not count."""
+    both, effects = columns(np.ones(len(x)), x, z), sample.fixed_effects
+    new = effects.independent(both) if effects else independent_columns(triangle(both))
+    if (count := int(new[1 + x.shape[1] :].sum())) < len(names):
+        raise InputError(
+            f"There are {len(names)} endogenous columns ({examples(names)}) but only "
+            f"{count} outside instruments that are neither in the formula nor absorbed "
+            "by effects. Add instruments on the right of endogenous=: one for each "
+            "column, so z:g for x:g, or z**2 for x**2."
+        )
