@@ -7,7 +7,11 @@ from scipy import linalg
 
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.estimation.quadratic import clustered_variance, swept_variance
+from spatialnl.estimation.quadratic import (
+    clustered_variance,
+    swept_variance,
+    weighted_variance,
+)
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array, Sparse
@@ -25,7 +29,7 @@ def leftover_test(s: Structure, efficient: bool, robust: bool) -> HypothesisTest
     if robust and s.groups is not None:
         whole = clustered_variance(e, s.groups, [both / 2])[0, 0]
     elif robust:
-        whole = e**2 @ (both.multiply(both) @ e**2) / 2 * noise.n / noise.df
+        whole = weighted_variance(e**2, [both / 2])[0, 0] * noise.n / noise.df
     else:
         whole = swept_variance(noise, [both / 2])[0, 0]
     at = np.append(s.lag.index, [len(s.cov) - 1] * bool(s.process.errors)).astype(int)

@@ -1,11 +1,12 @@
 """The covariances of quadratic forms e'Ae in residuals, for symmetric sparse A."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
 from spatialnl.design.sweep import indicators
+from spatialnl.jacobian.core.spectrum import with_values
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array, Sparse
@@ -39,3 +40,13 @@ def clustered_variance(e: Array, groups: Array, forms: Sequence[Sparse]) -> Arra
     own = np.array([part.diagonal() for part in sums])
     spread = own - own.mean(axis=1, keepdims=True)
     return 2 * (inner_products(sums) - own @ own.T) + spread @ spread.T
+
+
+def weighted_variance(variances: Array, forms: Sequence[Sparse]) -> Array:
+    """For independent errors with these variances, and forms with a zero diagonal."""
+    found = np.zeros((len(forms),) * 2)
+    for j, k in combinations_with_replacement(range(len(forms)), 2):
+        a = forms[j]
+        product = with_values(a, a.data**2) if j == k else a.multiply(forms[k])
+        found[j, k] = found[k, j] = 2 * variances @ (product @ variances)
+    return found

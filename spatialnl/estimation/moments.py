@@ -1,0 +1,166 @@
+"""Generalised spatial two-stage least squares, for autoregressive errors.
+
+The steps are Kelejian and Prucha's, in the homoskedastic form of Drukker, Egger and
+Prucha, "On two-step estimation of a spatial autoregressive model with autoregressive
+disturbances and endogenous regressors", or the heteroskedastic one of Arraiz et al., "A
+spatial Cliff-Ord-type model with heteroskedastic innovations". lambda sets two
+quadratic forms in the innovations to zero: in M'M less its diagonal, and in M.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import sparse
+
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.quadratic import (
+    clustered_variance,
+    inner_products,
+    swept_variance,
+    weighted_variance,
+)
+from spatialnl.jacobian.core.spectrum import Spectrum
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.types import Array
+
+#: lambda stays within this share of its range.
+_REACH = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class MomentFit:
+    """The coefficients and then lambda, with their joint covariance."""
+
+    params: Array
+    cov: Array
+    scale: float
+    at_bound: bool
+    converged: bool
+
+
+class Moments:
+    """y on the columns `z`, with any `instruments` as an orthonormal basis.
+
+    With a `dependence`, the form is the heteroskedastic one.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        z: Array,
+        instruments: Array | None,
+        noise: Filter,
+        dependence: Dependence | None,
+    ) -> None:
+        assert noise.errors is not None
+        self.y, self.z, self.instruments = y, z, instruments
+        self.noise, self.dependence, self.w = noise, dependence, noise.errors.w
+        self.limit = _REACH / Spectrum(self.w).radius
+        square = sparse.csr_array(self.w.T) @ self.w
+        own, size = square.diagonal(), 1.0
+        if not dependence:
+            own = np.full(noise.n, own.mean())
+            size = 1 / (1 + own[0] ** 2)
+        square = sparse.csr_array(square - sparse.diags_array(own))
+        square.data *= size
+        self.forms = [square, sparse.csr_array(self.w + self.w.T) / 2]
+
+    def _influence(self, filtered: Array) -> Array:
+        """The columns whose products with a response are its coefficients."""
+        h = self.instruments
+        fitted = filtered if h is None else h @ (h.T @ filtered)
+        inverse = solve_upper(triangle(fitted), np.eye(fitted.shape[1]))
+        return fitted @ inverse @ inverse.T
+
+    def _coefficients(self, lam: float) -> Array:
+        noise = self.noise.at(lam)
+        return self._influence(noise(self.z)).T @ noise(self.y)
+
+    def _centres(self, noise: Filter) -> Array:
+        """Each form's mean over that of e'e, which is zero without effects."""
+        if not noise.effects:
+            return np.zeros(2)
+        return np.array([noise.trace(a) for a in self.forms]) / noise.df
+
+    def _polynomials(self, u: Array, near: float) -> Array:
+        """Each moment's coefficients in lambda, with any effects as they are `near`."""
+        noise = self.noise.at(near)
+        lag = noise.regressor(u)
+        both = np.column_stack([noise(u) + near * lag, lag])
+        grams = [
+            both.T @ (a @ both - centre * both)
+            for a, centre in zip(self.forms, self._centres(noise), strict=True)
+        ]
+        return np.array([[g[0, 0], -2 * g[0, 1], g[1, 1]] for g in grams])
+
+    def _solve(self, u: Array, weights: Array, lam: float) -> tuple[float, Array, bool]:
+        """The best lambda, the moments' slopes there, and whether it settled."""
+        for _ in range(100):
+            before, moments = lam, self._polynomials(u, lam)
+            products = moments.T @ weights @ moments
+            quartic = [np.trace(products[::-1], k) for k in range(-2, 3)]
+            roots = polynomial.polyroots(polynomial.polyder(quartic)).real
+            places = np.clip(
+                np.append(roots, [-np.inf, np.inf]), -self.limit, self.limit
+            )
+            lam = float(places[polynomial.polyval(places, quartic).argmin()])
+            if settled := self.noise.steady or abs(lam - before) < 1e-9 * self.limit:
+                break
+        return lam, moments @ [0, 1, 2 * lam], settled
+
+    @cached_property
+    def _normal_variance(self) -> Array:
+        return swept_variance(self.noise.having(None), self.forms)
+
+    def _spread(self, u: Array, lam: float) -> tuple[Array, float]:
+        """The covariance of the coefficients and the two moments; and the scale."""
+        noise, dependence = self.noise.at(lam), self.dependence
+        e, z, k = noise(u), noise(self.z), self.z.shape[1]
+        influence, scale = self._influence(z), e @ e / noise.df
+        # Estimating the coefficients moves the moments only through endogenous columns.
+        pull = np.zeros((k, 2))
+        if self.instruments is not None:
+            centres = zip(self.forms, self._centres(noise), strict=True)
+            pull = -2 * z.T @ np.column_stack([a @ e - c * e for a, c in centres])
+        linear = np.column_stack([influence, influence @ pull])
+        if dependence:
+            cov = dependence.spread(linear * e[:, None])
+            cov[k:, k:] += self._robust_variance(e, dependence)
+            return cov, scale
+        own = np.column_stack([a.diagonal() for a in self.forms])
+        room = np.broadcast_to(noise.room, len(e))
+        third = np.sum(e**3) / np.sum(room**3)
+        excess = (np.sum(e**4) - 3 * scale**2 * room @ room) / np.sum(room**4)
+        own = own * room[:, None]
+        skew = np.pad(third * linear.T @ own, ((0, 0), (k, 0)))
+        cov = scale * linear.T @ linear + skew + skew.T
+        cov[k:, k:] += scale**2 * self._normal_variance + excess * own.T @ own
+        return cov, scale
+
+    def _robust_variance(self, e: Array, dependence: Dependence) -> Array:
+        if dependence.groups is not None:
+            return clustered_variance(e, dependence.groups, self.forms)
+        found = weighted_variance(e**2 / np.maximum(self.noise.room, 0.01), self.forms)
+        if not self.noise.effects:
+            return found
+        plain = 2 * inner_products(self.forms)
+        shrink = np.sqrt(np.diag(self._normal_variance) / np.diag(plain))
+        return found * np.outer(shrink, shrink)
+
+    def fit(self) -> MomentFit:
+        """Two steps for the coefficients, each followed by one for lambda."""
+        k, u = self.z.shape[1], self.y - self.z @ self._coefficients(0.0)
+        first = self._solve(u, np.eye(2), 0.0)[0]
+        coefficients = self._coefficients(first)
+        u = self.y - self.z @ coefficients
+        weights = np.linalg.pinv(self._spread(u, first)[0][k:, k:], hermitian=True)
+        lam, slopes, settled = self._solve(u, weights, first)
+        cov, scale = self._spread(u, lam)
+        weighted = np.linalg.pinv(cov[k:, k:], hermitian=True) @ slopes
+        outward = np.eye(k + 1, k + 2)
+        outward[k, k:] = -weighted / (slopes @ weighted)
+        cov, params = outward @ cov @ outward.T, np.append(coefficients, lam)
+        return MomentFit(params, cov, float(scale), abs(lam) >= self.limit, settled)
