@@ -26,6 +26,8 @@ class Overlap(Dependence):
     row's, and a neighbourhood holds all the periods of its units.
     """
 
+    spatial = True
+
     def __init__(
         self, noise: Filter, jacobian: Jacobian, units: Array | None = None
     ) -> None:

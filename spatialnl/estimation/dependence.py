@@ -19,6 +19,8 @@ class Dependence:
 
     #: A label for each row, such that rows with different labels are independent.
     groups: Array | None = None
+    #: Whether it lets the errors of near places be correlated.
+    spatial = False
 
     def __init__(self, noise: Filter) -> None:
         self.noise = noise
@@ -41,6 +43,10 @@ class Dependence:
         """What `spread` misses of the spatial scores. `e` are residuals over s."""
         return feedback.pairs(e * (e if psi is None else psi))
 
+    def _report(self, problem: SpatialWarning) -> None:
+        if str(problem) not in map(str, self.problems):
+            self.problems.append(problem)
+
     def _positive(self, cov: Array) -> Array:
         """`cov` without its negative part, with a warning if that matters."""
         cov = (cov + cov.T) / 2
@@ -53,8 +59,7 @@ class Dependence:
             "set to zero, and joint tests are not reliable. It rests on too few "
             "independent groups: use finer clusters, or a shorter cutoff."
         )
-        if message not in map(str, self.problems):
-            self.problems.append(AccuracyWarning(message))
+        self._report(AccuracyWarning(message))
         return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(sizes, sizes)
 
 

@@ -83,7 +83,11 @@ class GaussianCovariance:
         own = self.feedback.own
         scores = covariance.gaussian_scores(regressors, e, scale, bread, own, noise)
         pairs = dependence.pairs(self.feedback, e / np.sqrt(scale))
-        return covariance.sandwich(bread, scores, dependence, prior, pairs)
+        cov = covariance.sandwich(bread, scores, dependence, prior, pairs)
+        if dependence.spatial:
+            # A short kernel misses part of the products that lambda's score is made of.
+            cov[-1, -1] = max(cov[-1, -1], self.robust(Dependence(noise))[-1, -1])
+        return cov
 
     def _curvature(self) -> Array:
         """What the determinants add to the Hessian: tr(MHH), less the scale's share."""
