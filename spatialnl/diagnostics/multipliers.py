@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from spatialnl.design.drawing import draw_sample
 from spatialnl.design.layout import Layout, read_layout
-from spatialnl.design.source import Source
-from spatialnl.diagnostics.ols import read_ols, require_ols, rows_in_frame
+from spatialnl.diagnostics.ols import read_ols, require_ols, sample_of
 from spatialnl.estimation.quadratic import swept_variance
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 
 
@@ -29,6 +28,7 @@ def lm_tests(
     effects: str | None = "auto",
     absorb: Any = None,
     bias_correction: bool = True,
+    durbin: bool = False,
 ) -> pd.DataFrame:
     """The Lagrange multiplier tests for spatial dependence after least squares.
 
@@ -46,6 +46,11 @@ def lm_tests(
     bias_correction : bool
         False counts all the rows though the effects use some up, as splm does. Those
         tests reject too often in a short panel.
+    durbin : bool
+        Add the tests of Koley and Bera, "To use, or not to use the spatial Durbin
+        model?": ``durbin`` for the lagged regressors; ``robust_durbin`` for those
+        beside a lag, and ``robust_lag_durbin`` the reverse; and ``sdm`` and ``sdem``
+        for them jointly with a lag or an error.
 
     Returns
     -------
@@ -61,6 +66,7 @@ def lm_tests(
     [7.856, 4.611, 3.278, 0.034, 7.889]
     """
     check_choice("bias_correction", bias_correction, [True, False])
+    check_choice("durbin", durbin, [True, False])
     layout = read_layout(panel, effects, absorb)
     if getattr(ols_results, "method", None) == "OLS" and hasattr(
         ols_results, "structure"
@@ -74,7 +80,9 @@ def lm_tests(
         y, x, matrix, noise = fit.y, fit.x, fit.w, Filter(len(fit.y))
     else:
         y, x, matrix, noise = _with_layout(ols_results, w, align, transform, layout)
-    rows = _statistics(y, x, matrix, replace(noise, corrected=bool(bias_correction)))
+    rows = _statistics(
+        y, x, matrix, replace(noise, corrected=bool(bias_correction)), durbin
+    )
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df"])
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"]))
 
@@ -85,14 +93,9 @@ def _with_layout(
     require_ols(results)
     if layout.effects == "random":
         raise InputError('The tests hold for random effects too with effects="unit".')
-    frame, kept, _ = rows_in_frame(results)
-    used = np.isin(
-        np.arange(len(frame)), np.arange(len(frame)) if kept is None else kept
-    )
-    source = Source("1", frame, {}, used)
-    sample = draw_sample(source, [], {"w": w}, align, "raise", transform, layout)
-    assert sample.weights is not None
-    order = slice(None) if kept is None else np.argsort(kept)
+    sample, order = sample_of(results, w, align, transform, layout)
+    if sample.weights is None:
+        raise InputError("Spatial weights are needed: pass w=.")
     y, x = (
         np.asarray(a, float)[order] for a in (results.model.endog, results.model.exog)
     )
@@ -100,7 +103,7 @@ def _with_layout(
 
 
 def _statistics(
-    y: Array, x: Array, w: Sparse, noise: Filter
+    y: Array, x: Array, w: Sparse, noise: Filter, durbin: bool
 ) -> dict[str, tuple[float, int]]:
     q = noise.basis(x)
 
@@ -133,4 +136,19 @@ def _statistics(
             "cannot be told from an error, and only those two tests are given."
         )
         warn(AccuracyWarning(message))
-    return rows
+    if not durbin:
+        return rows
+    lags = noise.basis(columns(x, w @ x[:, np.ptp(x, axis=0) > 0]))[:, q.shape[1] :]
+    if not (count := lags.shape[1]):
+        raise InputError(
+            "No regressor has a lag that is new, so there is none to test."
+        )
+    own, new = np.sum((e @ lags) ** 2) / scale, new - lags @ (lags.T @ new)
+    beside = (error + e @ new / scale) ** 2 / (new @ new / scale + trace)
+    return rows | {
+        "durbin": (own, count),
+        "robust_durbin": (own + beside - rows["lag"][0], count),
+        "robust_lag_durbin": (beside, 1),
+        "sdm": (own + beside, count + 1),
+        "sdem": (own + rows["error"][0], count + 1),
+    }

@@ -7,6 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS
 
+from spatialnl.design.drawing import draw_sample
+from spatialnl.design.layout import Layout
+from spatialnl.design.sample import Sample
+from spatialnl.design.source import Source
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
@@ -79,3 +83,18 @@ def read_ols(
     y, x = (np.asarray(a, float) for a in (results.model.endog, results.model.exog))
     q = orthonormal(x)
     return LeastSquares(y, x, y - q @ (q.T @ y), weights.matrix)
+
+
+def sample_of(
+    results: Any, w: WeightsLike, align: Align, transform: str | None, layout: Layout
+) -> tuple[Sample, Array]:
+    """A sample of the fit's rows, and where each of its rows is in the fit."""
+    frame, kept, seen = rows_in_frame(results)
+    kept = np.arange(len(frame)) if kept is None else kept
+    used = np.isin(np.arange(len(frame)), kept)
+    source = Source(
+        "1", frame, {}, used, seen is not Seen.FRAME, seen is not Seen.NOTHING
+    )
+    weights = {} if w is None else {"w": w}
+    sample = draw_sample(source, [], weights, align, "raise", transform, layout)
+    return sample, np.argsort(kept)
