@@ -3,6 +3,7 @@
 from spatialnl import datasets
 from spatialnl.base.comparison import Comparison, compare, lr_test
 from spatialnl.base.diagnosis import Diagnosis
+from spatialnl.base.ols_errors import conley
 from spatialnl.base.panels import hausman_test
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
@@ -96,6 +97,7 @@ __all__ = [
     "bishop",
     "clear_cache",
     "compare",
+    "conley",
     "cross_validate",
     "datasets",
     "differencing_weights",

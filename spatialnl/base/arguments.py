@@ -21,6 +21,7 @@ class Shared:
     effects: str | None = "auto"
     absorb: str | Sequence[Hashable] | None = None
     weights: Hashable | Values = None
+    endogenous: str | None = None
     align: Align = "auto"
     missing: str = "drop"
     transform: str | None = None
@@ -44,6 +45,7 @@ def options_in(arguments: Mapping[str, Any]) -> set[str]:
         "absorbed": arguments.get("absorb") is not None,
         "case weights": arguments.get("weights") is not None,
         "Durbin terms": arguments.get("durbin"),
+        "endogenous": arguments.get("endogenous"),
         "neurons": arguments.get("neurons"),
         "t": arguments.get("dist") == "t",
         "Laplace": arguments.get("dist") == "laplace",

@@ -13,8 +13,8 @@ from statsmodels.regression.linear_model import OLS, WLS, PredictionResults
 
 from spatialnl.base import contrasts, habits, storage
 from spatialnl.base.comparison import lr_test
+from spatialnl.base.cov_kwds import as_given
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.settings import as_given
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
 from spatialnl.utils.arguments import check_between, check_choice, unnamed

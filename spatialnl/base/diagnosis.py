@@ -174,8 +174,11 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     name, options = model.listed_as or "SAR", dict(model.options)
     left, _, right = (side.strip() for side in model.formula.partition("~"))
     cov_type = results.cov_type if results.cov_type != "posterior" else "nonrobust"
+    # Only a fit that no likelihood could make keeps its method.
+    needed = model.endogenous.mask.any() or cov_type in ("cluster", "conley")
+    method = {"GMM": "gmm", "2SLS": "2sls" * bool(needed)}.get(results.method)
     if flaw == "spatial_errors":
-        how = combinations.allowing_spatial_errors(name)
+        how = "conley" if method else combinations.allowing_spatial_errors(name)
         if model.error_name or cov_type == "conley":
             return ""
         name = "SAC" if how == "SAC" else name
@@ -195,7 +198,12 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
         )
     elif flaw == "curvature":
         terms = [term.name() for term in parse(model.formula).rhs_termlist]
-        kept = [f"s({t})" if t in rival.terms else t for t in terms if t != "Intercept"]
+        curve = "bs({}, df=4)" if method == "gmm" else "s({})"
+        kept = [
+            curve.format(t) if t in rival.terms else t
+            for t in terms
+            if t != "Intercept"
+        ]
         right = " + ".join(["0"] * ("Intercept" not in terms) + kept)
     elif flaw == "durbin":
         before = [str(options.get("durbin"))] * isinstance(options.get("durbin"), str)
@@ -206,4 +214,5 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     settings = f"cov_type={cov_type!r}" * (cov_type != "nonrobust")
     if cov_type == results.cov_type and cov_type in ("cluster", "conley"):
         settings += ", cov_kwds=res.cov_kwds" * bool(results.cov_kwds)
+    settings = ", ".join(filter(None, [method and repr(method), settings]))
     return f"snl.{name}.from_formula({', '.join(arguments)}).fit({settings})"

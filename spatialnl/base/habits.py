@@ -19,7 +19,7 @@ _INFLUENCE = (
     "Use spatialnl.cross_validate(), or refit with subset="
 )
 _COVARIANCE = 'the covariance is chosen in the fit. Call model.fit(cov_type="robust")'
-_WEIGHTS = "case weights are given as weights=, and their roots are in sample.root"
+_WEIGHTS = "case weights stay with the data. For their square roots, use sample.root"
 
 
 def _reasons(*groups: tuple[str, str]) -> dict[str, str]:

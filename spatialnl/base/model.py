@@ -1,27 +1,32 @@
 """The base of every model with weights."""
 
 import inspect
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from spatialnl.base import storage
 from spatialnl.base.arguments import Shared, options_in, show_shared
+from spatialnl.base.cov_kwds import read_cov_kwds
 from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.formula_model import FormulaModel, as_sample
-from spatialnl.base.settings import Settings, for_refits, read_cov_kwds
+from spatialnl.base.settings import Settings, for_refits
 from spatialnl.design.absorbed import effects_at
 from spatialnl.design.cautions import absorbed_weights, many_dummies
+from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.layout import read_layout
 from spatialnl.design.regressors import Regressors, read_durbin
 from spatialnl.design.sample import Sample
+from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.diagnostics.leftover import barely_told_apart
 from spatialnl.effects import prediction
 from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
+from spatialnl.estimation.instruments import spatial_instruments
 from spatialnl.exceptions import CombinationError, IdentificationWarning, InputError
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import METHODS
@@ -33,6 +38,7 @@ from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import check_choice, unnamed
+from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -75,6 +81,7 @@ class SpatialModel(FormulaModel):
             self.error_name = "lambda"
         names = [*own_names, self.error_name] if self.error_name else own_names
         super().__init__(sample, regressors, names, options)
+        self.endogenous = read_endogenous(sample, regressors)
 
     @classmethod
     def _check_arguments(cls, arguments: Options) -> None:
@@ -112,7 +119,7 @@ class SpatialModel(FormulaModel):
                 "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
             )
         weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
-        layout = read_layout(given.panel, given.effects, given.absorb)
+        layout = read_layout(given.panel, given.effects, given.absorb, given.endogenous)
         reading = given.align, given.missing, given.transform, layout, given.weights
         sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
         return sample, options
@@ -266,6 +273,25 @@ class SpatialModel(FormulaModel):
         form = self._error_form(estimate.backends.get("w_error", "auto"))
         return form and form.at(estimate.params[-1])
 
+    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+        """What the tests of instruments need, if the fit used any."""
+        return None
+
+    @cached_property
+    def _controls(self) -> Array:
+        """What the instruments leave of the endogenous columns."""
+        mask, weights = self.endogenous.mask, self.sample.weights
+        if not mask.any():
+            return self.exog[:, :0]
+        assert weights is not None
+        x = columns(
+            np.ones(self.nobs), self.exog[:, ~mask], self.endogenous.instruments
+        )
+        noise = Filter(self.nobs, None, self.sample.root, self.sample.effects)
+        basis = noise.basis(columns(x, spatial_instruments(x, weights, 2)))
+        own = noise(self.exog[:, mask])
+        return noise.colour(own - basis @ (basis.T @ own))
+
     def _draws(self, estimate: Estimate) -> Array | None:
         """Posterior draws of the parameters, if the fit made some."""
         return None
@@ -291,7 +317,14 @@ class SpatialModel(FormulaModel):
         groups = sample.cells.unit if sample.cells else None
         if groups is None and "groups" in (how.cov_kwds or {}):
             groups = estimate.options["cov_kwds"]["groups"][:, 0]
-        fitted = estimate.cov, noise, self._draws(estimate), effects, groups
+        fitted = (
+            estimate.cov,
+            noise,
+            self._controls,
+            self._draws(estimate),
+            effects,
+            groups,
+        )
         return Structure(sample, y, wy, lag, trend, process, *fitted)
 
     def residuals_for(self, first: Estimate, responses: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.base import summary
+from spatialnl.base.instruments import InstrumentTests
 from spatialnl.base.panels import EffectsResults
 from spatialnl.base.predictions import Predictions
 from spatialnl.base.specification import SpecificationTests
@@ -23,7 +24,7 @@ from spatialnl.utils.types import (
 )
 
 
-class SpatialResults(SpecificationTests, Predictions, EffectsResults):
+class SpatialResults(SpecificationTests, Predictions, EffectsResults, InstrumentTests):
     """What every fit of y = f(Wy) + g(X) + error offers.
 
     Attributes

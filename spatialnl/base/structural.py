@@ -49,4 +49,7 @@ class StructuralResults(CoefficientResults):
     @property
     def _null_errors(self) -> SpatialErrors | None:
         """The form of the errors in the linear model that the tests draw from."""
-        return self.structure.process.errors
+        process = self.structure.process
+        if self.cov_type == "conley" and not process.errors:
+            return SpatialErrors(process.w, process.backend, 0.0, False)
+        return process.errors

@@ -76,6 +76,8 @@ def summarize(
     table.index = _names(results, xname)
     tables = [head(results, facts, yname), *results._leading_tables(alpha)]
     regressors, remarks = results.model.regressors, notes(results)
+    stages, about = results._instrument_report()
+    tables, remarks = tables + stages, remarks + about
     terms = pd.Series(regressors.terms, dtype=object)
     widths = terms.map(terms.value_counts()).to_numpy(int)
     if (widths > 1).any():

@@ -10,7 +10,7 @@ from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.differencing import Differencing, check_order
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.estimation.instruments import FirstStage, spatial_instruments
+from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.exceptions import InputError
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
@@ -37,7 +37,9 @@ def _published_v(s: Structure, null: LinearNull, order: int, control: bool) -> f
     if control:
         assert s.sample.weights is not None
         x = other_terms(s, islands=False)
-        first = FirstStage.fit(x, spatial_instruments(x, s.sample.weights, 2), s.wy)
+        first = FirstStage.fit(
+            x, spatial_instruments(x, s.sample.weights, 2), s.wy[:, None], [LAG]
+        )
         if first is None:
             raise InputError("There are no usable instruments for a control function.")
         z = columns(z, first.resid)

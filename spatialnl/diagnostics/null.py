@@ -24,11 +24,12 @@ from spatialnl.weights.matched import is_island
 
 
 def other_terms(s: Structure, islands: bool = True) -> Array:
-    """The constant, the tangents of a fit's g, and a level for any islands."""
+    """The constant, the tangents of g, any controls, and a level for any islands."""
     alone = is_island(s.process.w)
     return columns(
         np.ones(len(s.y)),
         s.trend.tangent()[0],
+        s.controls,
         *[alone] * bool(islands and alone.any()),
     )
 

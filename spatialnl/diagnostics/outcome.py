@@ -74,11 +74,13 @@ def choose_tail(upper: Any, lower: Any, alternative: str) -> float:
     return float({"greater": upper, "less": lower, "two-sided": both}[alternative])
 
 
-def first_stage_test(record: dict[str, float] | None) -> HypothesisTest | None:
+def first_stage_test(
+    record: dict[str, float] | None, name: str = "Wy"
+) -> HypothesisTest | None:
     """The F test of the excluded instruments, from `FirstStage.record`."""
     if record is None:
         return None
     f, df = record["statistic"], record["df"]
     pvalue = float(stats.f.sf(f, df, record["df_resid"]))
-    null = "that the instruments are unrelated to Wy"
+    null = f"that the instruments are unrelated to {name}"
     return HypothesisTest("The first-stage test", null, "F", f, pvalue, "F test", df)

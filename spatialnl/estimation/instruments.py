@@ -1,13 +1,25 @@
-"""The first stage for Wy: instruments WX, W^2 X, ..., and their strength."""
+"""First stages, for Wy and any endogenous columns: their instruments and strength."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from spatialnl.exceptions import SpatialWarning, WeakInstrumentWarning
-from spatialnl.utils.linalg import columns, independent_columns, solve_upper, triangle
+from spatialnl.utils.linalg import (
+    columns,
+    independent_columns,
+    orthonormal,
+    regress,
+    solve_upper,
+    triangle,
+)
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import Weights
+
+LAG = "Wy"
 
 
 def spatial_instruments(x: Array, weights: Weights, order: int) -> Array:
@@ -20,20 +32,23 @@ def spatial_instruments(x: Array, weights: Weights, order: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """Wy on the regressors and the excluded instruments."""
+    """Some columns on the exogenous regressors and the excluded instruments."""
 
-    #: An orthonormal basis of both, and what it leaves of Wy.
+    #: Those of the columns, with any lag last.
+    names: list[str]
+    #: An orthonormal basis of both, whose last `count` columns the excluded ones add.
     basis: Array
-    resid: Array
-    statistic: float
     count: int
+    #: The columns' products with the basis, and what it leaves of them.
+    scores: Array
+    resid: Array
     df_resid: int
 
     @classmethod
     def fit(
-        cls, x: Array, excluded: Array, wy: Array, swept: int = 0
+        cls, x: Array, excluded: Array, targets: Array, names: list[str], swept: int = 0
     ) -> "FirstStage | None":
-        """None if the instruments add nothing to `x`, or leave nothing of Wy.
+        """None if the instruments add too little to `x`, or leave nothing.
 
         `swept` counts the effects that the columns are already free of.
         """
@@ -42,30 +57,56 @@ class FirstStage:
         r = triangle(x, excluded)
         keep = independent_columns(r)
         included, rank = int(keep[: x.shape[1]].sum()), int(keep.sum())
-        if rank == included or (df := len(wy) - swept - rank) <= 1:
+        if rank - included < len(names) or (df := len(x) - swept - rank) <= 1:
             return None
         basis = columns(x, excluded)[:, keep]
-        for _ in range(2):
-            # The second pass restores the orthogonality that rounding took.
+        basis = basis @ solve_upper(r := triangle(r[:, keep]), np.eye(rank))
+        if np.linalg.cond(r / np.linalg.norm(r, axis=0)) > 1e3:
+            # A second pass restores the orthogonality that rounding took.
             basis = basis @ solve_upper(triangle(basis), np.eye(rank))
-        scores = basis.T @ wy
-        resid = wy - basis @ scores
-        statistic = np.mean(scores[included:] ** 2) / (resid @ resid / df)
-        return cls(basis, resid, float(statistic), rank - included, df)
+        scores = basis.T @ targets
+        return cls(names, basis, rank - included, scores, targets - basis @ scores, df)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """See ``results.first_stages``."""
+        new, left = (
+            self.scores[-self.count :],
+            self.resid.T @ self.resid / self.df_resid,
+        )
+        free, rows = self.count - len(self.names) + 1, []
+        for j, c in enumerate(np.eye(len(self.names))):
+            plain = np.mean(new[:, j] ** 2) / (left[j, j] or 1e-300)
+            c[c == 0] = (
+                -regress(np.delete(new, j, axis=1), new[:, j]) if len(c) > 1 else []
+            )
+            given = np.sum((new @ c) ** 2) / free / (c @ left @ c or 1e-300)
+            rows.append(
+                [plain, self.count, stats.f.sf(plain, self.count, self.df_resid), given]
+            )
+        return pd.DataFrame(
+            rows, self.names, ["statistic", "df", "pvalue", "conditional"]
+        )
 
     def record(self) -> dict[str, float]:
-        """What results keep of it."""
-        return {
-            "statistic": self.statistic,
-            "df": self.count,
-            "df_resid": self.df_resid,
-        }
+        """What results keep of it: the F test for the last column."""
+        statistic = float(self.table["statistic"].iloc[-1])
+        return {"statistic": statistic, "df": self.count, "df_resid": self.df_resid}
+
+    def spare(self, fitted: Array) -> Array:
+        """An orthonormal basis of the instruments' span beyond `fitted`."""
+        used = orthonormal(self.basis.T @ fitted)
+        return self.basis @ np.linalg.svd(used)[0][:, used.shape[1] :]
 
     def problems(self) -> list[SpatialWarning]:
-        """A warning when F is under the customary 10."""
-        message = (
-            f"The instruments for Wy are weak (first-stage F = {self.statistic:.3g}, "
-            "under 10), so estimates may be biased and intervals too narrow. SAR by "
-            "maximum likelihood and NonlinearSAR need no instruments."
-        )
-        return [WeakInstrumentWarning(message)] * (self.statistic < 10)
+        """A warning for each column whose conditional F is under the customary 10."""
+        mend = "SAR by maximum likelihood and NonlinearSAR need no instruments."
+        mend = mend if self.names == [LAG] else "Look for stronger ones."
+        return [
+            WeakInstrumentWarning(
+                f"The instruments for {name} are weak (first-stage F = {f:.3g}, under "
+                f"10), so estimates may be biased and intervals too narrow. {mend}"
+            )
+            for name, f in self.table["conditional"].items()
+            if f < 10
+        ]

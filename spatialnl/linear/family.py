@@ -39,13 +39,14 @@ class LinearResults(SpatialResults):
 
     @property
     def first_stage(self) -> HypothesisTest | None:
-        """The F test of the instruments, after two-stage least squares."""
-        details = self.estimate.details
-        staged = isinstance(details, TwoStageDetails)
-        return first_stage_test(details.first_stage) if staged else None
+        """The instruments' F test for Wy, or else for the last endogenous column."""
+        if not isinstance(details := self.estimate.details, TwoStageDetails):
+            return None
+        name = "Wy" if self.model.has_lag else self.first_stages.index[-1]
+        return first_stage_test(details.first_stage, name)
 
     def _facts(self) -> dict[str, object]:
-        test = self.first_stage
+        test = None if self.model.endogenous.mask.any() else self.first_stage
         return {"First-stage F": f"{test.statistic:.4g}"} if test else {}
 
 
@@ -84,11 +85,13 @@ class GaussianModel(SpatialModel):
         cov_kwds: Options | None = None,
         bias_correction: bool = True,
     ) -> LinearResults:
-        """Estimate by maximum likelihood, with any ``s()`` terms smoothed by REML.
+        """Estimate the model. Any ``s()`` terms are smoothed by REML.
 
         Parameters
         ----------
-        method : {"ml"}
+        method : {"ml", "gmm"}
+            Maximum likelihood; or for SEM and SDEM, generalised moments, whose form
+            is the heteroskedastic one with ``cov_type="robust"``.
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
         cov_type, cov_kwds, bias_correction
@@ -102,6 +105,9 @@ class GaussianModel(SpatialModel):
         >>> res = snl.SEM.from_formula("CRIME ~ INC", *columbus).fit()
         """
         settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
+        return self._fit_by(method, settings)
+
+    def _fit_by(self, method: str, settings: Options) -> Any:
         return self._finish(self._estimate(self.endog, **settings))
 
     def _problem(self, y: Array, how: Settings) -> tuple[Any, ...]:

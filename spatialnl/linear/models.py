@@ -2,27 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.optimizer import takes_optimizer_arguments
-from spatialnl.base.settings import Settings, for_refits
-from spatialnl.estimation.concentrated import check_identified
-from spatialnl.estimation.instruments import FirstStage, spatial_instruments
+from spatialnl.base.settings import Settings
 from spatialnl.exceptions import (
-    BoundaryWarning,
     IdentificationWarning,
-    InputError,
-    WeakInstrumentWarning,
 )
 from spatialnl.linear.family import GaussianModel, LinearResults
-from spatialnl.linear.twostage import two_stage
-from spatialnl.utils.arguments import check_choice, check_count
-from spatialnl.utils.linalg import independent_columns, regress, triangle
-from spatialnl.utils.types import Array, Options
+from spatialnl.linear.instrumented import InstrumentedModel
+from spatialnl.utils.linalg import independent_columns, triangle
+from spatialnl.utils.types import Options
 
 
-class SAR(GaussianModel):
+class SAR(InstrumentedModel):
     """The spatial lag model, y = rho W y + X b + e.
 
     Parameters
@@ -48,6 +40,8 @@ class SAR(GaussianModel):
         Categories to sweep out, such as ``"zip + month"`` or ``"state:year"``.
     weights : str or array_like, optional
         Case weights, to which the innovations' variance is inversely proportional.
+    endogenous : str, optional
+        Regressors that need instruments, and those, as ``"x2 ~ z1 + z2"``.
     align : {"auto", "index", "position"} or a column's name
         How rows are matched to W. "auto" speaks up where it is in doubt.
     missing : {"drop", "raise"}
@@ -80,15 +74,22 @@ class SAR(GaussianModel):
 
         Parameters
         ----------
-        method : {"ml", "2sls"}
+        method : {"ml", "2sls", "gmm"}
+            "gmm" is "2sls" with the error variance over n, not n - k, as in spreg.
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
-        cov_type : {"nonrobust", "robust", "cluster"}
+        cov_type : {"nonrobust", "robust", "cluster", "conley"}
             "robust" allows errors of unequal variance; under unit effects it clusters
-            by unit. "cluster" allows any correlation within groups.
+            by unit. "cluster" allows any correlation within groups, and "conley"
+            among near places. A likelihood with a lag is biased where neighbours
+            share errors, so then those two need "2sls".
         cov_kwds : dict, optional
             For "cluster", ``groups``: one or two columns' names or vectors of labels,
-            by default a panel's unit.
+            by default a panel's unit. For "conley", ``cutoff`` (in km under a
+            geographic CRS) or ``k`` nearest places, and with neither, steps in W;
+            ``coords``, by default the data's geometry, with ``spherical=True`` for
+            plain degrees; ``kernel``, one of "triangular" (the default), "uniform",
+            "quadratic" and "quartic"; and a panel's ``lags``, by default all.
         bias_correction : bool
             Whether the likelihood is that of what fixed effects leave. False is the
             fit with dummies, whose variance and standard errors are too small.
@@ -106,61 +107,7 @@ class SAR(GaussianModel):
         0.4546
         """
         settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
-        if method == "ml":
-            if instruments is not None:
-                raise InputError('instruments applies to method="2sls" alone.')
-            return self._finish(self._estimate(self.endog, **settings))
-        if not isinstance(instruments, str) and hasattr(instruments, "__len__"):
-            instruments = self.sample.align_extra("instruments", instruments)
-        instruments = 2 if instruments is None else instruments
-        return self._finish(self._two_stage(self.endog, instruments, **settings))
-
-    def _two_stage(self, y: Array, instruments: Any, **settings: Any) -> Estimate:
-        how, raw, wy = Settings(**settings), self.exog, self.w @ y
-        noise = self._filter(how)
-        x, lag, response = noise(raw), noise(wy), noise(y)
-        check_identified(triangle(x, lag, response), self.endog_names, True)
-        if isinstance(instruments, str):
-            check_choice("instruments", instruments, ["fitted"])
-            excluded = (self.w @ (raw @ regress(x, response)))[:, None]
-        elif hasattr(instruments, "ndim") and instruments.ndim:
-            excluded = instruments
-        else:
-            assert self.sample.weights is not None
-            order = check_count("instruments", instruments)
-            excluded = spatial_instruments(raw, self.sample.weights, order)
-        if (first := FirstStage.fit(x, noise(excluded), lag, noise.rank)) is None:
-            cov_type = how.cov_type.replace("HC0", "robust")
-            estimate = self._estimate(y, **(settings | {"cov_type": cov_type}))
-            message = (
-                "There are no usable instruments for Wy, so the model was fitted by "
-                "maximum likelihood instead. Add a regressor that varies in space."
-            )
-            estimate.problems.append(WeakInstrumentWarning(message))
-            return estimate
-        dependence = self._dependence(how, noise) if how.sandwich else None
-        groups = self.regressors.penalties()
-        estimate = two_stage(response, x, lag, first, groups, noise.rank, dependence)
-        estimate.options = {"instruments": instruments} | vars(how)
-        if cause := self.structure(y, estimate).process.instability(wy):
-            message = (
-                f"The estimate {cause}, so there is no equilibrium and the impacts "
-                'mean nothing. method="ml" keeps rho inside.'
-            )
-            estimate.problems.append(BoundaryWarning(message))
-        return estimate
-
-    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
-        if first.method != "2SLS":
-            return super()._estimate_like(first, rows)
-        own = first.options["instruments"]
-        changed = {"instruments": own[rows] if np.ndim(own) else own}
-        return self._two_stage(self.endog, **(for_refits(first.options) | changed))
-
-    def reestimate(self, y: Array, first: Estimate) -> Estimate:
-        if first.method == "2SLS":
-            return self._two_stage(y, **for_refits(first.options))
-        return super().reestimate(y, first)
+        return self._fit_by(method, settings, instruments)
 
 
 class SDM(SAR):
@@ -178,7 +125,7 @@ class SDM(SAR):
     durbin_by_default = True
 
 
-class SLX(GaussianModel):
+class SLX(InstrumentedModel):
     """Spatially lagged regressors alone, y = X b + W X c + e.
 
     The arguments are those of :class:`SAR`, with ``durbin=True`` by default.
@@ -203,19 +150,20 @@ class SLX(GaussianModel):
         cov_kwds: Options | None = None,
         bias_correction: bool = True,
     ) -> LinearResults:
-        """Estimate by least squares, which both "ml" and "2sls" come to here.
+        """Estimate by least squares; with `endogenous`, by "2sls".
 
-        Tests use the t distribution, and ``cov_type="robust"`` gives HC0 errors.
+        Least squares has t tests, and ``cov_type="robust"`` gives HC0 errors. The
+        other arguments are those of :meth:`SAR.fit`.
 
         Examples
         --------
         >>> res = snl.SLX.from_formula("CRIME ~ INC", *columbus).fit()
         """
         settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
-        return self._finish(self._estimate(self.endog, **settings))
+        return self._fit_by(method, settings)
 
 
-class SEM(GaussianModel):
+class SEM(InstrumentedModel):
     """The spatial error model, y = X b + u with u = lambda W u + e.
 
     The arguments are those of :class:`SAR`.
@@ -246,7 +194,7 @@ class SDEM(SEM):
     durbin_by_default = True
 
 
-class SAC(GaussianModel):
+class SAC(InstrumentedModel):
     """A lag and autoregressive errors, y = rho W y + X b + u with u = lambda M u + e.
 
     The arguments are those of :class:`SAR`. M is `w_error`, or else `w`. The fit
@@ -261,6 +209,31 @@ class SAC(GaussianModel):
 
     has_lag = True
     error_name = "lambda"
+
+    @takes_optimizer_arguments
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        logdet: str = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        bias_correction: bool = True,
+        instruments: Any = None,
+    ) -> LinearResults:
+        """Estimate by maximum likelihood, or by generalised moments with "gmm".
+
+        The arguments are those of :meth:`SAR.fit`. With ``cov_type="robust"`` the
+        moments take their heteroskedastic form, which changes the estimates too.
+
+        Examples
+        --------
+        >>> model = snl.SAC.from_formula("CRIME ~ INC + HOVAL", *columbus)
+        >>> model.fit("gmm", cov_type="robust").params[-2:].round(3).tolist()
+        [0.454, 0.061]
+        """
+        settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
+        return self._fit_by(method, settings, instruments)
 
     def _finish(self, estimate: Estimate) -> Any:
         x, noise = self.exog, self._filter(Settings()).having(None)

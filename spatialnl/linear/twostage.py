@@ -14,7 +14,8 @@ from spatialnl.estimation.smoothness import (
     penalize,
     unknown_scale,
 )
-from spatialnl.utils.linalg import columns, solve_upper, triangle
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.linalg import solve_upper, triangle
 from spatialnl.utils.types import Array
 
 
@@ -25,42 +26,55 @@ class TwoStageDetails:
     first_stage: dict[str, float]
 
 
-def two_stage(
-    y: Array,
-    x: Array,
-    wy: Array,
-    first: FirstStage,
-    groups: list[Array],
-    swept: int,
-    dependence: Dependence | None,
-) -> Estimate:
-    """Regress y on X and the first stage's fit to Wy. All are free of `swept` effects.
+@dataclass(frozen=True, eq=False)
+class Staged:
+    """y and the regressors, any lag last, as `noise` leaves them."""
 
-    `groups` are the columns of ``s()`` terms.
+    y: Array
+    z: Array
+    #: Which columns of `z` have a first stage.
+    instrumented: Array
+    first: FirstStage
+    noise: Filter
+
+    @property
+    def fitted(self) -> Array:
+        """`z` with the first stage's fits."""
+        fitted = self.z.copy()
+        fitted[:, self.instrumented] -= self.first.resid
+        return fitted
+
+
+def two_stage(
+    staged: Staged, groups: list[Array], dependence: Dependence | None, spend: bool
+) -> Estimate:
+    """`groups` are the columns of ``s()`` terms.
+
+    With `spend`, the variance loses a degree of freedom for each coefficient.
     """
-    z, n = columns(x, wy - first.resid), len(y) - swept
-    r = triangle(z, y)
-    chosen = _smoothness(r, z, y, first.resid, groups, n)
+    y, fitted, swept = staged.y, staged.fitted, staged.noise.rank
+    r = triangle(fitted, y)
+    chosen = _smoothness(r, staged, groups)
     r = penalize(r, chosen.penalty)
     params = solve_upper(r[:-1, :-1], r[:-1, -1])
-    e = y - x @ params[:-1] - params[-1] * wy
+    e = y - staged.z @ params
     bread = covariance.inverse_from_root(r[:-1, :-1])
-    scale = e @ e / (n - len(params) + np.diag(bread) @ chosen.penalty)
+    spent = len(params) - np.diag(bread) @ chosen.penalty
+    scale = e @ e / (len(y) - swept - spend * spent)
     cov = scale * bread
     if dependence:
         prior = np.diag(scale * chosen.penalty)
-        cov = covariance.sandwich(bread, dependence.rows(z, e), dependence, prior)
+        cov = covariance.sandwich(bread, dependence.rows(fitted, e), dependence, prior)
     estimate = Estimate(
         params,
         cov,
         scale,
-        "2SLS",
+        "2SLS" if spend else "GMM",
         options={},
         size=len(params) + swept + 1,
-        problems=first.problems(),
-        details=TwoStageDetails(first.record()),
+        problems=staged.first.problems(),
+        details=TwoStageDetails(staged.first.record()),
     )
-    estimate.record_dependence(dependence)
     if groups:
         estimate.record_smoothing(
             scale * bread, chosen.penalty / scale, chosen.converged
@@ -68,12 +82,11 @@ def two_stage(
     return estimate
 
 
-def _smoothness(
-    r: Array, z: Array, y: Array, control: Array, groups: list[Array], n: int
-) -> Smoothness:
-    """By REML, once the lag's unexplained part has left y, so that only e is noise."""
-    k = z.shape[1]
+def _smoothness(r: Array, staged: Staged, groups: list[Array]) -> Smoothness:
+    """By REML, once the controls have left y, so that only e is noise."""
+    k = len(r) - 1
     if groups:
-        r = triangle(z, y - r[-2, -1] / r[-2, -2] * control)
-    df = n - k + sum(map(len, groups))
+        slopes = solve_upper(r[:k, :k], r[:k, k])[staged.instrumented]
+        r = triangle(staged.fitted, staged.y - staged.first.resid @ slopes)
+    df = len(staged.y) - staged.noise.rank - k + sum(map(len, groups))
     return choose_smoothness(r, k, groups, unknown_scale(df))

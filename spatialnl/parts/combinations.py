@@ -18,6 +18,7 @@ CHOICES = {
         "Durbin terms": "durbin=True",
         "s()": "s() terms",
         "neurons": "neurons=1",
+        "endogenous": 'endogenous="x ~ z"',
     },
     "effects": {
         "none": "",
@@ -83,23 +84,32 @@ class Row:
         return f"{self.model}({', '.join(['...', *model])}).fit({', '.join(fit)})"
 
 
-def _rows(models: str, method: str | None, fixed: str, offered: str) -> list[Row]:
-    always, optional = (
-        frozenset(filter(None, t.split(", "))) for t in (fixed, offered)
+def _rows(
+    models: str, method: str | None, fixed: str, offered: str, lacking: str = ""
+) -> list[Row]:
+    always, optional, absent = (
+        frozenset(filter(None, text.split(", "))) for text in (fixed, offered, lacking)
     )
-    return [Row(m, method, always, optional | _EVERYWHERE) for m in models.split()]
+    offers = optional | _EVERYWHERE - absent
+    return [Row(model, method, always, offers) for model in models.split()]
 
 
 _USUAL = "fixed, absorbed, robust, cluster"
+_STAGED = f"{_USUAL}, endogenous, Conley"
+_MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
-    *_rows("SAR SDM", "2sls", "linear", _USUAL),
-    *_rows("SLX", "ml", "no lag", f"{_USUAL}, random"),
-    *_rows("SLX", "2sls", "no lag", _USUAL),
-    *_rows("SEM SDEM", "ml", "no lag, autoregressive", _USUAL),
+    *_rows("SAR SDM", "2sls", "linear", _STAGED),
+    *_rows("SAR SDM", "gmm", "linear", _STAGED),
+    *_rows("SLX", "ml", "no lag", f"{_USUAL}, Conley"),
+    *_rows("SLX", "ml", "no lag", "random, robust, cluster"),
+    *_rows("SLX", "2sls", "no lag", _STAGED),
+    *_rows("SEM SDEM", "ml", "no lag, autoregressive", f"{_USUAL}, Conley"),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", "random"),
+    *_rows("SEM SDEM", "gmm", "no lag, autoregressive", *_MOMENTS),
     *_rows("SAC", "ml", "linear, autoregressive", _USUAL),
     *_rows("SAC", "ml", "linear, autoregressive", "random"),
+    *_rows("SAC", "gmm", "linear, autoregressive", *_MOMENTS),
     *_rows("SARMA", "ml", "linear, moving average", "robust, cluster"),
     *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive"),
     *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),
@@ -113,7 +123,7 @@ TABLE = [
         "neurons, t, Laplace, autoregressive, robust, cluster",
     ),
     *_rows("NonlinearSAR", "ml", "spline", f"{_USUAL}, autoregressive"),
-    *_rows("YatchewSAR", None, "spline", f"{_USUAL}, Conley"),
+    *_rows("YatchewSAR", None, "spline", _STAGED),
 ]
 
 

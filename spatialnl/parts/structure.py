@@ -33,6 +33,8 @@ class Structure:
     process: Process
     cov: Array
     noise: Filter
+    #: First-stage residuals, beside which endogenous columns are as good as exogenous.
+    controls: Array
     #: Posterior draws of the parameters, a row each, where the fit made some.
     draws: Array | None = None
     #: A value for each level of the sample's effects.

@@ -99,7 +99,10 @@ def test_without_the_correction_effects_are_dummies(kind, method, layout, missin
     shared = {"durbin": "x1", "weights": arguments.get("weights")}
     options = {}
     if method == "2sls":
-        options = {"instruments": stacked(data, W) @ (data.y - data.e).to_numpy()}
+        options = {
+            "instruments": stacked(data, W)
+            @ (data.x2 - data.groupby("year").x2.transform("mean")).to_numpy()
+        }
     model = kind.from_formula(FORMULA, data, W, panel=PANEL, **(arguments | shared))
     res = model.fit(method, bias_correction=False, **options)
     formula = " + ".join([FORMULA, *(f"C({name})" for name in names)])

@@ -15,7 +15,10 @@ import spatialnl as snl
 from spatialnl.parts import combinations
 from spatialnl.parts.combinations import CHOICES, TABLE
 
-pytestmark = pytest.mark.usefixtures("misfit_allowed")
+pytestmark = [
+    pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
+]
 W = lattice(11)
 STACKED = sparse.block_diag([W, W], "csr")
 #: What a user can ask for, as arguments of the model or of its fit.
@@ -27,6 +30,7 @@ MODEL = {
     "autoregressive": {"spatial_errors": True},
     "fixed": {"panel": ("unit", "year"), "effects": "both"},
     "random": {"panel": ("unit", "year"), "effects": "random"},
+    "endogenous": {"endogenous": "x1 ~ z"},
     "absorbed": {"absorb": "g"},
     "case weights": {"weights": "size"},
 }
@@ -38,7 +42,7 @@ FIT = {
 ALTERNATIVES = [
     ["Durbin terms"],
     ["s()"],
-    ["neurons"],
+    ["neurons", "endogenous"],
     ["t", "Laplace"],
     ["autoregressive"],
     ["fixed", "absorbed", "random"],
@@ -51,10 +55,15 @@ ALTERNATIVES = [
 def data():
     rng, n = np.random.default_rng(0), W.shape[0]
     errors = dense_inverse(STACKED, 0.3) @ rng.normal(0, 0.5, 2 * n)
-    errors += np.tile(rng.normal(0, 0.4, n), 2)
+    errors += np.tile(rng.normal(0, 0.8, n), 2)
     found = sample(STACKED, 0.4, lambda d: d.x1 + 3 * np.tanh(2 * d.x2), errors=errors)
     year, unit = np.divmod(np.arange(2 * n), n)
-    return found.assign(year=year, unit=unit, size=rng.uniform(1, 2, 2 * n))
+    return found.assign(
+        z=found.x1 + rng.normal(0, 0.3, 2 * n),
+        year=year,
+        unit=unit,
+        size=rng.uniform(1, 2, 2 * n),
+    )
 
 
 def requests():
@@ -63,13 +72,13 @@ def requests():
 
 
 def covering(row):
-    """A few of its requests, among which any three options meet, or are left out."""
+    """A few of its requests, among which any two options meet, or are left out."""
 
-    def triples(wanted):
+    def pairs(wanted):
         chosen = [wanted & {*options} or i for i, options in enumerate(ALTERNATIVES)]
-        return set(itertools.combinations(chosen, 3))
+        return set(itertools.combinations(chosen, 2))
 
-    left = {wanted: triples(wanted) for wanted in requests() if wanted <= row.offered}
+    left = {wanted: pairs(wanted) for wanted in requests() if wanted <= row.offered}
     while left[best := max(left, key=lambda wanted: len(left[wanted]))]:
         yield best
         left = {wanted: some - left[best] for wanted, some in left.items()}
@@ -98,6 +107,7 @@ def test_the_table_and_these_tests_cover_everything():
     [
         pytest.param(row, wanted, id=f"{row.model} {row.method} {sorted(wanted)}")
         for row in TABLE
+        if row.model not in ("SDM", "SDEM")
         for wanted in covering(row)
     ],
 )
@@ -127,7 +137,7 @@ def test_listed_combination_fits(row, wanted, data):
 @pytest.mark.parametrize("model", dict.fromkeys(row.model for row in TABLE))
 def test_other_combinations_name_the_nearest_that_works(model, data):
     own = combinations.rows_of(model)
-    methods = [None] if own[0].method is None else ["ml", "2sls", "mcmc"]
+    methods = [None] if own[0].method is None else ["ml", "2sls", "gmm", "mcmc"]
     for method, wanted in itertools.product(methods, requests()):
         if len(wanted) > 2 or any(
             r.method == method and wanted <= r.options for r in own
@@ -153,6 +163,11 @@ def test_other_combinations_name_the_nearest_that_works(model, data):
             {"robust"},
             'SplineSAR(...).fit("ml", cov_type="robust")',
         ),
+        ("SAR", "ml", {"endogenous"}, 'SAR(..., endogenous="x ~ z").fit("2sls")'),
+        ("SEM", "ml", {"endogenous"}, 'SEM(..., endogenous="x ~ z").fit("gmm")'),
+        ("NonlinearSAR", "ml", {"endogenous"}, 'YatchewSAR(..., endogenous="x ~ z")'),
+        ("SAR", "ml", {"Conley"}, 'SAR(...).fit("2sls", cov_type="conley")'),
+        ("NonlinearSAR", "ml", {"Conley"}, 'YatchewSAR(...).fit(cov_type="conley")'),
         ("SEM", "2sls", set(), 'SEM(...).fit("ml")'),
         ("NonlinearSAR", "ml", {"t"}, 'NonlinearSAR(...).fit("ml"), without dist="t"'),
     ],

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -111,6 +112,7 @@ class PartiallyLinear:
         noise: Filter,
     ) -> None:
         self.z, self.linear, self.first, self.filter = z, linear, first, noise
+        self.wy = wy
         delta, n = linear.delta, len(y) - max(noise.rank - 1, 0)
         remainder = y - z @ delta
         self.smoother = smooth(wy, remainder, noise)
@@ -124,38 +126,52 @@ class PartiallyLinear:
         self.scatter = noise.net(remainder - self.f)
         #: The weighted error less its part in the control, and the whole error.
         self.noise = noise.weigh(self.scatter) * np.sqrt(n / (n - size))
-        self.errors = self.noise + delta[-1] * first.resid if first else self.noise
+        controls = first.resid @ delta[-len(first.names) :] if first else 0
+        self.errors = self.noise + controls
         #: The variances of those two.
         self.variance, self.scale = (e @ e / n for e in (self.noise, self.errors))
 
-    def covariance(self, dependence: Dependence | None) -> Array:
-        """Each estimate is influence'y, for an influence that is all but fixed.
+    @cached_property
+    def _own(self) -> Array:
+        """The columns whose products with y are delta."""
+        return self.linear.differencing.apply(self.linear.net) @ self.linear.bread
 
-        Its part along the instruments meets the whole error, since the control is
+    @cached_property
+    def _passed(self) -> Array:
+        """How delta reaches all the parameters."""
+        return np.hstack([np.eye(self.z.shape[1]), -self.z.T @ self.smoother.weights])
+
+    def influence(self) -> Array:
+        """Each estimate is this times the weighted y, and this is all but fixed."""
+        influence = self._own @ self._passed
+        influence[:, self.z.shape[1] :] += self.smoother.weights
+        return self.filter.weigh(influence, inverse=True)
+
+    def spread(self, influence: Array, dependence: Dependence | None) -> Array:
+        """The covariance of influence'y.
+
+        Its part along the instruments meets the whole error, since the controls are
         estimated, and the rest meets only the noise.
         """
-        z, linear, noise, errors = self.z, self.linear, self.noise, self.errors
-        own = linear.differencing.apply(linear.net) @ linear.bread
-        passed = np.hstack([np.eye(z.shape[1]), -z.T @ self.smoother.weights])
-        influence = own @ passed
-        influence[:, z.shape[1] :] += self.smoother.weights
-        influence = self.filter.weigh(influence, inverse=True)
-        basis = self.first.basis if self.first else np.empty((len(z), 0))
-        along, variance = basis.T @ influence, self.variance
+        basis = self.first.basis if self.first else np.empty((len(influence), 0))
+        along, net = basis.T @ influence, self.linear.net
         if not dependence:
-            extra = self.scale - variance
-            cov = variance * (influence.T @ influence) + extra * (along.T @ along)
-        else:
-            leverage = np.einsum("ij,ij->i", own, linear.net - linear.net.mean(axis=0))
-            noise, errors = (leave_one_out(e, leverage) for e in (noise, errors))
-            instrumented = basis @ along if self.first else influence
-            rows = (influence - instrumented) * noise[:, None]
-            cov = dependence.spread(rows + dependence.rows(instrumented, errors))
-        # Two biases count as variance: what differencing leaves of f, and smoothing's.
-        leftover = self.f @ own @ passed
-        shrunk = (
-            np.sqrt(variance * linear.smoothness.penalty)[:, None]
-            * linear.bread
-            @ passed
+            extra = self.scale - self.variance
+            return self.variance * (influence.T @ influence) + extra * (along.T @ along)
+        leverage = np.einsum("ij,ij->i", self._own, net - net.mean(axis=0))
+        noise, errors = (leave_one_out(e, leverage) for e in (self.noise, self.errors))
+        instrumented = basis @ along if self.first else influence
+        rows = (influence - instrumented) * noise[:, None]
+        return dependence.spread(rows + dependence.rows(instrumented, errors))
+
+    def covariance(self, dependence: Dependence | None) -> Array:
+        """With the biases of differencing and of smoothing counted as variance."""
+        leftover, penalty = (
+            self.f @ self._own @ self._passed,
+            self.linear.smoothness.penalty,
         )
+        shrunk = (
+            np.sqrt(self.variance * penalty)[:, None] * self.linear.bread @ self._passed
+        )
+        cov = self.spread(self.influence(), dependence)
         return cov + np.outer(leftover, leftover) + shrunk.T @ shrunk

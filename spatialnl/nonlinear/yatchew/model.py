@@ -1,6 +1,5 @@
 """YatchewSAR: an unknown f(Wy), removed by differencing and then smoothed."""
 
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,10 +8,13 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.base.settings import Settings
+from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.regressors import Regressors
+from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.differencing import check_order
 from spatialnl.estimation.instruments import (
+    LAG,
     FirstStage,
     spatial_instruments,
 )
@@ -50,7 +52,8 @@ class YatchewSAR(SpatialModel):
         lower where so high an order would leave much of f in the differences.
     control_function : bool
         Whether to add the residual of Wy on X, WX and W^2 X, which allows for the
-        endogeneity of Wy. Without it the estimates are biased.
+        endogeneity of Wy. Without it the estimates are biased. Each column that is
+        `endogenous` gets a control of its own, such as ``control.x2``.
     island_level : bool
         Whether islands get a level of their own, ``Island``, and so no say in f.
 
@@ -87,19 +90,30 @@ class YatchewSAR(SpatialModel):
         swept = sample.effects.sweep.rank if sample.effects else 0
         self._highest = check_order(order, n, k + swept + 3, min(np.sqrt(n) / 2, 25))
         assert sample.weights is not None
-        included, excluded = columns(np.ones(n), regressors.matrix), np.empty((n, 0))
+        endogenous = read_endogenous(sample, regressors)
+        included = columns(np.ones(n), regressors.matrix[:, ~endogenous.mask])
+        excluded = endogenous.instruments
         if control_function:
-            excluded = spatial_instruments(included, sample.weights, 2)
-        if not sample.effects:
+            lags = spatial_instruments(columns(included, excluded), sample.weights, 2)
+            excluded = columns(excluded, lags)
+        names = np.array(regressors.names, str)[endogenous.mask].tolist()
+        if not (sample.effects or names):
             # An island's lag is no outcome, so the first stage leaves it no residual.
             included[regressors.islands] = 0
         noise = Filter(n, None, sample.root, sample.effects)
         self._included, self._excluded = noise(included), noise(excluded)
         new = independent_columns(triangle(self._included, self._excluded))
-        self._controlled = bool(new[k + 1 :].any() and new.sum() < n - swept - 1)
+        enough = new[included.shape[1] :].sum() > len(names)
+        self._controlled = bool(
+            control_function and enough and new.sum() < n - swept - 1
+        )
+        self._instrumented_names = names + [LAG] * self._controlled
+        controls = [f"control.{name}" for name in names] + [
+            "control"
+        ] * self._controlled
         options |= {"order": order, "control_function": control_function}
         options |= {"island_level": island_level}
-        super().__init__(sample, regressors, ["control"] * self._controlled, options)
+        super().__init__(sample, regressors, controls, options)
 
     @takes_optimizer_arguments
     def fit(
@@ -149,39 +163,70 @@ class YatchewSAR(SpatialModel):
             estimate.problems.append(WeakInstrumentWarning(message))
         return self._finish(estimate)
 
-    def _first_stage(self, wy: Array, swept: int) -> FirstStage | None:
-        first = FirstStage.fit(self._included, self._excluded, wy, swept)
-        if first and not first.resid.std() > 1e-9 * wy.std():
-            raise InputError(
-                "The instruments fit Wy exactly. Pass control_function=False."
-            )
+    def _first_stage(self, wy: Array, noise: Filter) -> FirstStage | None:
+        if not (names := self._instrumented_names):
+            return None
+        targets = noise(
+            columns(self.exog[:, self.endogenous.mask], *[wy] * self._controlled)
+        )
+        first = FirstStage.fit(
+            self._included, self._excluded, targets, names, noise.rank
+        )
+        if (
+            first is None
+            or (exact := first.resid.std(axis=0) <= 1e-9 * targets.std(axis=0)).any()
+        ):
+            name = names[-1] if first is None else names[exact.argmax()]
+            mend = "Pass control_function=False" if name == LAG else "Use fewer"
+            raise InputError(f"The instruments fit {name} exactly. {mend}.")
         return first
 
-    def _estimate(self, y: Array, smoother: str, **settings: Any) -> Estimate:
-        how, wy, groups = Settings(**settings), self.w @ y, self.regressors.penalties()
-        noise = self._filter(replace(how, bias_correction=True))
-        lag = noise(wy)
+    def _fit(self, y: Array, smoother: str) -> PartiallyLinear:
+        noise, wy = self._filter(Settings()), self.w @ y
+        level = np.ones((len(y), int(not noise.effects)))
         check_identified(
-            triangle(
-                noise(columns(np.ones(len(y)), self.exog))[:, bool(noise.effects) :],
-                lag,
-                noise(y),
-            ),
-            self.endog_names,
-            True,
+            triangle(*map(noise, (level, self.exog, wy, y))), self.endog_names, True
         )
-        first = self._first_stage(lag, noise.rank)
+        first, groups = self._first_stage(wy, noise), self.regressors.penalties()
         z = columns(self.exog, noise.weigh(first.resid, True)) if first else self.exog
         orders = [self._highest]
         while self.options["order"] is None and orders[-1] > 1:
             orders.append(orders[-1] // 2)
         # Amid the others, islands' differences give their level and leave f alone.
         islands = self.regressors.islands
-        placed = np.where(islands, np.median(wy[~islands]), wy)
+        placed = np.where(islands, np.median(wy[~islands]), wy) if islands.any() else wy
         linear = difference(y, z, placed, orders, groups, self.param_names, noise)
-        fit = PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, noise)
+        return PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, noise)
+
+    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+        fit = self._fit(self.endog, estimate.options["smoother"])
+        if not (first := fit.first):
+            return None
+        how, noise, k = Settings.of(estimate.options), fit.filter, self.exog.shape[1]
+        lag = spline_lag(fit.smoother.knots, fit.params[fit.z.shape[1] :], 0)
+        tangent, influence = (
+            noise(columns(fit.z, lag.value_gradient(fit.wy))),
+            fit.influence(),
+        )
+        spare = first.spare(columns(self._included, first.basis @ first.scores))
+        dependence = (
+            self._dependence(how, noise) if how.sandwich and spare.size else None
+        )
+        cov = fit.spread(spare - influence @ (tangent.T @ spare), dependence)
+        used = np.delete(np.arange(len(fit.params)), k + np.arange(len(first.names)))
+        e, plain = (
+            noise(self.endog) - tangent[:, used] @ fit.params[used],
+            fit.spread(influence[:, used], None),
+        )
+        return Instrumented(
+            first, spare.T @ e, cov, e, tangent[:, used], plain, noise, self.w
+        )
+
+    def _estimate(self, y: Array, smoother: str, **settings: Any) -> Estimate:
+        how, fit = Settings(**settings), self._fit(y, smoother)
+        z, linear, first, noise = fit.z, fit.linear, fit.first, fit.filter
         dependence = self._dependence(how, noise) if how.sandwich else None
-        outward = self._back_to_zero(fit, placed)
+        outward = self._back_to_zero(fit, fit.wy)
         estimate = Estimate(
             outward @ fit.params,
             outward @ fit.covariance(dependence) @ outward.T,
@@ -200,7 +245,7 @@ class YatchewSAR(SpatialModel):
                 noise=fit.scatter,
             ),
         )
-        if groups:
+        if self.regressors.penalties():
             scale, chosen = estimate.scale, linear.smoothness
             estimate.record_smoothing(
                 scale * linear.bread, chosen.penalty / scale, chosen.converged

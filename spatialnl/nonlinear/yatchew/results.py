@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from spatialnl.base.results import SpatialResults
 from spatialnl.base.summary import lag_table
 from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
-from spatialnl.parts.errors import SpatialErrors
 from spatialnl.report.tables import Table
 from spatialnl.utils.types import Array
 
@@ -44,7 +43,9 @@ class YatchewResults(SpatialResults):
     @property
     def first_stage(self) -> HypothesisTest | None:
         """The F test of the instruments, if there is a control function."""
-        return first_stage_test(self.estimate.details.first_stage)
+        return first_stage_test(
+            self.estimate.details.first_stage, *self.model._instrumented_names[-1:]
+        )
 
     @property
     def lag_edf(self) -> float:
@@ -65,12 +66,6 @@ class YatchewResults(SpatialResults):
 
     def _leading_tables(self, alpha: float) -> list[Table]:
         return [lag_table(self, alpha)]
-
-    @property
-    def _null_errors(self) -> SpatialErrors | None:
-        if self.cov_type != "conley":
-            return None
-        return SpatialErrors(self.model.w, self.estimate.backends["w"], 0.0, False)
 
     def _lag_noise(self) -> Array:
         return self.estimate.details.noise

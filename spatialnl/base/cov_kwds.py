@@ -1,0 +1,176 @@
+"""Read ``cov_kwds`` into plain arrays for the rows used, and give them back."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design.sample import Sample
+from spatialnl.estimation.distances import KERNELS
+from spatialnl.exceptions import DataWarning, InputError, warn
+from spatialnl.parts.combinations import COVARIANCES
+from spatialnl.utils.arguments import (
+    check_between,
+    check_choice,
+    check_count,
+    examples,
+    suggestion,
+)
+from spatialnl.utils.points import geometry_of, read_points
+from spatialnl.utils.types import Array, Options
+
+_KEYS = {
+    "cluster": ["groups"],
+    "conley": ["cutoff", "k", "coords", "geometry", "spherical", "kernel", "lags"],
+}
+
+
+def read_cov_kwds(sample: Sample, cov_type: str, given: Any) -> Options | None:
+    """The user's `cov_kwds`, with columns looked up for the rows used."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"cov_kwds must be a dict; got {given!r:.60}.")
+    given = dict(given or {})
+    if given and cov_type not in _KEYS:
+        raise InputError(
+            f'cov_kwds goes with cov_type="cluster" or "conley"; got {cov_type!r}.'
+        )
+    for key in given:
+        check_choice(f"A key of cov_kwds for {cov_type!r}", key, _KEYS[cov_type])
+    by_unit = sample.effects and sample.effects.by_unit
+    # Demeaning a short series correlates its residuals, which spoils a plain sandwich.
+    if cov_type == "cluster" or (by_unit and COVARIANCES[cov_type] == "robust"):
+        return _read_groups(sample, given.get("groups"))
+    return _read_kernel(sample, given) if given else None
+
+
+def as_given(kept: Options | None) -> Options:
+    """`cov_kwds` as a fit would take them again."""
+    if kept and "groups" in kept:
+        return {"groups": kept["groups"].squeeze().copy()}
+    if not kept:
+        return {}
+    x, y, *z = kept["places"].T
+    coords = (
+        np.degrees([np.arctan2(y, x), np.arctan2(z[0], np.hypot(x, y))])
+        if z
+        else [x, y]
+    )
+    given = {key: kept[key] for key in _KEYS["conley"] if kept.get(key) is not None}
+    return given | {"coords": np.transpose(coords)}
+
+
+def _read_groups(sample: Sample, groups: Any) -> Options:
+    if groups is None and not sample.layout.panel:
+        raise InputError(
+            'cov_type="cluster" needs cov_kwds={"groups": ...}, with the name of a '
+            "column or a label for each row."
+        )
+    groups = (
+        sample.layout.panel[0] if groups is None and sample.layout.panel else groups
+    )
+    table = columns_for(sample, groups, "groups")
+    if not 1 <= table.shape[1] <= 2:
+        raise InputError(f"groups must be one or two groupings; got {table.shape[1]}.")
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in table.items()])
+    if (gaps := (codes < 0).any(axis=1)).any():
+        raise InputError(
+            f"groups is missing at index {examples(sample.frame.index[gaps])}. Fill "
+            "it, or leave those rows out with subset=."
+        )
+    if not codes.max(axis=0).all():
+        raise InputError("groups puts every row in one cluster. Use a finer grouping.")
+    names = [name if isinstance(name, str) else "group" for name in table.columns]
+    return {"groups": codes, "names": names}
+
+
+def _read_kernel(sample: Sample, given: Options) -> Options:
+    cutoff, k, lags = (given.get(key) for key in ("cutoff", "k", "lags"))
+    if (cutoff is None) == (k is None):
+        raise InputError(
+            'cov_kwds needs one of "cutoff", a distance, and "k", a number of nearest '
+            "places. For steps in W, leave cov_kwds out."
+        )
+    if lags is not None and not sample.cells:
+        raise InputError('"lags" is for a panel. Leave it out, or pass panel=.')
+    check_choice("kernel", kernel := given.get("kernel", "triangular"), KERNELS)
+    check_choice("spherical", spherical := given.get("spherical"), [None, True, False])
+    points = read_points(_places(sample, given), spherical)
+    return {
+        "places": points.xyz,
+        "spherical": points.spherical,
+        "kernel": kernel,
+        "cutoff": None if cutoff is None else check_between("cutoff", cutoff, 0),
+        "k": None if k is None else check_count("k", k, 2),
+        "lags": None if lags is None else check_count("lags", lags, 0),
+    }
+
+
+def _places(sample: Sample, given: Options) -> Any:
+    """Geometry or two columns, for the rows used."""
+    coords = given.get("coords", given.get("geometry"))
+    if coords is None:
+        if sample.geometry is None:
+            raise InputError(
+                'Conley errors by distance need places. Add "coords" to cov_kwds, as '
+                "two "
+                "columns' names, an array or geometry; or fit a GeoDataFrame."
+            )
+        return sample.shapes()
+    table = columns_for(sample, coords, "coords").set_axis(sample.frame.index)
+    if table.shape[1] == 1:
+        return table.iloc[:, 0]
+    named = any(
+        re.fullmatch("lat|latitude", str(name).lower()) for name in table.columns
+    )
+    if named and "spherical" not in given and (table.abs().max() <= 360).all():
+        message = (
+            "coords look like degrees, but were taken as a plane's, and so is the "
+            "cutoff. "
+            'For km, pass them as (longitude, latitude) with "spherical": True.'
+        )
+        warn(DataWarning(message))
+    return table
+
+
+def columns_for(sample: Sample, given: Any, name: str) -> pd.DataFrame:
+    """Values for the rows used: from names, or for those rows or all rows given."""
+    if isinstance(given, list | tuple) and 0 < len(given) <= 2:
+        return pd.concat([columns_for(sample, one, name) for one in given], axis=1)
+    if pd.api.types.is_scalar(given):
+        return pd.DataFrame({given: _named(sample, given, name)})
+    shapes, labelled = geometry_of(given), hasattr(given, "iloc")
+    if shapes is not None:
+        table = pd.DataFrame({name: shapes}, given.index if labelled else None)
+    else:
+        table = pd.DataFrame(given if labelled else np.asarray(given))
+    rows: Array = sample.kept
+    if len(table) == len(rows):
+        rows = np.arange(len(rows))
+    elif len(table) != len(sample.labels_given):
+        raise InputError(
+            f"{name} has {len(table)} rows, but the data has "
+            f"{len(sample.labels_given)}. Give a value for each, or a column's name."
+        )
+    if labelled and not table.index[rows].equals(sample.frame.index):
+        raise InputError(f"{name} has another index than the data. Reindex it.")
+    return table.iloc[rows].reset_index(drop=True)
+
+
+def _named(sample: Sample, column: Any, name: str) -> Any:
+    if column in sample.frame.columns:
+        return sample.frame[column].array
+    if column in sample.frame.index.names:
+        return sample.frame.index.get_level_values(column).array
+    if sample.given is not None and column in sample.given.columns:
+        return sample.given[column].array[sample.kept]
+    if sample.given is None:
+        raise InputError(
+            f"A loaded model has only the columns that it uses, and {column!r} is not "
+            f"one. Pass its values as {name}."
+        )
+    raise InputError(
+        f"{name} names {column!r}, which is not a column of the data."
+        f"{suggestion(column, sample.given.columns)}"
+    )

@@ -1,0 +1,201 @@
+"""The linear family by instruments and moments, which need no likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spatialnl.base.estimate import Estimate
+from spatialnl.base.settings import Settings, for_refits
+from spatialnl.diagnostics.instruments import Instrumented
+from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.dependence import Clusters
+from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
+from spatialnl.estimation.moments import Moments
+from spatialnl.exceptions import (
+    BoundaryWarning,
+    CombinationError,
+    ConvergenceWarning,
+    InputError,
+    WeakInstrumentWarning,
+)
+from spatialnl.linear.family import GaussianModel
+from spatialnl.linear.twostage import Staged, TwoStageDetails, two_stage
+from spatialnl.parts.filters import Filter
+from spatialnl.utils.arguments import check_choice, check_count, unnamed
+from spatialnl.utils.linalg import columns, regress, triangle
+from spatialnl.utils.types import Array, Options
+
+_METHODS = {"2SLS": "2sls", "GMM": "gmm"}
+
+
+@unnamed
+class InstrumentedModel(GaussianModel):
+    """A linear model that also has two-stage least squares, or generalised moments."""
+
+    def _fit_by(self, method: str, settings: Options, instruments: Any = None) -> Any:
+        staged = method != "ml" and (self.has_lag or self.endogenous.mask.any())
+        if instruments is not None and not (staged and self.has_lag):
+            raise InputError('instruments applies to method="2sls" or "gmm", for Wy.')
+        if not staged and method != "gmm":
+            return self._finish(self._estimate(self.endog, **settings))
+        if not isinstance(instruments, str) and hasattr(instruments, "__len__"):
+            instruments = self.sample.align_extra("instruments", instruments)
+        instruments = 2 if instruments is None else instruments
+        return self._finish(
+            self._by_instruments(self.endog, method, instruments, **settings)
+        )
+
+    def _plain_filter(self) -> Filter:
+        return Filter(len(self.endog), None, self.sample.root, self.sample.effects)
+
+    def _regressors(self, y: Array) -> Array:
+        return columns(self.exog, *[self.w @ y] * self.has_lag)
+
+    def _excluded(self, y: Array, instruments: Any, noise: Filter) -> Array:
+        """The outside instruments, and those for any lag."""
+        outside, weights = self.endogenous.instruments, self.sample.weights
+        x = columns(self.exog[:, ~self.endogenous.mask], outside)
+        assert weights is not None
+        if not self.has_lag:
+            return outside
+        if isinstance(instruments, str):
+            check_choice("instruments", instruments, ["fitted"])
+            return columns(outside, self.w @ (x @ regress(noise(x), noise(y))))
+        if np.ndim(instruments):
+            return columns(outside, instruments)
+        lags = spatial_instruments(x, weights, check_count("instruments", instruments))
+        own = self.sample.error_weights
+        second = [spatial_instruments(columns(x, lags), own, 1)] if own else []
+        return columns(outside, lags, *second)
+
+    def _staged(self, y: Array, instruments: Any) -> Staged | None:
+        """None if nothing needs a first stage, or if the lag has no instrument."""
+        noise, mask = self._plain_filter(), self.endogenous.mask
+        z, response = noise(self._regressors(y)), noise(y)
+        check_identified(triangle(z, response), self.endog_names, self.has_lag)
+        names = [
+            *np.array(self.param_names[: len(mask)])[mask].tolist(),
+            *[LAG] * self.has_lag,
+        ]
+        marked = np.append(mask, np.ones(int(self.has_lag), bool))
+        excluded = noise(self._excluded(y, instruments, noise))
+        first = FirstStage.fit(z[:, ~marked], excluded, z[:, marked], names, noise.rank)
+        return Staged(response, z, marked, first, noise) if first else None
+
+    def _by_instruments(
+        self, y: Array, method: str, instruments: Any, **settings: Any
+    ) -> Estimate:
+        how, staged = Settings(**settings), self._staged(y, instruments)
+        if staged is None and (self.has_lag or self.endogenous.mask.any()):
+            return self._without_instruments(y, method, how)
+        noise = self._filter(replace(how, bias_correction=True))
+        dependence = self._dependence(how, noise) if how.sandwich else None
+        if not self.error_name:
+            assert staged is not None
+            groups = self.regressors.penalties()
+            estimate = two_stage(staged, groups, dependence, method == "2sls")
+        elif isinstance(dependence, Clusters) and dependence.hold_neighbours(
+            self.w_error
+        ):
+            raise CombinationError(
+                "These clusters hold neighbours, whose shared errors the moments would "
+                'read as lambda. Fit SAR or SLX by "2sls" with the same clusters.'
+            )
+        else:
+            basis = staged.first.basis if staged else None
+            estimate = self._moments(
+                Moments(y, self._regressors(y), basis, noise, dependence), staged
+            )
+        estimate.options = {"instruments": instruments} | vars(how)
+        estimate.record_dependence(dependence)
+        if self.has_lag and (cause := self._instability(estimate)):
+            message = (
+                f"The estimate {cause}, so there is no equilibrium and the impacts "
+                'mean nothing. method="ml" keeps rho inside.'
+            )
+            estimate.problems.append(BoundaryWarning(message))
+        return estimate
+
+    def _instability(self, estimate: Estimate) -> str | None:
+        fitted = self.structure(self.endog, estimate)
+        return fitted.process.instability(fitted.wy)
+
+    def _without_instruments(self, y: Array, method: str, how: Settings) -> Estimate:
+        simple = method == "2sls" and how.cov_type not in ("cluster", "conley")
+        if self.endogenous.mask.any() or not simple:
+            raise InputError(
+                "There are too few usable instruments for Wy. Add a regressor that "
+                "varies in space, or pass instruments=."
+            )
+        how = replace(how, cov_type=how.cov_type.replace("HC0", "robust"))
+        estimate = self._estimate(y, **vars(how))
+        message = (
+            "There are no usable instruments for Wy, so the model was fitted by "
+            "maximum likelihood instead. Add a regressor that varies in space."
+        )
+        estimate.problems.append(WeakInstrumentWarning(message))
+        return estimate
+
+    def _moments(self, moments: Moments, staged: Staged | None) -> Estimate:
+        fit = moments.fit()
+        size = len(fit.params) + moments.noise.rank + 1
+        estimate = Estimate(fit.params, fit.cov, fit.scale, "GMM", {}, size=size)
+        if staged:
+            estimate.problems += staged.first.problems()
+            estimate.details = TwoStageDetails(staged.first.record())
+        if fit.at_bound:
+            message = (
+                f"lambda = {fit.params[-1]:.4g} is at a bound of its range, so "
+                "standard errors are not valid. Look for a missing spatial trend."
+            )
+            estimate.problems.append(BoundaryWarning(message))
+        if not fit.converged:
+            message = 'lambda and the effects did not settle together. Use fit("ml").'
+            estimate.problems.append(ConvergenceWarning(message))
+        return estimate
+
+    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+        if estimate.method not in _METHODS:
+            return None
+        if not (staged := self._staged(self.endog, estimate.options["instruments"])):
+            return None
+        how, raw = Settings.of(estimate.options), self._regressors(self.endog)
+        noise = self._filter(replace(how, bias_correction=True), self._errors(estimate))
+        basis = staged.first.basis
+        spare = staged.first.spare(basis @ (basis.T @ noise(raw)))
+        e = noise(self.endog - raw @ estimate.params[: raw.shape[1]])
+        cov = e @ e / noise.df * np.eye(spare.shape[1])
+        if how.sandwich and spare.size:
+            dependence = self._dependence(how, noise)
+            cov = dependence.spread(dependence.rows(spare, e))
+        plain = estimate if not self.error_name else two_stage(staged, [], None, False)
+        left = staged.y - staged.z @ plain.params
+        inverse = np.linalg.pinv(triangle(staged.fitted))
+        spread = left @ left / noise.df * inverse @ inverse.T
+        return Instrumented(
+            staged.first,
+            spare.T @ e,
+            cov,
+            left,
+            staged.z,
+            spread,
+            staged.noise,
+            self.w_error,
+        )
+
+    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+        if first.method not in _METHODS:
+            return super()._estimate_like(first, rows)
+        own = first.options["instruments"]
+        options = for_refits(first.options) | {
+            "instruments": own[rows] if np.ndim(own) else own
+        }
+        return self._by_instruments(self.endog, _METHODS[first.method], **options)
+
+    def reestimate(self, y: Array, first: Estimate) -> Estimate:
+        if first.method not in _METHODS:
+            return super().reestimate(y, first)
+        return self._by_instruments(
+            y, _METHODS[first.method], **for_refits(first.options)
+        )
