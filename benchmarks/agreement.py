@@ -26,7 +26,20 @@ FORMULAS = {
     "columbus": "CRIME ~ INC + HOVAL",
 }
 EFFECTS = {"fe_individual": "unit", "fe_time": "time", "fe_twoways": "both"}
-TESTS = {"lml": "lag", "lme": "error", "rlml": "robust_lag", "rlme": "robust_error"}
+TESTS = {
+    "lml": "lag",
+    "lme": "error",
+    "rlml": "robust_lag",
+    "rlme": "robust_error",
+    "sarma": "sarma",
+    "lmwx": "durbin",
+    "rlmwx": "robust_durbin",
+    "rlmdurlag": "robust_lag_durbin",
+    "lmspdurbin": "sdm",
+    "lmslxerr": "sdem",
+}
+ENDOGENOUS = {"boston": "NOX ~ INDUS + DIS", "columbus": "HOVAL ~ DISCBD"}
+COORDS = {"boston": ["x", "y"], "columbus": ["X", "Y"]}
 PANEL = {"panel": ("unit", "year")}
 
 
@@ -53,6 +66,20 @@ def fit(name, family, kind, variant=None):
     if family == "re" and not kind.endswith("kkp"):
         built = model(name, kind.split("_")[0], effects="random", **PANEL)
         return "random effects", built.fit()
+    if family == "gmm":
+        kind, form, *endogenous = kind.split("_")
+        built = model(name, kind, endogenous=ENDOGENOUS[name] if endogenous else None)
+        cov_type = "robust" if form == "het" else "nonrobust"
+        return "generalised moments", built.fit("gmm", cov_type=cov_type)
+    if family == "hac":
+        kind, reach, _ = kind.split("_")
+        keywords = {"coords": COORDS[name]} | (
+            {"cutoff": 5} if reach == "fixed" else {"k": 10}
+        )
+        built = model(name, kind.replace("ols", "slx"), durbin=False)
+        return "Conley errors", built.fit("2sls", cov_type="conley", cov_kwds=keywords)
+    if family == "weights":
+        return "case weights", model(name, kind, weights=1 / load(name)[0].LSTAT).fit()
     return None
 
 
@@ -68,6 +95,10 @@ def gaps(res, peer):
         del found["standard errors, relative"]
     if peer.get("llf") and hasattr(res, "llf"):
         found["log-likelihood"] = abs(res.llf - peer["llf"])
+    if "anselin_kelejian" in peer:
+        found["tests"] = abs(
+            res.anselin_kelejian_test().statistic - peer["anselin_kelejian"][0]
+        )
     if "impacts" in peer:
         ours = res.impacts().summary_frame()["estimate"]
         found["impacts"] = max(
@@ -82,7 +113,13 @@ def lm_gap(key, peer):
     name, _, family, test = key.split("/")
     res = model(name, "slx", durbin=False, effects=EFFECTS[family], **PANEL).fit()
     ours = snl.lm_tests(res, bias_correction=False).statistic[TESTS[test]]
-    return {"estimates": abs(ours - peer["statistic"])}
+    return {"tests": abs(ours - peer["statistic"])}
+
+
+def durbin_gap(key, peer):
+    res = model(key.split("/")[0], "slx", durbin=False).fit()
+    ours = snl.lm_tests(res, durbin=True).statistic
+    return {"tests": max(abs(ours[TESTS[k]] - v) for k, v in peer["tests"].items())}
 
 
 if __name__ == "__main__":
@@ -92,6 +129,10 @@ if __name__ == "__main__":
         if key.startswith("produc/tests/fe_individual"):
             rows.append(
                 {"fits": "LM tests, as dummies", "key": key} | lm_gap(key, peer)
+            )
+        elif "tests" in peer:
+            rows.append(
+                {"fits": "LM tests, Durbin", "key": key} | durbin_gap(key, peer)
             )
         elif "params" in peer and (found := fit(*key.split("/"))):
             rows.append({"fits": found[0], "key": key} | gaps(found[1], peer))
