@@ -67,12 +67,14 @@ def test_every_format_version_still_opens(columbus, version):
     path = HERE / "reference" / f"saved_v{version}.pickle.gz"
     data = columbus.data
     new = data.assign(side=data.EW.map({0: "west", 1: "east"}), INC=0.9 * data.INC + 1)
+    long = snl.datasets.load_st_louis().data.eval("deprivation = 0.9 * deprivation")
     for saved in pickle.loads(gzip.decompress(path.read_bytes())):
         res = pickle.loads(saved["file"])
         assert_allclose(res.params, saved["params"], rtol=1e-12)
         assert_allclose(res.bse, saved["bse"], rtol=1e-12)
-        assert_allclose(res.counterfactual(new), saved["change"], atol=1e-7)
-        assert "Dropped 1 of 49" in res.summary().as_text()
+        change = res.counterfactual(long if res.model.sample.cells else new)
+        assert_allclose(change, saved["change"], atol=1e-7)
+        assert "Dropped 1 " in res.summary().as_text()
         assert res.plot_map().axes
 
 

@@ -38,14 +38,40 @@ fits = [
     ).fit(),
     snl.GWR.from_formula("CRIME ~ INC + HOVAL", data).fit(),
 ]
+long, counties = snl.datasets.load_st_louis()
+long = long.assign(police=long.police.mask(long.index == 7), z=long.deprivation**3)
+homicides, panel = (
+    "homicide_rate ~ deprivation + police",
+    {"panel": ("county", "period")},
+)
+
+
+def on_panel(kind, w=counties, **options):
+    return kind.from_formula(homicides, long, w, **panel, **options)
+
+
+panels = [
+    on_panel(snl.SAC, effects="both", weights="person_years").fit(cov_type="cluster"),
+    on_panel(snl.SDM, effects="random").fit(),
+    on_panel(snl.SAR, dict.fromkeys(long.period, counties)).fit(bias_correction=False),
+    on_panel(snl.SEM, absorb="state:period", endogenous="deprivation ~ z").fit("gmm"),
+    on_panel(snl.SLX).fit(cov_type="conley", cov_kwds={"cutoff": 80}),
+    on_panel(snl.YatchewSAR, effects="time", endogenous="deprivation ~ z").fit(),
+    on_panel(snl.NonlinearSAR).fit(),
+    on_panel(snl.PSARANN).fit(),
+]
 saved = [
     {
         "file": pickle.dumps(res, protocol=4),
         "params": res.params.to_numpy().tolist(),
         "bse": res.bse.to_numpy().tolist(),
-        "change": res.counterfactual(data.assign(INC=0.9 * data.INC + 1)).tolist(),
+        "change": res.counterfactual(new).tolist(),
     }
-    for res in fits
+    for some, new in [
+        (fits, data.assign(INC=0.9 * data.INC + 1)),
+        (panels, long.assign(deprivation=0.9 * long.deprivation)),
+    ]
+    for res in some
 ]
 with open(Path(__file__).with_name(f"saved_v{FORMAT_VERSION}.pickle.gz"), "xb") as file:
     file.write(gzip.compress(pickle.dumps(saved, protocol=4), mtime=0))
