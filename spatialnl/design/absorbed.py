@@ -9,7 +9,12 @@ from spatialnl.design.layout import Layout, encode
 from spatialnl.design.sweep import ABSORBED, Sweep
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.linalg import RANK_TOLERANCE, independent_columns, triangle
+from spatialnl.utils.linalg import (
+    RANK_TOLERANCE,
+    independent_columns,
+    row_sums,
+    triangle,
+)
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse
 from spatialnl.weights.ids import comparable
@@ -60,7 +65,7 @@ class Effects:
         if self.periods is None:
             return None
         parts = [block.matrix for block in blocks_of(w)] or [w]
-        sums = np.concatenate([part @ np.ones(part.shape[0]) for part in parts])
+        sums = np.concatenate([row_sums(part) for part in parts])
         return float(sums.max()) if np.ptp(sums) <= 1e-10 * sums.max() else None
 
     def closed_under(self, w: Sparse) -> bool:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from spatialnl.exceptions import EquilibriumError, SizeError, silenced
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.parts.process import Process
-from spatialnl.utils.linalg import EXACT_ROWS, probes
+from spatialnl.utils.linalg import EXACT_ROWS, probes, signs
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
 
@@ -38,7 +38,7 @@ def estimation_variance(
 def _signs(n: int, seed: int) -> Iterator[Array]:
     """`_DRAWS` columns of random signs, in blocks."""
     rng = np.random.default_rng(seed)
-    return (rng.choice([-1.0, 1.0], (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
+    return (signs(rng, (n, _BLOCK)) for _ in range(_DRAWS // _BLOCK))
 
 
 def row_squares(

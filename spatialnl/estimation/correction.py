@@ -52,14 +52,17 @@ class Balanced:
         )
         return self.share * plain - self.ones * pole
 
+    def is_uneven(self, noise: Filter) -> bool:
+        """Whether the effects take other shares of diag(G) than this form does."""
+        return bool(np.any(np.abs(self.share + noise.unit_leverage - 1) > 1e-12))
+
     def remainder(
         self, operator: Operator, noise: Filter, along: Array | float
     ) -> float:
         """What this form misses of the derivative, as the slope moves by `along`."""
-        w, mean = operator.jacobian.matrix, float(np.mean(operator.slope))
-        uneven = np.any(np.abs(self.share + noise.unit_leverage - 1) > 1e-12)
-        diagonal = operator.feedback() if uneven else np.zeros(noise.n)
-        within = noise.within(diagonal, lambda z: w @ operator.solve(z))
+        mean = float(np.mean(operator.slope))
+        diagonal = operator.feedback() if self.is_uneven(noise) else np.zeros(noise.n)
+        within = noise.within(diagonal, operator.lagged)
         pole = self.ones * self.row_sum * np.mean(along) / (1 - mean * self.row_sum)
         return float(np.sum(along * (self.share * diagonal - within)) - pole)
 
@@ -119,7 +122,7 @@ class WithinCurve(Curve):
         if plain := self.plain.refined(rho, std_err * self.form.share):
             return WithinCurve(plain, *parts, self.tangent, self._moves)
         error = noise.errors.coefficient if noise.errors and not self.own else 0.0
-        rough = noise.probes or self.jacobian.name == "approx"
+        rough = noise.probes or self.jacobian.probed
         close, t = (0.5 if rough else 1e-3) * min(std_err, self.unit), self.tangent
         if self.form.whole or self.shortfall or self.at_bound(rho):
             return None
@@ -137,14 +140,20 @@ class WithinCurve(Curve):
 
     def _expand(self, rho: float, noise: Filter) -> tuple[float, float]:
         here = self.jacobian.at(rho).coarse()
-        beside, step = here.nearby(-np.copysign(1, rho))
+        step = -np.copysign(self.jacobian.step * self.unit, rho)
+        uneven = self.form.is_uneven(noise)
+        beside = (
+            here.moved_to(rho + step)
+            if uneven
+            else self.jacobian.at(rho + step).coarse()
+        )
         slopes = [
             self.form.remainder(
                 operator, noise.at(float(operator.slope)) if self.own else noise, 1.0
             )
             for operator in (here, beside)
         ]
-        return slopes[0], (slopes[0] - slopes[1]) / np.copysign(step, rho)
+        return slopes[0], (slopes[1] - slopes[0]) / step
 
 
 def corrected(curve: Curve, noise: Filter, own: bool = False) -> Curve:
@@ -202,13 +211,17 @@ def corrected_logdet(
     value = form.share * logdet - form.ones * np.log1p(-np.mean(slope) * form.row_sum)
     if form.whole and not np.ndim(slope):
         return float(value)
-    rough = noise.probes or jacobian.name == "approx"
-    nodes, weights = np.polynomial.legendre.leggauss(2 if rough else 5)
-    # With t = 1 - u^2 the nodes crowd where the integrand is steep.
-    for u, weight in zip((nodes + 1) / 2, weights, strict=True):
-        part = (1 - u * u) * slope
+    # The integrand has a pole near t = 1 / pull, and is flat in -log(1 - pull t).
+    pull = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
+    nodes, weights = np.polynomial.legendre.leggauss(
+        2 if noise.probes or jacobian.probed else 5
+    )
+    end = -np.log1p(-pull)
+    for v, weight in zip(end * (nodes + 1) / 2, end * weights / 2, strict=True):
+        part = -np.expm1(-v) / pull * slope
         at = noise.at(float(part)) if own else noise
-        value += weight * u * form.remainder(jacobian.at(part).coarse(), at, slope)
+        rest = form.remainder(jacobian.at(part).coarse(), at, slope)
+        value += weight * np.exp(-v) / pull * rest
     return float(value)
 
 
@@ -218,6 +231,8 @@ def within_gram(lag: Operator, noise: Filter, form: Balanced) -> float:
     gram = form.share * jacobian.gram_trace(float(lag.slope))
     if form.ones and noise.effects and (periods := noise.effects.periods) is not None:
         sizes = np.bincount(periods)
-        spread = lag.solve(jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True)
+        spread = lag.coarse().solve(
+            jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True
+        )
         gram -= form.ones / len(sizes) * float(spread @ spread)
     return gram

@@ -68,9 +68,12 @@ class Feedback:
         """The F that stands around G. The errors' own G commutes with their filter."""
         return self.noise if self.lag else self.noise.having(None)
 
+    @cached_property
+    def _coarse(self) -> Operator:
+        return self._single[0].coarse()
+
     def _g(self, z: Array) -> Array:
-        operator = self._single[0]
-        return operator.jacobian.matrix @ operator.solve(z)
+        return self._coarse.lagged(z)
 
     def forward(self, z: Array) -> Array:
         """H z, with a first axis for the parameters."""
@@ -82,7 +85,11 @@ class Feedback:
 
     def back(self, z: Array) -> Array:
         """H'z, likewise."""
-        (operator, shares), pulled = self._single, self._around.whiten(z, True)
+        operator, shares, pulled = (
+            self._coarse,
+            self._single[1],
+            self._around.whiten(z, True),
+        )
         w = operator.jacobian.matrix
         found = [
             self._around.colour(operator.solve(w.T @ (b * pulled), True), True)
@@ -93,7 +100,7 @@ class Feedback:
     @cached_property
     def diagonal(self) -> Array:
         """diag(G), less what the effects take of it."""
-        return self.noise.within(self._single[0].feedback(), self._g)
+        return self.noise.within(self._coarse.feedback(), self._g)
 
     @cached_property
     def terms(self) -> Array:
@@ -125,7 +132,7 @@ class Feedback:
         """By probes. With `weights` in D, each H stands between two roots of D."""
         root = 1.0 if weights is None else np.sqrt(weights)[:, None]
         square = gram = curvature = np.zeros(())
-        for z in probes(self.noise.n):
+        for z in probes(self.noise.n, rows=100_000):
             z = self._project(root * z)
             raw, pulled = self.forward(z), self.back(z)
             forward, back = (

@@ -10,7 +10,7 @@ from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.smoothness import penalize
-from spatialnl.utils.linalg import columns, triangle
+from spatialnl.utils.linalg import columns, extend_triangle, triangle
 from spatialnl.utils.types import Array
 
 
@@ -54,7 +54,16 @@ class GaussianCovariance:
             w, trend = self.lag.jacobian.matrix, x @ at.params[:k]
             if noise.effects and not noise.effects.closed_under(w):
                 trend += self._disturbances - noise.net(self._disturbances)
-            root = triangle(noise(x), noise(w @ self.lag.solve(trend)))
+            # Its error need only be small beside the noise, which is in Wy too.
+            share = min(
+                1,
+                np.sqrt(at.scale * noise.n) / (np.linalg.norm(noise.weigh(trend)) or 1),
+            )
+            mean_lag = noise(self.lag.coarse(1e-4 * share).lagged(trend))
+            if noise.errors or noise.effects or noise.root is not None:
+                root = triangle(noise(x), mean_lag)
+            else:
+                root = extend_triangle(self.likelihood.r[:k, :k], x, mean_lag)
             root = penalize(root, at.ridge.penalty)
         root = np.pad(root, ((0, 0), (0, int(noise.errors is not None))))
         root = root / np.sqrt(at.scale)

@@ -16,7 +16,7 @@ from spatialnl.design.absorbed import Effects, effects_at
 from spatialnl.design.sweep import indicators, without_rounding
 from spatialnl.parts.dummies import FilteredDummies
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.utils.linalg import orthonormal
+from spatialnl.utils.linalg import orthonormal, signs
 from spatialnl.utils.types import Array, Sparse
 
 #: Traces over P are exact while a basis for it has no more numbers than this.
@@ -209,12 +209,12 @@ class Filter:
             return
         if not self.effects.by_unit:
             # A level that has one sign in one column adds no noise by itself.
-            signs = rng.choice([-1.0, 1.0], sweep.sizes[0])
-            spread = first @ indicators(np.arange(len(signs)) % count, signs)
+            drawn = signs(rng, (1, sweep.sizes[0]))[0]
+            spread = first @ indicators(np.arange(len(drawn)) % count, drawn)
             for at in range(0, spread.shape[1], _BLOCK):
                 yield 1, spread[:, at : at + _BLOCK].toarray()
         for _ in range(count // _BLOCK * (len(sweep.sizes) > 1 or not self.steady)):
-            z = rng.choice([-1.0, 1.0], (self.n, _BLOCK)) / np.sqrt(count)
+            z = signs(rng, (self.n, _BLOCK), count**-0.5)
             whole, part = z - self.project(z), first @ (first.T @ z)
             yield from [(1, whole - part)] if self.steady else [(1, whole), (-1, part)]
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Sparse
 
 #: A column is dependent when the earlier ones leave less than this share of it.
 RANK_TOLERANCE = 1e-10
@@ -15,6 +16,16 @@ EXACT_ROWS = 4000
 def columns(*parts: Array) -> Array:
     """Vectors and matrices side by side, in column-major order."""
     return np.vstack([part.T for part in parts]).T
+
+
+def rows_first(x: Array) -> Array:
+    """The transpose of a tall matrix, copied in blocks that stay in cache."""
+    if x.flags.f_contiguous:
+        return x.T
+    out = np.empty(x.shape[::-1])
+    for at in range(0, len(x), 2048):
+        out[:, at : at + 2048] = x[at : at + 2048].T
+    return out
 
 
 def upper_factor(x: Array) -> Array:
@@ -36,6 +47,16 @@ def triangle(*parts: Array) -> Array:
     ]
     r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
+
+
+def extend_triangle(r: Array, x: Array, z: Array) -> Array:
+    """``triangle(x, z)`` for a vector z, given that of `x`, which has full rank."""
+    along, left = np.zeros(len(r)), z
+    for _ in range(2):
+        # The second pass restores the digits that the normal equations lose.
+        step = solve_upper(r.T, left @ x)
+        along, left = along + step, left - x @ solve_upper(r, step)
+    return np.block([[r, along[:, None]], [np.zeros(len(r)), np.linalg.norm(left)]])
 
 
 def independent_columns(r: Array, sizes: Array | None = None) -> Array:
@@ -101,16 +122,53 @@ def row_variances(gradient: Array, cov: Array) -> Array:
     return np.maximum(np.einsum("ij,ij->i", gradient @ cov, gradient), 0)
 
 
-def probes(n: int, columns: int = 16) -> Iterator[Array]:
+def signs(rng: np.random.Generator, shape: tuple[int, int], size: float = 1.0) -> Array:
+    """Plus or minus `size` at random."""
+    count = shape[0] * shape[1]
+    bits = np.unpackbits(
+        np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count
+    )
+    return np.array([-size, size])[bits].reshape(shape)
+
+
+def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
     """Blocks of columns z for which the sum of z'Az is tr(A): exactly, for few rows.
 
-    Beyond that, 250,000 random signs for each of a block's `columns` leave about one
-    part in a thousand of noise.
+    Beyond that, the default of `rows` random signs for each of a block's `columns`
+    leaves about one part in a thousand of noise.
     """
     if n <= EXACT_ROWS:
         for first in range(0, n, 256):
             yield np.eye(n, min(256, n - first), -first)
         return
-    batches, rng = -(-250_000 // n), np.random.default_rng(0)
+    batches, rng = -(-rows // n), np.random.default_rng(0)
     for _ in range(batches):
-        yield rng.choice([-1.0, 1.0], (n, columns)) / np.sqrt(columns * batches)
+        yield signs(rng, (n, columns), (columns * batches) ** -0.5)
+
+
+def row_sums(matrix: Sparse) -> Array:
+    """Of a CSR array, without the scattered reads of a product."""
+    parts = matrix.data, np.zeros(matrix.nnz, matrix.indptr.dtype), matrix.indptr
+    return sparse.csr_array(parts, shape=(matrix.shape[0], 1)) @ np.ones(1)
+
+
+def sorted_with_order(values: Array) -> tuple[Array, Array]:
+    """The sorted values, and their positions."""
+    n = len(values)
+    if n < 20_000 or not (width := np.ptp(values)) > 0:
+        order = np.argsort(values)
+        return values[order], order
+    # Sorting keys that end in their positions is several times quicker than argsort.
+    keys, mask = (
+        (values + (width - values.min())).view(np.uint64),
+        np.uint64((1 << n.bit_length()) - 1),
+    )
+    keys &= ~mask
+    keys |= np.arange(n, dtype=np.uint64)
+    keys.sort()
+    order = (keys & mask).view(np.int64)
+    ordered = values[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        again = np.argsort(ordered, kind="stable")
+        return ordered[again], order[again]
+    return ordered, order

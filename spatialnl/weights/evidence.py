@@ -72,10 +72,18 @@ def witnesses(ids: pd.Index, data: pd.DataFrame) -> list[Witness]:
         glance = column.iloc[::step].tolist()
         if not all(map(pd.api.types.is_hashable, glance)):
             continue
+        if 3 * len(set(glance)) <= len(glance) or (ends and _are_words(glance)):
+            continue
         seen = keys.get_indexer(canonical(pd.Index(column.iloc[::step])).unique())
         if 3 * (seen >= 0).sum() > len(glance):
             found.append(testify(ids, pd.Index(column), name))
     return [witness for witness in found if witness]
+
+
+def _are_words(glance: list[Hashable]) -> bool:
+    """Whether too few of the labels could be whole numbers."""
+    words = sum(isinstance(v, str) and v.lstrip()[:1].isalpha() for v in glance)
+    return 3 * (len(glance) - words) <= len(glance)
 
 
 def _too_few_between(column: pd.Series, step: int, low: int, high: int) -> bool:
@@ -84,7 +92,7 @@ def _too_few_between(column: pd.Series, step: int, low: int, high: int) -> bool:
         return False
     values = column.to_numpy()[::step]
     possible = values[(values >= low) & (values <= high) & (values == values.round())]
-    return 3 * len(np.unique(possible)) <= len(values)
+    return 3 * len(set(possible.tolist())) <= len(values)
 
 
 def is_another_count(keys: pd.Index, witness: Witness) -> bool:

@@ -31,7 +31,8 @@ def read_weights(w: WeightsLike, name: str = "w") -> Links:
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
     _check_values(matrix, links.ids, name)
     return replace(links, matrix=matrix)
 
@@ -82,14 +83,19 @@ def _check_values(matrix: Sparse, ids: pd.Index | None, name: str) -> None:
     def units(rows: Any) -> str:
         return examples(rows if ids is None else ids[rows])
 
+    sound = not matrix.nnz or 0 < matrix.data.min() <= matrix.data.max() < np.inf
     for bad, kind, mend in (
-        (
-            ~np.isfinite(matrix.data),
-            "NaN or infinite",
-            "Inverse distances do this where points coincide: merge or move them. If "
-            "a gap means no link, fill it with 0.",
-        ),
-        (matrix.data < 0, "negative", "Set them to zero, or rebuild the weights."),
+        ()
+        if sound
+        else (
+            (
+                ~np.isfinite(matrix.data),
+                "NaN or infinite",
+                "Inverse distances do this where points coincide: merge or move them. "
+                "If a gap means no link, fill it with 0.",
+            ),
+            (matrix.data < 0, "negative", "Set them to zero, or rebuild the weights."),
+        )
     ):
         if bad.any():
             rows = np.searchsorted(matrix.indptr, np.flatnonzero(bad), "right") - 1

@@ -11,9 +11,10 @@ from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.graph import lanes, unpack
 from spatialnl.jacobian.approx.series import SeriesJacobian
 from spatialnl.jacobian.approx.simd import LANES
-from spatialnl.jacobian.core.base import Operator
+from spatialnl.jacobian.core.base import COARSE, Operator
 from spatialnl.jacobian.core.compiled import on_threads
 from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.linalg import signs
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
 
@@ -29,6 +30,7 @@ class ApproxJacobian(SeriesJacobian):
 
     name = "approx"
     step = 1e-3
+    probed = True
 
     def at(self, slope: Array | float) -> "IterativeOperator":
         return IterativeOperator(self, slope)
@@ -36,6 +38,13 @@ class ApproxJacobian(SeriesJacobian):
     def gram_trace(self, rho: float) -> float:
         """The mean of ||Gz||^2 over sign probes, to about one part in a thousand."""
         operator, samples = self.at(rho), np.empty(0)
+        if self.n >= 500_000:
+            # One probe will do, if its stretches of rows agree well enough.
+            z = signs(np.random.default_rng(0), (1, self.n))[0]
+            squares = (self.graph.matrix @ operator.iterate(z, 1e-3)) ** 2
+            parts = np.add.reduceat(squares, np.arange(0, self.n - 999, 1000))
+            if parts.std() < 4e-3 * parts.mean() * np.sqrt(len(parts)):
+                return float(parts.sum())
         for batch in range(256):
             solved = operator.iterate(self.graph.sign_probes(batch), 1e-3)
             samples = np.append(samples, self.lag_lanes(solved)[1])
@@ -47,6 +56,15 @@ class ApproxJacobian(SeriesJacobian):
     def _single(self) -> tuple[Array, Array, Array]:
         return unpack(self.graph.matrix, np.float32)
 
+    def lag(self, b: Array) -> Array:
+        if b.ndim == 1 or b.shape[1] != LANES or b.dtype != float:
+            return self.matrix @ b
+        b, out = np.ascontiguousarray(b), np.zeros(b.shape)
+        on_threads(
+            kernels.recur, self.graph.spans, *unpack(self.matrix), b, out, b, 1.0, 0.0
+        )
+        return out
+
     def lag_lanes(self, x: Array) -> tuple[Array, Array]:
         """W x for float32 lanes in the graph's order, and each lane's squared norm."""
         out = lanes(self.n)
@@ -56,7 +74,10 @@ class ApproxJacobian(SeriesJacobian):
 
 
 class IterativeOperator(Operator):
-    """Chebyshev or plain iteration on x = b + diag(slope) W x."""
+    """Chebyshev or plain iteration on x = b + diag(slope) W x.
+
+    A `tolerance` for solves marks a coarse one.
+    """
 
     jacobian: ApproxJacobian
 
@@ -65,19 +86,23 @@ class IterativeOperator(Operator):
         jacobian: ApproxJacobian,
         slope: Array | float,
         colours: int | None = None,
-        tolerance: float = DIAGONAL_TOLERANCE,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__(jacobian, slope)
         self.graph = jacobian.graph
         self._colours, self._tolerance = colours, tolerance
         self._scaled: dict[tuple[bool, type], tuple[Array, Array, Array]] = {}
 
-    def _at(self, slope: Array | float) -> Operator:
+    def moved_to(self, slope: Array | float) -> Operator:
         # Differences are smooth only if both ends use the same probes.
-        return IterativeOperator(self.jacobian, slope, self._probed[1])
+        return IterativeOperator(
+            self.jacobian, slope, self._colour_count, self._tolerance
+        )
 
-    def coarse(self) -> Operator:
-        return IterativeOperator(self.jacobian, self.slope, None, _COARSE_TOLERANCE)
+    def coarse(self, tolerance: float = COARSE) -> Operator:
+        if self._tolerance == tolerance:
+            return self
+        return IterativeOperator(self.jacobian, self.slope, None, tolerance)
 
     def _matrix(self, transpose: bool) -> Sparse:
         slope = self.slope
@@ -128,22 +153,35 @@ class IterativeOperator(Operator):
             )
         return x
 
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        order, place = self.graph.order, self.graph.place
+    def _through(self, b: Array, transpose: bool, lag: bool) -> Array:
+        """V b, or with `lag` G b, by way of the graph's order."""
+        graph, tolerance = self.graph, self._tolerance or 1e-10
         if b.ndim == 1:
-            return self.iterate(b[order].astype(float), 1e-10, transpose)[place]
-        if b.shape[1] < 5:
-            solved = [self.solve(column, transpose) for column in b.T]
+            x = self.iterate(
+                b[graph.order].astype(float, copy=False), tolerance, transpose
+            )
+            return (graph.matrix @ x if lag else x)[graph.place]
+        single = tolerance >= COARSE
+        if b.shape[1] < (3 if single else 5):
+            solved = [self._through(column, transpose, lag) for column in b.T]
             return np.array(solved).reshape(b.shape[::-1]).T
+        if lag and not single:
+            return self.jacobian.lag(self.solve(b))
         out = np.empty(b.shape)
         for first in range(0, b.shape[1], LANES):
-            part = b[order, first : first + LANES]
-            sizes = np.linalg.norm(part, axis=0) + 1e-300
-            block = lanes(len(b), np.float64)
-            np.divide(part, sizes, out=block[:, : len(sizes)])
-            solved_block = self.iterate(block, 1e-10, transpose)
-            out[:, first : first + LANES] = solved_block[place, : len(sizes)] * sizes
+            part = b[:, first : first + LANES].astype(float, copy=False)
+            sizes = np.sqrt(np.einsum("ij,ij->j", part, part)) + 1e-300
+            x = graph.into(part, 1 / sizes, np.float32 if single else np.float64)
+            x = self.iterate(x, tolerance, transpose)
+            x = self.jacobian.lag_lanes(x)[0] if lag else x
+            graph.out_of(x, sizes, out[:, first : first + LANES])
         return out
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        return self._through(b, transpose, False)
+
+    def lagged(self, b: Array) -> Array:
+        return self._through(b, False, True)
 
     def _probe(self, z: Array, rows: Array, lane: Array, lag_first: bool) -> Array:
         lag = self.jacobian.lag_lanes
@@ -163,13 +201,14 @@ class IterativeOperator(Operator):
     def _choose_colours(self) -> int:
         """The fewest colours for which two sets of signs agree on a sample of rows."""
         size = float(np.sqrt(np.mean(np.square(self.slope))))
+        size = max(size, 0.5 / self.graph.spectrum.radius) if self._tolerance else size
         for colours in _COLOURS:
             first, second = (
                 self._probe(*next(self.graph.coloured_probes(colours, r)), False)
                 for r in range(2)
             )
             error = size * np.sqrt(np.mean((first - second) ** 2) / 2)
-            if error < self._tolerance:
+            if error < (_COARSE_TOLERANCE if self._tolerance else DIAGONAL_TOLERANCE):
                 return colours
         warn(
             AccuracyWarning(
@@ -180,24 +219,55 @@ class IterativeOperator(Operator):
         return colours
 
     @cached_property
-    def _probed(self) -> tuple[Array, int]:
-        colours = self._colours or self._choose_colours()
-        return self._diagonal(colours, False), colours
+    def _colour_count(self) -> int:
+        return self._colours or self._choose_colours()
+
+    @cached_property
+    def _feedback(self) -> Array:
+        return self._diagonal(self._colour_count, False)
 
     def feedback(self) -> Array:
-        return self._probed[0]
+        return self._feedback
 
     def durbin_feedback(self) -> Array:
         if not np.ndim(self.slope):
             return self.feedback()
-        return self._diagonal(self._probed[1], True)
+        return self._diagonal(self._colour_count, True)
+
+    def moves(self, directions: Array) -> Array:
+        """Good for sums over many units, for which a few colours are enough."""
+        graph, lag = self.graph, self.jacobian.lag_lanes
+        out, local = np.empty(directions.shape), directions[graph.order].T
+        sizes = np.abs(local).max(axis=1) + 1e-300
+        local = (local / sizes[:, None]).astype(np.float32)
+        for z, rows, lane in graph.coloured_probes(
+            LANES * min(8, 1 + 50_000 // graph.n), 0
+        ):
+            pushed, scaled = lag(self.iterate(z, 1e-3))[0], lanes(graph.n)
+            for j in progress(range(len(local)), len(local), "curvature"):
+                image = lag(
+                    self.iterate(np.multiply(pushed, local[j, :, None], scaled), 1e-3)
+                )[0]
+                out[rows, j] = image[rows, lane] * z[rows, lane]
+        return out[graph.place] * sizes
 
     def logdet(self) -> float:
-        """The integral of its gradient, -diag(G), along the line from slope zero."""
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        # With t = 1 - u^2 the nodes crowd where the integrand is steep.
-        u = (nodes + 1) / 2
+        """That at the mean slope, plus the integral of -diag(G) from there."""
+        mean, n = float(np.mean(self.slope)), self.graph.n
+        value = self.jacobian.accurate_curve(mean, n**-0.5)(mean)[0]
+        if not np.ndim(self.slope):
+            return float(value)
+        gap, radius = self.slope - mean, self.graph.spectrum.radius
+        reach = (
+            np.abs(gap).max()
+            * radius
+            / max(1 - np.abs(self.slope).max() * radius, 0.01)
+        )
+        nodes, weights = np.polynomial.legendre.leggauss(
+            1 if reach < 0.1 else 2 if reach < 1 else 4
+        )
+        coarse = self if self._tolerance else self.coarse()
         sums = [
-            np.sum(self.slope * self._at(t * self.slope).feedback()) for t in 1 - u**2
+            gap @ coarse.moved_to(mean + t * gap).feedback() for t in (nodes + 1) / 2
         ]
-        return -float((weights * u) @ sums)
+        return float(value - weights @ sums / 2)

@@ -42,7 +42,8 @@ class Traces:
 def estimate_traces(graph: LocalGraph, scheme: int, terms: int) -> Traces:
     """Probe the traces, then use the four exact ones as control variates."""
     colours, replicates = _SCHEMES[scheme]
-    matrix = unpack(graph.spectrum.similar / graph.spectrum.radius, np.float32)
+    *pattern, weights = unpack(graph.spectrum.similar, np.float32)
+    matrix = *pattern, weights / np.float32(graph.spectrum.radius)
     if colours == 1:
         batches = progress(range(replicates // LANES), replicates // LANES, "traces")
         runs = [_moments(graph, matrix, graph.sign_probes(b), terms) for b in batches]

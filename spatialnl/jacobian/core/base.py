@@ -17,6 +17,8 @@ from spatialnl.utils.types import Array, Sparse
 EDGE = 1e-6
 #: Down to this share of -1/radius, the costly lower bound is not needed.
 INNER = 0.9
+#: The relative error of solves that serve probes and bootstraps.
+COARSE = 1e-5
 
 
 class Curve(ABC):
@@ -89,6 +91,8 @@ class Jacobian(ABC):
     finder: Callable[[Sparse, str], "Jacobian"]
     #: A step in the slope, as a share of its bound, that suits finite differences.
     step = 2e-6
+    #: Whether diagonals come from probes, and so cost many solves.
+    probed = False
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix = matrix
@@ -121,6 +125,10 @@ class Jacobian(ABC):
     @abstractmethod
     def gram_trace(self, rho: float) -> float:
         """tr(G'G)."""
+
+    def lag(self, b: Array) -> Array:
+        """W b."""
+        return self.matrix @ b
 
     def gain(self, slope: Array | float) -> float:
         """The spectral radius of diag(slope) W, or a bound on it that is below 1.
@@ -181,15 +189,19 @@ class Operator(ABC):
         """diag(V)."""
         return 1 + self.slope * self.feedback()
 
-    def coarse(self) -> "Operator":
-        """One whose diagonals may be cheaper, and good only for sums over units."""
+    def coarse(self, tolerance: float = COARSE) -> "Operator":
+        """One that may be cheaper: solves to `tolerance`, diagonals only for sums."""
         return self
+
+    def lagged(self, b: Array) -> Array:
+        """G b."""
+        return self.jacobian.lag(self.solve(b))
 
     def nearby(self, direction: Array | float) -> tuple["Operator", float]:
         """The operator a small step along `direction`, and the size of that step."""
         reach = float(np.abs(direction).max()) * self.jacobian.spectrum.radius
         step = self.jacobian.step / (reach or 1)
-        return self._at(self.slope + step * direction), step
+        return self.moved_to(self.slope + step * direction), step
 
     def moves(self, directions: Array) -> Array:
         """How `feedback` moves along each column b of slopes: diag(G diag(b) G)."""
@@ -197,5 +209,6 @@ class Operator(ABC):
         found = [(moved.feedback() - self.feedback()) / step for moved, step in beside]
         return np.array(found).T
 
-    def _at(self, slope: Array | float) -> "Operator":
+    def moved_to(self, slope: Array | float) -> "Operator":
+        """One like it at another slope, whose difference from it is smooth."""
         return self.jacobian.at(slope)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.base import COARSE, Curve, Jacobian, Operator
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.utils.types import Array, Sparse
 
@@ -39,7 +39,7 @@ class BlockJacobian(Jacobian):
         super().__init__(matrix)
         self.parts = parts
         largest = max(parts, key=lambda part: part[0].n)[0]
-        self.name, self.step = largest.name, largest.step
+        self.name, self.step, self.probed = largest.name, largest.step, largest.probed
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -129,16 +129,25 @@ class BlockOperator(Operator):
     def durbin_feedback(self) -> Array:
         return self._gathered(lambda operator: operator.durbin_feedback())
 
-    def coarse(self) -> Operator:
-        pieces = [(operator.coarse(), rows) for operator, rows in self._pieces]
+    def moves(self, directions: Array) -> Array:
+        out = np.zeros(directions.shape)
+        for operator, rows in self._pieces:
+            for line in rows:
+                out[line] = operator.moves(directions[line])
+        return out
+
+    def coarse(self, tolerance: float = COARSE) -> Operator:
+        pieces = [(operator.coarse(tolerance), rows) for operator, rows in self._pieces]
         return BlockOperator(self.jacobian, self.slope, pieces)
 
-    def _at(self, slope: Array | float) -> Operator:
+    def moved_to(self, slope: Array | float) -> Operator:
         if not isinstance(slope, np.ndarray):
-            pieces = [(operator._at(slope), rows) for operator, rows in self._pieces]
+            pieces = [
+                (operator.moved_to(slope), rows) for operator, rows in self._pieces
+            ]
         else:
             pieces = [
-                (operator._at(slope[line]), line[None])
+                (operator.moved_to(slope[line]), line[None])
                 for operator, rows in self._pieces
                 for line in rows
             ]

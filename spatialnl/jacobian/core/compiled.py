@@ -82,3 +82,10 @@ def on_threads(run: Kernel, spans: Iterable[tuple[int, int]], *args: Any) -> lis
     if len(spans) == 1:
         return [run(*spans[0], *args)]
     return list(_pool(os.getpid()).map(lambda span: run(*span, *args), spans))
+
+
+def on_cores(task: Callable[..., Any], *rows: Any) -> list[Any]:
+    """`task` on each set of rows; on threads, where long ones leave NumPy the work."""
+    if len(rows[0][0]) < 20_000:
+        return list(map(task, *rows))
+    return list(_pool(os.getpid()).map(task, *rows))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from spatialnl.utils.linalg import row_sums
 from spatialnl.utils.types import Array, Sparse
 
 _DENSE_ROWS = 300
@@ -76,20 +77,19 @@ class Spectrum:
         if not self.mutual:
             return None
         w = self.matrix
-        counts = np.diff(w.indptr)
-
-        def balances(d: Array) -> bool:
-            ratio = np.repeat(d, counts)
-            ratio *= w.data
-            ratio /= d[w.indices]
-            ratio /= self.transpose.data
-            return bool(ratio.min() > 1 - 1e-10 and ratio.max() < 1 + 1e-10)
-
         # Undoes the row-standardising of binary weights, the usual case.
         d = 1 / w.data[np.minimum(w.indptr[:-1], w.nnz - 1)]
-        if not balances(d) and not balances(d := self._tree_balance()):
+        if not self._balances(d) and not self._balances(d := self._tree_balance()):
             return None
         return np.sqrt(d)
+
+    def _balances(self, d: Array) -> bool:
+        w = self.matrix
+        ratio = np.repeat(d, np.diff(w.indptr))
+        ratio *= w.data
+        ratio /= d[w.indices]
+        ratio /= self.transpose.data
+        return bool(ratio.min() > 1 - 1e-10 and ratio.max() < 1 + 1e-10)
 
     def _tree_balance(self) -> Array:
         """Carry d_i w_ij = d_j w_ji down a spanning forest, by pointer doubling."""
@@ -113,7 +113,8 @@ class Spectrum:
         """A matrix with W's eigenvalues: symmetric if `balance` exists, else W."""
         if self.balance is None:
             return self.matrix
-        return with_values(self.matrix, np.sqrt(self.matrix.data * self.transpose.data))
+        products = self.matrix.data * self.transpose.data
+        return with_values(self.matrix, np.sqrt(products, out=products))
 
     @cached_property
     def trace_of_square(self) -> float:
@@ -148,7 +149,7 @@ class Spectrum:
 
         An acyclic W gives its largest row sum, as a scale for the slope.
         """
-        sums = self.matrix @ np.ones(self.matrix.shape[0])
+        sums = row_sums(self.matrix)
         top = float(sums.max())
         level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
         # One-way links to islands can lower it, but hardly in a large W.
