@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -15,6 +15,7 @@ from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.exact.acyclic import AcyclicJacobian
 from spatialnl.jacobian.exact.eigen import EigenJacobian
 from spatialnl.jacobian.exact.factors import SparseJacobian
+from spatialnl.jacobian.exact.groups import GroupJacobian, complete_groups
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.stack import Block, blocks_of
 from spatialnl.utils.types import Sparse
@@ -27,6 +28,8 @@ _SMALL_ROWS = 600
 _PATIENCE = 1.0
 #: The approximate back end turns to an exact one that would take less than this.
 _FALLBACK_SECONDS = 600
+#: From this many links a unit, a W that splits is taken group by group.
+_DENSE_LINKS = 50
 METHODS = ("auto", "eigen", "sparse", "approx")
 
 
@@ -34,6 +37,14 @@ METHODS = ("auto", "eigen", "sparse", "approx")
 class _Entry:
     matrix: Sparse
     jacobians: dict[str, Jacobian]
+
+    @cached_property
+    def grouped(self) -> Jacobian | None:
+        """A back end by the eigenvalues of each group, where W has dense ones."""
+        jacobian = _by_groups(self.matrix)
+        if jacobian:
+            jacobian.finder = get_jacobian
+        return jacobian
 
 
 _CACHE_SIZE = 4
@@ -63,16 +74,19 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
         entry = entry or _Entry(matrix, {})
         _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
         if method not in entry.jacobians:
-            name = _resolve(matrix, method)
+            name = "eigen" if method in ("auto", "eigen") and entry.grouped else None
+            name = name or _resolve(matrix, method)
             if name not in entry.jacobians:
-                entry.jacobians[name] = _build(entry.matrix, name)
+                grouped = entry.grouped if name == "eigen" else None
+                entry.jacobians[name] = grouped or _build(entry.matrix, name)
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
 
 
-def exact_jacobian(matrix: Sparse, seconds: float) -> Jacobian | None:
-    """The sparse back end, if a fit on it is predicted to end within `seconds`."""
-    return get_jacobian(matrix, "sparse") if _exact_seconds(matrix) < seconds else None
+def _fallback(matrix: Sparse) -> Jacobian | None:
+    """The sparse back end, if a fit on it is predicted to end within minutes."""
+    quick = _exact_seconds(matrix) < _FALLBACK_SECONDS
+    return get_jacobian(matrix, "sparse") if quick else None
 
 
 def _linked_blocks(matrix: Sparse) -> Sequence[Block]:
@@ -113,15 +127,33 @@ def _by_blocks(matrix: Sparse, name: str) -> Jacobian | None:
     )
 
 
+def _by_groups(matrix: Sparse) -> Jacobian | None:
+    n = matrix.shape[0]
+    if n <= _SMALL_ROWS or not matrix.nnz:
+        return None
+    if (groups := complete_groups(matrix)) is not None:
+        return GroupJacobian(matrix, groups)
+    if matrix.nnz < _DENSE_LINKS * n or blocks_of(matrix):
+        return None
+    labels = csgraph.connected_components(matrix, connection="strong")[1]
+    sizes, counts = np.bincount(labels), np.diff(matrix.indptr)
+    apart = np.array_equal(labels[matrix.indices], np.repeat(labels, counts))
+    if not apart or len(sizes) == 1 or sizes.max() > 2000:
+        return None
+    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
+    parts = [(matrix[rows][:, rows], rows[None]) for rows in members if len(rows) > 1]
+    return BlockJacobian(
+        matrix, [(_build(part, "eigen"), rows) for part, rows in parts]
+    )
+
+
 def _whole(matrix: Sparse, name: str) -> Jacobian:
     _check_fits(matrix, name)
     if name == "approx":
         # It imports numba, which smaller problems never need.
         from spatialnl.jacobian.approx.iteration import ApproxJacobian
 
-        return ApproxJacobian(
-            matrix, partial(exact_jacobian, matrix, _FALLBACK_SECONDS)
-        )
+        return ApproxJacobian(matrix, partial(_fallback, matrix))
     exact: dict[str, type[Jacobian]] = {
         "eigen": EigenJacobian,
         "sparse": SparseJacobian,

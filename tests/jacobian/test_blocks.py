@@ -4,12 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import dense_inverse, knn, lattice
+from helpers import dense_inverse, knn, lattice, standardize
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.core.blocks import BlockJacobian
+from spatialnl.jacobian.exact.groups import GroupJacobian
 from spatialnl.utils.stack import Block, stack
 
 
@@ -44,6 +45,10 @@ def test_against_dense_algebra(name, method):
     assert isinstance(jacobian, BlockJacobian) == (
         method != "approx" or len(w.blocks) == 1
     )
+    check(jacobian, w, method)
+
+
+def check(jacobian, w, method):
     close = {"rtol": 0.02 if method == "approx" else 1e-6, "atol": 1e-8}
     rng, n = np.random.default_rng(1), w.shape[0]
     g = w @ dense_inverse(w, 0.6)
@@ -64,3 +69,26 @@ def test_against_dense_algebra(name, method):
 def test_periods_share_the_work_of_a_cross_section():
     (part, _), *others = get_jacobian(STACKS["repeated"]).parts
     assert part is get_jacobian(lattice(7)) and not others
+
+
+def groups(kind):
+    """About 700 shuffled units in groups of many sizes, one of them alone."""
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(
+        np.repeat(np.arange(9), [1, 2, 60, 70, 80, 90, 100, 140, 160])
+    )
+    links = np.equal.outer(labels, labels) * (1 - np.eye(len(labels)))
+    if kind == "uneven":
+        links *= rng.random(links.shape)
+    return sparse.csr_array(links / 200) if kind == "binary" else standardize(links)
+
+
+@pytest.mark.parametrize("kind", ["standardised", "binary", "uneven"])
+def test_dense_groups_go_by_their_own_eigenvalues(kind):
+    w = groups(kind).sorted_indices()
+    jacobian = pickle.loads(pickle.dumps(get_jacobian(w)))
+    assert isinstance(jacobian, BlockJacobian if kind == "uneven" else GroupJacobian)
+    values = np.linalg.eigvals(w.toarray()).real
+    bounds = jacobian.spectrum.lower_bound, jacobian.spectrum.upper_bound
+    assert_allclose(bounds, [1 / values.min(), 1 / values.max()], rtol=1e-6)
+    check(jacobian, w, "eigen")

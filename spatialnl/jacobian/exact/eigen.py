@@ -12,17 +12,20 @@ from spatialnl.utils.types import Array
 
 
 class EigenCurve(Curve):
-    """Ord's sum over the eigenvalues."""
+    """Ord's sum over the eigenvalues, each of which may count several times."""
 
-    def __init__(self, jacobian: Jacobian, eigenvalues: Array) -> None:
+    def __init__(
+        self, jacobian: Jacobian, eigenvalues: Array, counts: Array | None = None
+    ) -> None:
         super().__init__(jacobian)
         self.eigenvalues = eigenvalues
+        self._counts = np.ones(len(eigenvalues)) if counts is None else counts
 
     def __call__(self, rho: Any) -> Array:
         gap = 1 - np.multiply.outer(rho, self.eigenvalues)
         ratio = self.eigenvalues / gap
-        sums = [np.log(np.abs(gap)).sum(-1), -ratio.sum(-1), -(ratio * ratio).sum(-1)]
-        return np.array(sums).real
+        terms = np.log(np.abs(gap)), -ratio.real, -(ratio * ratio).real
+        return np.array([term @ self._counts for term in terms])
 
 
 class EigenJacobian(Jacobian):
@@ -51,11 +54,25 @@ class EigenJacobian(Jacobian):
 class DenseOperator(Operator):
     """Diagonals read off the whole inverse."""
 
-    def inverse(self) -> Array:
-        """V."""
+    def _dense(self) -> Array:
         j = scale_rows(self.jacobian.matrix, -self.slope).toarray()
         np.fill_diagonal(j, 1)
-        return np.linalg.inv(j)
+        return j
+
+    def inverse(self) -> Array:
+        """V."""
+        return np.linalg.inv(self._dense())
+
+    @cached_property
+    def _dense_factor(self) -> Any:
+        return linalg.lu_factor(self._dense(), overwrite_a=True, check_finite=False)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        if self.jacobian.matrix.nnz < 50 * self.jacobian.n:
+            return super().solve(b, transpose)
+        return linalg.lu_solve(
+            self._dense_factor, b, int(transpose), check_finite=False
+        )
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:

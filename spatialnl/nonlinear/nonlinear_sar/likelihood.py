@@ -55,10 +55,21 @@ class SplineLagData:
         self.y, self.x, self.jacobian, self.noise = y, x, jacobian, noise
         self.n, self.k, self.size = noise.df, x.shape[1], lag.basis.shape[1]
         self.wy, self._lag = jacobian.matrix @ y, lag
+        self._first: Operator | None = None
         self.linked = ~is_island(jacobian.matrix)
         #: Each step's share in f and in its slope, by unit.
         self.values = self.basis(self.wy)
         self.shares = lag.slope_gradient(self.wy) @ np.tri(self.size)
+
+    def operator(self, slope: Array) -> Operator:
+        """At `slope`. Probed diagonals keep their probes until the slope steepens."""
+        first, edge = self._first, self.jacobian.spectrum.upper_bound
+        if first and edge - np.abs(slope).max() > 0.7 * (
+            edge - np.abs(first.slope).max()
+        ):
+            return first.moved_to(slope)
+        self._first = self.jacobian.at(slope).coarse() if self.jacobian.probed else None
+        return self._first or self.jacobian.at(slope)
 
     def basis(self, u: Array) -> Array:
         """Each step's share in f(u)."""
@@ -103,8 +114,7 @@ class Point:
     @cached_property
     def operator(self) -> Operator:
         """I - diag(f')W."""
-        data = self.data
-        return data.jacobian.at(data.shares @ self.spatial[: data.size]).coarse()
+        return self.data.operator(self.data.shares @ self.spatial[: self.data.size])
 
     @cached_property
     def feedback(self) -> Feedback:

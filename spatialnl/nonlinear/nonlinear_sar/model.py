@@ -13,7 +13,6 @@ from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.exceptions import ConvergenceWarning, StabilityWarning
 from spatialnl.jacobian import get_jacobian
-from spatialnl.jacobian.choice import exact_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import (
     SplineLagData,
     slope_basis,
@@ -25,9 +24,6 @@ from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import constant_combination, triangle
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
-
-#: The exact back end serves while a linear fit on it would take less than this.
-_EXACT_SECONDS = 20
 
 
 class NonlinearSAR(SpatialModel):
@@ -111,8 +107,6 @@ class NonlinearSAR(SpatialModel):
         cov_kwds, bias_correction
             As for :meth:`SAR.fit`.
         logdet : {"auto", "eigen", "sparse", "approx"}
-            Each step needs the diagonal of an inverse, so "auto" stays with the
-            exact back end for longer than the linear models do.
         maxiter : int
             The most Newton steps.
         start_params : array_like, optional
@@ -145,8 +139,6 @@ class NonlinearSAR(SpatialModel):
     ) -> Estimate:
         how = Settings(**settings)
         jacobian, noise = get_jacobian(self.w, how.logdet), self._filter(how)
-        if how.logdet == "auto" and jacobian.name == "approx":
-            jacobian = exact_jacobian(self.w, _EXACT_SECONDS) or jacobian
         robust, lag = how.sandwich, self._spline(np.empty(0))
         dependence = self._likelihood_dependence(how, noise) if robust else None
         data = SplineLagData(y, self.exog, lag, jacobian, noise)

@@ -127,7 +127,7 @@ def unequal_variances(
 
     It is judged one Newton step from the likelihood's fit, of covariance `cov`.
     """
-    data, robust, e = at.data, RobustPoint.like(at), at.innovations
+    data, e = at.data, at.innovations
     if (
         variance_test(e, at.noise, groups, data.wy, at.operator.feedback()).pvalue
         > 0.005
@@ -140,7 +140,7 @@ def unequal_variances(
     slopes = np.zeros((len(rows), len(cov)))
     slopes[:, data.k : data.k + data.size] = data.shares[rows]
     std_err = np.sqrt(row_variances(slopes, cov))
-    step = np.pad(robust.pull() - at.pull(), (data.k, 0))
+    step = np.pad(RobustPoint.like(at).pull() - at.pull(), (data.k, 0))
     shift = np.abs(slopes @ cov @ step) / std_err
     influence = at.rows[:, :-1] @ (cov @ slopes.T)
     widening = np.sqrt(
