@@ -75,7 +75,11 @@ class SparseJacobian(Jacobian):
 
     @cached_property
     def _curve(self) -> Curve:
-        return PanelCurve(self, self._logdet)
+        return PanelCurve(self, self._logdet, wide=False)
+
+    @cached_property
+    def _wide_curve(self) -> Curve:
+        return PanelCurve(self, self._logdet, wide=True)
 
     def _logdet(self, rho: float) -> float:
         if self.spectrum.balance is not None:
@@ -86,7 +90,8 @@ class SparseJacobian(Jacobian):
         return self.selected_inverse.factorise(rho)[1]
 
     def curve_near(self, rho: float, std_err: float) -> Curve:
-        return self._curve
+        wide = std_err * self.spectrum.radius >= 0.1
+        return self._wide_curve if wide else self._curve
 
     def at(self, slope: Array | float) -> Operator:
         return SparseOperator(self, slope)

@@ -18,13 +18,15 @@ class PanelCurve(Curve):
     and their fixed places make the answer independent of earlier calls.
     """
 
-    _WIDTH = 1.2
-
-    def __init__(self, jacobian: Jacobian, exact: Callable[[float], float]) -> None:
+    def __init__(
+        self, jacobian: Jacobian, exact: Callable[[float], float], wide: bool
+    ) -> None:
+        """`wide` panels suit a search of the whole range, and narrow ones a point."""
         super().__init__(jacobian)
-        self._exact = exact
+        self._exact, self._width = exact, 1.2 if wide else 0.4
         # Complex eigenvalues halve the strip.
-        self._nodes = 19 if jacobian.spectrum.balance is None else 13
+        real, otherwise = (13, 19) if wide else (8, 11)
+        self._nodes = (real, otherwise)[jacobian.spectrum.balance is None]
         self._panels: dict[tuple[float, int], Array] = {}
 
     def __call__(self, rho: Any) -> Array:
@@ -33,7 +35,7 @@ class PanelCurve(Curve):
         high = 1 / spectrum.radius
         far = flat < -INNER * high
         low = np.where(far, spectrum.lower_bound if far.any() else -high, -high)
-        place = 0.5 * np.log((flat - low) / (high - flat)) / self._WIDTH
+        place = 0.5 * np.log((flat - low) / (high - flat)) / self._width
         panel = np.floor(place).astype(int)
         angle = np.arccos(2 * (place - panel) - 1)
         basis = np.cos(np.outer(angle, np.arange(self._nodes)))
@@ -51,9 +53,9 @@ class PanelCurve(Curve):
 
     def _fill(self, low: float, panel: int, high: float) -> Array:
         x = chebyshev.chebpts2(self._nodes)
-        t = (panel + (x + 1) / 2) * self._WIDTH
+        t = (panel + (x + 1) / 2) * self._width
         rho = (high + low) / 2 + (high - low) / 2 * np.tanh(t)
         values = [self._exact(r) for r in rho]
         series = np.linalg.solve(chebyshev.chebvander(x, self._nodes - 1), values)
-        derivatives = [chebyshev.chebder(series, m, 2 / self._WIDTH) for m in range(3)]
+        derivatives = [chebyshev.chebder(series, m, 2 / self._width) for m in range(3)]
         return np.column_stack([np.pad(d, (0, m)) for m, d in enumerate(derivatives)])
