@@ -5,8 +5,8 @@ least squares and a search on a parabola, so only the parameter in F needs a glo
 search.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from spatialnl.estimation.concentrated import (
     fit_rho,
     gaussian_loglike,
 )
+from spatialnl.estimation.moving_average import MovingAverage, Rows
 from spatialnl.estimation.smoothness import (
     Deviance,
     choose_smoothness,
@@ -87,14 +88,6 @@ class _Peak:
     at: Optimum
     rho_std_err: float
     error_std_err: float
-
-
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """The filtered columns, and minus the derivative of any combination of them."""
-
-    filtered: Array
-    fall: Callable[[Array], Array]
 
 
 def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
@@ -200,24 +193,29 @@ class GaussianLikelihood:
         """The exact curve where a grid on it is cheap or needed, else the rough one."""
         two = self.lag is not None and self.n < 30_000
         exact = jacobian.name == "eigen" or (jacobian.name == "sparse" and two)
-        curve = jacobian.curve_near(0, 1) if exact else jacobian.rough_curve()
+        curve = jacobian.curve_near(0, np.inf) if exact else jacobian.rough_curve()
         return correction.corrected(curve, self.noise, own)
 
-    def _filtered(self, error: float) -> _Rows:
+    def _filtered(self, error: float) -> Rows:
         """Rows with the inner products of M F [X, Wy, y]."""
         if self._linear:
-            return _Rows(self._plain - error * self._lagged, self._lagged.__matmul__)
+            return Rows(self._plain - error * self._lagged, self._lagged.__matmul__)
         noise = self.noise.at(error)
-        errors, net = noise.errors, noise.net(columns(*self.parts))
-        assert errors is not None
-        if not errors.moving_average:
-            return _Rows(noise.whiten(net), lambda c: noise.weigh(errors.w @ (net @ c)))
-        e = errors.whiten(net)
-        return _Rows(noise.weigh(e), lambda c: -noise.whiten(errors.w @ (e @ c)))
+        assert (errors := noise.errors) is not None
+        if errors.moving_average:
+            return self._moving_average(error)
+        net = noise.net(columns(*self.parts))
+        return Rows(noise.whiten(net), lambda c: noise.weigh(errors.w @ (net @ c)))
 
-    def _moved(self, near: Optimum, error: float) -> tuple[Optimum, _Rows]:
+    @cached_property
+    def _moving_average(self) -> MovingAverage:
+        return MovingAverage(self.noise, columns(*self.parts))
+
+    def _moved(
+        self, near: Optimum, error: float, rows: Rows | None = None
+    ) -> tuple[Optimum, Rows]:
         """The best point with this error parameter, and the filtered rows there."""
-        rows, rho = self._filtered(error), 0.0
+        rows, rho = rows or self._filtered(error), 0.0
         r = penalize(triangle(rows.filtered), near.ridge.penalty)
         if near.lag_curve:
             parabola = Parabola.from_triangle(r)
@@ -237,7 +235,7 @@ class GaussianLikelihood:
             value -= np.log(np.abs(np.diag(at.r)[: self.k])).sum()
         return float(value)
 
-    def _slope(self, at: Optimum, rows: _Rows) -> float:
+    def _slope(self, at: Optimum, rows: Rows) -> float:
         """The derivative of `_height` in the error parameter."""
         assert self.errors and at.error_curve
         c, filtered, fall = at.combination, rows.filtered, rows.fall
@@ -252,14 +250,24 @@ class GaussianLikelihood:
     def _peaks_on_a_grid(self, at: Optimum) -> list[Optimum]:
         """Where the profile peaks, over the whole range of the error parameter."""
         assert (curve := at.error_curve) is not None
-        fine = at.lag_curve is not None and self.n < 5000
-        shares = np.tanh(np.linspace(-2.4, 2.4, 41 if fine else 13))
+        assert self.errors is not None
+        large = self.n >= 5000
+        count = 41 if at.lag_curve is not None and not large else 13
+        # A moving average needs solves, which are slow near the ends of the range.
+        costly = large and self.errors.moving_average
+        shares = np.tanh(
+            np.linspace(-1.2, 1.2, 7) if costly else np.linspace(-2.4, 2.4, count)
+        )
         low = np.nan_to_num(curve.lower(-curve.unit), neginf=-curve.unit)
         points = []
         for error in shares * np.where(shares < 0, -low, curve.unit):
-            points.append(at := self._moved(at, error)[0])
+            rows = self._moving_average.glance(error) if costly else None
+            points.append(at := self._moved(at, error, rows)[0])
         heights = np.array([-np.inf, *map(self._height, points), -np.inf])
         tops = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
+        if large:
+            # Neither the grid nor a rough curve can be out by so much.
+            tops &= heights[1:-1] > heights.max() - 0.05 * self.n
         return [points[i] for i in np.flatnonzero(tops)]
 
     def _differences(self, near: Optimum, error: float) -> tuple[float, float, float]:
