@@ -13,6 +13,7 @@ from spatialnl.jacobian import Curve, Operator
 from spatialnl.parts.lags import FittedLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.trends import Response
+from spatialnl.utils.linalg import probes
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
@@ -42,6 +43,8 @@ class Multiplier:
         self._directions = lag.slope_gradient(wy)
         self._inert = not lag.index.size and not np.any(self.slope)
         self._diagonals: dict[bool, tuple[Array, Array]] = {}
+        self._centres: dict[bool, Array] = {}
+        self._returns: dict[bool, Array] = {}
 
     @cached_property
     def _operator(self) -> Operator:
@@ -59,15 +62,16 @@ class Multiplier:
             return operator.durbin_feedback() if durbin else operator.inverse_diagonal()
 
         if durbin not in self._diagonals:
-            centre, count = diagonal(self._operator), self._directions.shape[1]
+            # The derivative serves only the intervals, so it may be coarse.
+            start, count = diagonal(self._coarse), self._directions.shape[1]
             gradient = np.empty((self.n, count), order="F")
             for k in progress(range(count), count, "impacts"):
                 direction = self._directions[:, k]
-                moved, step = self._operator.nearby(
+                moved, step = self._coarse.nearby(
                     direction if np.ndim(self.slope) else direction[0]
                 )
-                gradient[:, k] = (diagonal(moved) - centre) / step
-            self._diagonals[durbin] = centre, gradient
+                gradient[:, k] = (diagonal(moved) - start) / step
+            self._diagonals[durbin] = diagonal(self._operator), gradient
         return self._diagonals[durbin]
 
     def _mean_diagonal(self, durbin: bool) -> tuple[Array, Array]:
@@ -77,6 +81,36 @@ class Multiplier:
             trace, square = 1 + self.slope * trace, trace + self.slope * square
         return np.array([trace]), np.full((1, self._directions.shape[1]), square)
 
+    @cached_property
+    def _coarse(self) -> Operator:
+        return self._operator.coarse()
+
+    def _probed_mean(
+        self, durbin: bool, slope: Array, slope_gradient: Array
+    ) -> tuple[Array, Array]:
+        """The mean of diag(V A), or of diag(V W A), with its gradient; A holds `slope`.
+
+        That in the lag's coefficients needs diag(W V A V), which few probes give, where
+        differences would need a whole diagonal for each.
+        """
+        operator, even = self._coarse, len(slope) == 1
+        if durbin not in self._centres:
+            own = operator.durbin_feedback if durbin else operator.inverse_diagonal
+            self._centres[durbin] = own()
+        if not even or durbin not in self._returns:
+            returns, weights = np.zeros(self.n), np.ones(1) if even else slope
+            for z in probes(self.n, rows=100_000):
+                pushed = weights[:, None] * operator.solve(z)
+                pushed = self._process.jacobian.lag(pushed) if durbin else pushed
+                returns += np.einsum("ij,ij->i", z, operator.lagged(pushed))
+            self._returns |= {durbin: returns} if even else {}
+        returns = slope * self._returns[durbin] if even else returns
+        centre, shares = self._centres[durbin][:, None], self._directions
+        parts = centre * slope_gradient, returns[:, None] * shares
+        return (centre[:, 0] * slope).mean(keepdims=True), np.hstack(
+            [p.mean(axis=0) for p in parts]
+        )
+
     def _direct(self, response: Response, averaged: bool) -> tuple[Array, Array]:
         parts = [(False, response.own, response.own_gradient)]
         if response.lagged_gradient.any():
@@ -84,6 +118,14 @@ class Multiplier:
         value, gradient = np.zeros(1), np.zeros((1, 1))
         for durbin, slope, slope_gradient in parts:
             shortcut = averaged and len(slope) == 1 and self._curve is not None
+            if (
+                averaged
+                and not (shortcut or self._inert)
+                and self._process.jacobian.probed
+            ):
+                mean, slopes = self._probed_mean(durbin, slope, slope_gradient)
+                value, gradient = value + mean, gradient + slopes
+                continue
             diagonal = self._mean_diagonal if shortcut else self._diagonal
             centre, moves = diagonal(durbin)
             pieces = [centre[:, None] * slope_gradient, moves * slope[:, None]]
@@ -125,8 +167,8 @@ class Multiplier:
     @cached_property
     def _lag_influence(self) -> Array:
         """The derivative of `_influence` in the lag's coefficients."""
-        weighted = self._influence[:, None] * self._directions
-        return self._solve(self.w.T @ weighted, transpose=True)
+        pulled = self.w.T @ (self._influence[:, None] * self._directions)
+        return pulled if self._inert else self._coarse.solve(pulled, transpose=True)
 
     def average(self, response: Response) -> Effects:
         """One row: the means over the units."""
