@@ -60,6 +60,8 @@ class SpatialModel(FormulaModel):
     error_name: str | None = None
     #: The model's name in the table of combinations, if it or a parent is there.
     listed_as: ClassVar[str | None] = None
+    #: Above this many rows, Moran's test does without refits.
+    bootstrap_rows: ClassVar[int] = 5000
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

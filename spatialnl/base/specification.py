@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from spatialnl.base.diagnosis import Diagnosis
 from spatialnl.base.structural import StructuralResults
 from spatialnl.diagnostics import linearity, moran
-from spatialnl.diagnostics.leftover import leftover_test
+from spatialnl.diagnostics.leftover import leftover_ratio, leftover_test
 from spatialnl.diagnostics.null import Draws, Problem
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.utils.arguments import unnamed
@@ -131,9 +131,13 @@ class SpecificationTests(StructuralResults):
         return self._leftover
 
     @cached_property
-    def _leftover(self) -> HypothesisTest:
+    def _leftover_ratio(self) -> float:
         robust = self.cov_type not in ("nonrobust", "posterior")
-        return leftover_test(self.structure, self.estimate.llf is not None, robust)
+        return leftover_ratio(self.structure, self.estimate.llf is not None, robust)
+
+    @property
+    def _leftover(self) -> HypothesisTest:
+        return leftover_test(self._leftover_ratio)
 
     def _leftover_notes(self) -> list[str]:
         s = self.structure
@@ -163,7 +167,10 @@ class SpecificationTests(StructuralResults):
         ----------
         alternative : {"greater", "less", "two-sided"}
         reps, seed, n_jobs
-            As for :meth:`v_test`. A least-squares fit needs no bootstrap.
+            As for :meth:`v_test`. Least squares needs no bootstrap, and nor does a
+            large sample: above 30,000 rows for a linear lag, and 5,000 for the models
+            that are slower to refit, z is the signed root of
+            :meth:`autocorrelation_test`.
 
         Examples
         --------
@@ -174,6 +181,9 @@ class SpecificationTests(StructuralResults):
         if self.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
             x = s.noise(self.model.exog)
             return moran.regression_moran(s.standardized, x, w, alternative)
+        if self.nobs > self.model.bootstrap_rows:
+            i = moran.moran_i(s.standardized, w)
+            return moran.large_sample(i, self._leftover_ratio, alternative)
         refit = partial(self.model.residuals_for, self.estimate)
         how = alternative, reps, seed, n_jobs, s.groups
         return moran.bootstrap_moran(s.standardized, w, s.outcome, refit, *how)

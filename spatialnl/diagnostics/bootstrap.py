@@ -33,13 +33,15 @@ class Bootstrap:
         rng, e, groups = np.random.default_rng(seed), self.residuals, self.groups
         count = len(e) if groups is None else int(groups.max()) + 1
         if self.wild:
-            kept = rng.random((size, count)) < 0.5
-            errors = np.where(kept if groups is None else kept[:, groups], e, -e)
+            drawn = rng.random((size, count))
+            np.copysign(1, np.subtract(0.5, drawn, out=drawn), out=drawn)
+            errors = drawn if groups is None else drawn[:, groups]
+            errors *= e
         elif groups is None:
             errors = rng.choice(e - e.mean(), (size, count))
         else:
-            drawn = rng.integers(count, size=(size, count))
-            errors = self._series()[drawn[:, groups], self.periods]
+            units = rng.integers(count, size=(size, count))
+            errors = self._series()[units[:, groups], self.periods]
         return self.statistic(self.outcome(errors.T))
 
     def _series(self) -> Array:

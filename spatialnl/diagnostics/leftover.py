@@ -17,8 +17,13 @@ from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array, Sparse
 
 
-def leftover_test(s: Structure, efficient: bool, robust: bool) -> HypothesisTest:
-    """The Lagrange multiplier test on e'We, allowing for the estimated lag.
+def leftover_test(z: float) -> HypothesisTest:
+    """The Lagrange multiplier test, from `leftover_ratio`."""
+    return chi_square_test("The LM test", "independent residuals", "LM", z * z, 1)
+
+
+def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
+    """e'We over its standard deviation, allowing for the estimated lag.
 
     A likelihood's estimates, which are `efficient`, take up part of its variance
     (Anselin, "Spatial Econometrics"), and instrumented ones add to it.
@@ -37,20 +42,18 @@ def leftover_test(s: Structure, efficient: bool, robust: bool) -> HypothesisTest
     estimated = pull @ s.cov[np.ix_(at, at)] @ pull
     # Where the fit takes up nearly all of it, too little is left to judge by.
     variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
-    statistic = (e @ (w @ e) - noise.trace(w)) ** 2 / variance
-    name, null = "The LM test", "independent residuals"
-    return chi_square_test(name, null, "LM", statistic, 1)
+    return float((e @ (w @ e) - noise.trace(w)) / np.sqrt(variance))
 
 
 def _derivatives(s: Structure, both: Sparse) -> Array:
     """tr((W + W') H) for each spatial parameter: how fast e'We falls in it."""
-    noise, w = s.noise, s.process.w
-    lag = s.process.jacobian.at(s.lag.slope(s.wy))
+    noise = s.noise
+    lag = s.process.jacobian.at(s.lag.slope(s.wy)).coarse()
     diagonal, own = np.zeros(len(s.y)), 0.0
     for z in probes(len(s.y), columns=2):
         z = noise.project(z)
         turned = noise.project(both @ z)
-        inner = w @ lag.solve(noise.colour(turned))
+        inner = lag.lagged(noise.colour(turned))
         diagonal += np.sum(inner * noise.whiten(z, transpose=True), axis=1)
         if noise.errors:
             own += np.sum(turned * Feedback(None, noise).forward(z)[0])

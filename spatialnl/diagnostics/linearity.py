@@ -7,15 +7,15 @@ from scipy import stats
 
 from spatialnl.diagnostics.null import Draws, LinearNull, Problem, other_terms
 from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.differencing import Differencing, check_order
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.exceptions import InputError
+from spatialnl.jacobian.core.compiled import on_cores
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, triangle
+from spatialnl.utils.linalg import columns, rows_first, triangle
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
 
@@ -60,14 +60,12 @@ class _V:
     order: int
 
     def __call__(self, responses: Array) -> Array:
-        wy = self.null.jacobian.matrix @ responses
-        left, right = self.null.partial(responses), self.null.partial(wy)
-        residuals = left - Parabola.from_residuals(right, left).centre * right
-        return np.array(
-            [self._one(*pair) for pair in zip(wy.T, residuals.T, strict=True)]
-        )
+        wy = self.null.jacobian.lag(responses)
+        parts = wy, self.null.partial(wy), self.null.partial(responses)
+        return np.array(on_cores(self._one, *(rows_first(part) for part in parts)))
 
-    def _one(self, wy: Array, e: Array) -> float:
+    def _one(self, wy: Array, right: Array, left: Array) -> float:
+        e = left - (right @ left) / (right @ right) * right
         linear, smooth = float(e @ e), Differencing(wy, self.order).smooth_part(e)
         return _v(linear, linear - smooth, self.order, len(e))
 

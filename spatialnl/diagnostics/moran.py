@@ -47,6 +47,12 @@ def _normal(
     return _outcome(i, z, pvalue, how, side)
 
 
+def large_sample(i: float, z: float, alternative: str) -> HypothesisTest:
+    """For a model's residuals, given I as a standard normal `z`."""
+    pvalue = choose_tail(stats.norm.sf(z), stats.norm.cdf(z), alternative)
+    return _outcome(i, z, pvalue, "large sample", alternative)
+
+
 def regression_moran(e: Array, x: Array, w: Sparse, alternative: str) -> HypothesisTest:
     """For least-squares residuals, with the exact moments under normal errors."""
     q, both = orthonormal(x), (w + w.T) / 2

@@ -127,11 +127,12 @@ class LinearNull:
     def partial(self, z: Array) -> Array:
         """What the effects and the other terms leave of `z`, whitened."""
         z = self.noise.project(self.noise.whiten(z))
-        return z - self.basis @ (self.basis.T @ z)
+        fitted = self.basis @ (self.basis.T @ z)
+        return np.subtract(z, fitted, out=fitted)
 
     def refit(self, y: Array) -> tuple[Array, Array, Array]:
         """Wy, what the other terms leave of it, and the residuals, for columns of y."""
-        wy = self.jacobian.matrix @ y
+        wy = self.jacobian.lag(y)
         left, right = self.partial(y), self.partial(wy)
         parabola = Parabola.from_residuals(right, left)
         rho = parabola.best(self.noise.df, self.curve, self.rho)
@@ -143,15 +144,15 @@ class LinearNull:
         return self.partial(self.y - self.rho * (self.jacobian.matrix @ self.y))
 
     @cached_property
-    def process(self) -> Process:
-        """The fitted process."""
-        w, u = self.jacobian, self.noise.colour(self.innovations)
-        trend = self.y - self.rho * (w.matrix @ self.y) - u
-        return Process(w.matrix, w.name, LinearLag(self.rho), trend, self.noise.errors)
+    def _mean(self) -> Array:
+        """y under this null at zero error."""
+        u = self.noise.colour(self.innovations)
+        return self.y - self.jacobian.at(self.rho).solve(u)
 
     def outcome(self, innovations: Array) -> Array:
-        """y under this null."""
-        return self.process.outcome(innovations, self.noise.root)
+        """y under this null, for columns of innovations."""
+        y = self.jacobian.at(self.rho).coarse().solve(self.noise.colour(innovations))
+        return np.add(y, self._mean[:, None], out=y)
 
     def test(
         self, statistic: Callable[[Array], Array], how: Draws

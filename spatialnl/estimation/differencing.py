@@ -1,11 +1,12 @@
 """Yatchew's optimal differencing along Wy (Debarsy and Verardi, equation 4)."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_count
+from spatialnl.utils.linalg import sorted_with_order
 from spatialnl.utils.types import Array
 
 
@@ -65,24 +66,22 @@ class Differencing:
     ) -> None:
         self.weights = _weights(order)
         self.rows = len(lag) - order
-        self._sort = np.argsort(lag)
-        ordered = lag[self._sort]
+        ordered, self._sort = sorted_with_order(lag)
         # Sums of the same terms in another order differ in their last bits.
         fresh = np.diff(ordered) > 1e-13 * np.abs(ordered[[0, -1]]).max()
         self._tied = not fresh.all()
         if self._tied:
             self._group = np.append(0, np.cumsum(fresh))
             self._sizes = np.bincount(self._group)
-            self._spread = self._spread_weights()[self._group]
+        self._case_weights = case_weights
         self._precision: Array | float = 1.0
         if case_weights is not None:
             variances = self._average(1 / case_weights[self._sort])
             self._precision = 1 / np.convolve(variances, self.weights**2, "valid")
-            if self._tied:
-                self._spread *= case_weights[self._sort]
 
-    def _spread_weights(self) -> Array:
-        """For each group, the mean diagonal less the mean off-diagonal of D'D."""
+    @cached_property
+    def _spread(self) -> Array:
+        """For each row, its group's mean diagonal less the mean off-diagonal of D'D."""
         d, group, groups = self.weights, self._group, len(self._sizes)
         trace = np.bincount(group, np.convolve(np.ones(self.rows), d[::-1] ** 2))
         off = np.zeros(groups)
@@ -90,7 +89,9 @@ class Differencing:
             band = np.convolve(np.ones(self.rows), (d[lag:] * d[:-lag])[::-1])
             same = group[lag:] == group[:-lag]
             off += 2 * np.bincount(group[lag:][same], band[same], groups)
-        return (trace - (trace + off) / self._sizes) / np.maximum(self._sizes - 1, 1)
+        spread = (trace - (trace + off) / self._sizes) / np.maximum(self._sizes - 1, 1)
+        own = 1 if self._case_weights is None else self._case_weights[self._sort]
+        return spread[group] * own
 
     def _average(self, z: Array) -> Array:
         if not self._tied:

@@ -56,6 +56,7 @@ class GaussianModel(SpatialModel):
 
     results_class: ClassVar[Any] = LinearResults
     details_class: ClassVar[type | None] = TwoStageDetails
+    bootstrap_rows: ClassVar[int] = 30_000
     has_lag: ClassVar[bool] = False
     durbin_by_default: ClassVar[bool] = False
 

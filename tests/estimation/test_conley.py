@@ -63,7 +63,9 @@ def test_kilometres_across_the_180th_meridian(kernel, monkeypatch):
     places = geopandas.points_from_xy(
         (DATA.east + 180) % 360 - 180, DATA.north, crs=4326
     )
-    model = least_squares(geopandas.GeoDataFrame(DATA, geometry=places), align="position")
+    model = least_squares(
+        geopandas.GeoDataFrame(DATA, geometry=places), align="position"
+    )
     res = conley(model, cutoff=200, kernel=kernel)
     expected = dense(model.exog, res.resid, weights[kernel] * (z <= 1))
     assert_allclose(res.cov_params(), expected, rtol=1e-5)

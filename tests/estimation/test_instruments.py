@@ -116,7 +116,9 @@ def test_every_column_that_uses_the_variable_is_instrumented():
         text = str(snl.load(io.BytesIO(file.getvalue())).summary())
         assert "conditional F" in text and "Sargan's test" in text
     mends = build(data=confounded(error=0.7)).fit("2sls").diagnose(9).mends
-    assert mends["spatial_errors"].endswith("endogenous='x2 ~ z1 + z2').fit('2sls', cov_type='conley')")
+    assert mends["spatial_errors"].endswith(
+        "endogenous='x2 ~ z1 + z2').fit('2sls', cov_type='conley')"
+    )
 
 
 def test_tests_of_linearity_allow_for_the_endogenous_column():
@@ -138,7 +140,9 @@ def test_moments_on_a_panel_are_calibrated(missing, cov_type):
         trend = (data.x1 - data.x2 + data.effects).to_numpy()
         u = snl.simulate(0.5, whole, errors=data.e.to_numpy()).to_numpy()
         data["y"] = snl.simulate(0.4, whole, trend, errors=u).to_numpy()
-        model = snl.SAC.from_formula(FORMULA, data, w, panel=PANEL, effects="both", align="unit")
+        model = snl.SAC.from_formula(
+            FORMULA, data, w, panel=PANEL, effects="both", align="unit"
+        )
         res = model.fit("gmm", cov_type=cov_type)
         ratios.append((res.params - [1, -1, 0.4, 0.5]) / res.bse)
     assert np.abs(np.mean(ratios, axis=0)).max() < 0.55

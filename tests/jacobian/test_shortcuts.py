@@ -1,0 +1,107 @@
+"""What large problems do in place of exact work stays within its stated accuracy."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import knn, lattice, sample, tanh_lag
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import spatialnl as snl
+from spatialnl.estimation import moving_average
+from spatialnl.jacobian import get_jacobian
+from spatialnl.utils.linalg import extend_triangle, sorted_with_order, triangle
+
+FORMULA = "y ~ x1 + x2"
+MAPS = {"queen": lattice(80, queen=True), "nearest": knn(6400, 6)}
+
+
+@cache
+def bent(name):
+    return sample(MAPS[name], tanh_lag)
+
+
+@pytest.mark.parametrize(
+    "name, cov_type",
+    [("queen", "nonrobust"), ("nearest", "nonrobust"), ("queen", "robust")],
+)
+def test_a_nonlinear_lag_by_probes(name, cov_type):
+    model = snl.NonlinearSAR.from_formula(FORMULA, bent(name), MAPS[name])
+    exact, near = (model.fit(cov_type=cov_type, logdet=m) for m in ("sparse", "approx"))
+    assert np.abs((near.params - exact.params) / exact.bse).max() < 0.02
+    assert abs(near.llf - exact.llf) < 0.5
+    # The smoothness depends a little on when the search last renewed its Hessian.
+    assert_allclose(near.bse, exact.bse, rtol=0.02)
+    s = exact.structure
+    shares = s.lag.slope_gradient(s.wy)
+    true, probed = (
+        shares.T @ get_jacobian(MAPS[name], m).at(s.lag.slope(s.wy)).moves(shares)
+        for m in ("sparse", "approx")
+    )
+    assert_allclose(probed.diagonal(), true.diagonal(), rtol=0.01)
+
+
+def test_average_impacts_by_probes():
+    model = snl.YatchewSAR.from_formula(
+        FORMULA + " + x1:x2", bent("nearest"), MAPS["nearest"], durbin="x1"
+    )
+    exact, near = (
+        model.fit(logdet=m).impacts().summary_frame() for m in ("sparse", "approx")
+    )
+    assert np.abs((near.estimate - exact.estimate) / exact.std_err).max() < 0.02
+    assert_allclose(near.std_err, exact.std_err, rtol=0.01)
+
+
+def test_a_moving_average_by_its_power_series(monkeypatch):
+    w = MAPS["queen"]
+    e = np.random.default_rng(3).normal(size=6400)
+    model = snl.SARMA.from_formula(FORMULA, sample(w, errors=e - 0.5 * (w @ e)), w)
+    near = model.fit()
+    monkeypatch.setattr(moving_average, "_FEW_ROWS", 10**6)
+    assert np.abs((near.params - model.fit().params) / near.bse).max() < 0.002
+
+
+def test_morans_test_without_refits_agrees_with_them(monkeypatch):
+    w = lattice(40)
+    errors = snl.simulate(0.15, w, seed=4).to_numpy()
+    res = snl.YatchewSAR.from_formula(
+        FORMULA, sample(w, tanh_lag, errors=errors), w
+    ).fit()
+    slow = res.moran_test()
+    monkeypatch.setattr(snl.YatchewSAR, "bootstrap_rows", 0)
+    quick = res.moran_test()
+    assert "large sample" in quick.method and quick.estimate == slow.estimate
+    assert abs(quick.statistic - slow.statistic) < 0.2 * abs(slow.statistic) + 0.2
+
+
+def test_one_probe_of_half_a_million_rows():
+    w = lattice(710)
+    jacobian = get_jacobian(w)
+    # Away from its edges a lattice is symmetric, so tr(G'G) is all but tr(GG).
+    square = -jacobian.accurate_curve(0.6, 1e-3)(0.6)[2]
+    assert_allclose(jacobian.gram_trace(0.6), square, rtol=0.01)
+    snl.clear_cache()
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.sampled_from([0, 1e9]), st.sampled_from([2, 15]))
+def test_packed_sorting_is_sorting(seed, offset, decimals):
+    values = offset + np.random.default_rng(seed).standard_cauchy(30_000).round(
+        decimals
+    )
+    ordered, order = sorted_with_order(values)
+    assert np.array_equal(ordered, np.sort(values)) and np.array_equal(
+        values[order], ordered
+    )
+    assert len(np.unique(order)) == len(values)
+
+
+def test_a_triangle_grows_by_a_column_that_is_nearly_in_it():
+    rng = np.random.default_rng(0)
+    x = np.vander(rng.uniform(1990, 2020, 500), 3)
+    z = x @ [1, -3, 1e6] + rng.normal(size=500)
+    assert_allclose(
+        np.abs(extend_triangle(triangle(x), x, z)), np.abs(triangle(x, z)), 1e-6
+    )
