@@ -42,6 +42,12 @@ def delaunay(points):
     )
 
 
+def groups(n, size):
+    """Everyone is a neighbour of all the others in a group."""
+    block = (1 - np.eye(size)) / (size - 1)
+    return sparse.csr_array(sparse.kron(sparse.eye_array(n // size), block, "csr"))
+
+
 def election(path):
     """The 3,107 counties that have a neighbour, with Wang and Andrews' variables."""
     data = pd.read_csv(path, dtype={"FIPS": str})

@@ -20,6 +20,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import designs
@@ -33,6 +34,9 @@ import spatialnl as snl
 EXACT = ["Matrix", "Matrix_J", "LU"]
 COUNTY = "Kerry_pct ~ UNDER18 + WHITE + pctpoor + pcincome + urbrural"
 LUCAS = "logprice ~ age + age2 + loglot + rooms + logarea + beds + year"
+#: A second formula for each data set, since the peers' times depend on it.
+OTHER_COUNTY = "Kerry_pct ~ pctpoor + pcincome"
+OTHER_LUCAS = "price ~ age + lotsize + rooms + TLA + beds"
 SIZES = [10_000, 100_000, 1_000_000]
 
 
@@ -191,6 +195,7 @@ def against_dense_network(data, w):
     )
 
 
+@cache
 def synthetic(n, neighbours, bent=False):
     rng = np.random.default_rng(0)
     points = rng.random((n, 2))
@@ -207,20 +212,23 @@ def peak_gigabytes():
     )
 
 
-def large_job(name, n, neighbours=0):
+def large_job(name, n, neighbours=0, formula=None):
     """Seconds and peak memory, data and weights included, in a process of its own."""
     terms = "bs(x3, df=5)" if name == "SplineSAR" else "x3"
     data, w = synthetic(n, neighbours, bent=name in ("SplineSAR", "PSARANN"))
 
     def job():
-        res = getattr(snl, name).from_formula(f"y ~ x1 + x2 + {terms}", data, w).fit()
+        res = (
+            getattr(snl, name)
+            .from_formula(formula or f"y ~ x1 + x2 + {terms}", data, w)
+            .fit()
+        )
         if name != "SAR":
             res.impacts().individual("x3")
         return res.params.get("rho"), res.bse.get("rho")
 
     Path("/proc/self/clear_refs").write_text("5")
-    slow = name != "SAR" and (n > 100_000 or name == "NonlinearSAR")
-    return *median_time(job, 1 if slow else 3), peak_gigabytes()
+    return *median_time(job, 5 if name == "SAR" else 3), peak_gigabytes()
 
 
 def apart(function, *arguments):
@@ -229,18 +237,18 @@ def apart(function, *arguments):
 
 
 def million():
-    ours, (rho, std_err), memory = apart(large_job, "SAR", 10**6)
-    formula, methods = "y ~ x1 + x2 + x3", ["Chebyshev", "MC", "Matrix"]
-    theirs, method, value = spatialreg(*synthetic(10**6, 0), "lag", formula, 1, methods)
-    job = f"SAR, 1,000,000 Delaunay points ({memory:.1f} GB)"
-    # Its approximations are the less accurate side of this comparison.
-    first = row(
-        job, ours, f"spatialreg, {method}", theirs, 20, abs(value - rho) / std_err, 0.2
-    )
-    nearest, _, memory = apart(large_job, "SAR", 10**6, 6)
-    job = f"SAR, 1,000,000 points, 6 nearest ({memory:.1f} GB)"
-    second = row(job, nearest, "the row above", ours, 0.33, 0, 0)
-    return [first, second | {"answers differ by": ""}]
+    """Against "MC", the quickest of spatialreg's methods at this size, run once."""
+    rows = []
+    for formula in "y ~ x1 + x2 + x3", "y ~ x1":
+        ours, (rho, std_err), memory = apart(large_job, "SAR", 10**6, 0, formula)
+        theirs, method, value = spatialreg(
+            *synthetic(10**6, 0), "lag", formula, 1, ["MC"]
+        )
+        job = f"SAR, 1,000,000 Delaunay points, {formula} ({memory:.1f} GB)"
+        # Its approximations are the less accurate side of this comparison.
+        gap = abs(value - rho) / std_err
+        rows.append(row(job, ours, f"spatialreg, {method}", theirs, 70, gap, 0.2))
+    return rows
 
 
 def scaling():
@@ -252,14 +260,13 @@ def scaling():
         "osD^v",
         strict=True,
     ):
-        sizes = SIZES[: 2 if name == "NonlinearSAR" else 3]
-        times, _, memory = zip(*(apart(large_job, name, n) for n in sizes), strict=True)
+        times, _, memory = zip(*(apart(large_job, name, n) for n in SIZES), strict=True)
         label = name + ", fit alone" * (name == "SAR")
-        ax.loglog(sizes, times, marker=marker, label=label)
+        ax.loglog(SIZES, times, marker=marker, label=label)
         cells = {
-            f"{n:,} rows (s)": f"{t:.3g}" for n, t in zip(sizes, times, strict=True)
+            f"{n:,} rows (s)": f"{t:.3g}" for n, t in zip(SIZES, times, strict=True)
         }
-        growth = f"{times[2] / times[1]:.1f}" if len(times) > 2 else ""
+        growth = f"{times[2] / times[1]:.1f}"
         rows.append(
             {
                 "model": label,
@@ -328,15 +335,36 @@ def peers(path):
         year=pd.Categorical("y" + lucas.syear.astype(str)),
     )
     rows = [
-        against_spatialreg("SAR, 3,107 counties", snl.SAR, COUNTY, counties, w, 5),
+        *(
+            against_spatialreg(f"{job}, {f.count('+') + 1} terms", kind, f, *problem)
+            for job, kind, formulas, problem in [
+                (
+                    "SAR, 3,107 counties",
+                    snl.SAR,
+                    [COUNTY, OTHER_COUNTY],
+                    (counties, w, 12),
+                ),
+                (
+                    "SAR, Lucas County",
+                    snl.SAR,
+                    [LUCAS, OTHER_LUCAS],
+                    (lucas, links, 15),
+                ),
+                (
+                    "SEM, Lucas County",
+                    snl.SEM,
+                    [LUCAS, OTHER_LUCAS],
+                    (lucas, links, 15),
+                ),
+            ]
+            for f in formulas
+        ),
         against_spreg(counties, w),
-        against_spatialreg("SAR, Lucas County", snl.SAR, LUCAS, lucas, links, 8),
-        against_spatialreg("SEM, Lucas County", snl.SEM, LUCAS, lucas, links, 8),
         against_bayes(),
         against_mgwr(counties),
         against_dense_network(counties, matrix),
     ]
-    write_table("speed", pd.DataFrame(rows))
+    write_table("speed", pd.DataFrame(rows), ["job", "peer"])
 
 
 if __name__ == "__main__":

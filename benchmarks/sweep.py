@@ -1,0 +1,155 @@
+"""Look for cliffs: time every model and every method of its results at two sizes.
+
+    python benchmarks/sweep.py [--only PATTERN] [--jobs 2]
+
+A cell is a model, a kind of weights and a number of regressors, and PATTERN is matched
+against those three words. Finished cells are kept in benchmarks/work. Bootstraps take
+31 draws, as their time is proportional to that. The table in docs/tables has each
+method's slowest time and greatest growth; the whole is in benchmarks/work/sweep.csv.
+"""
+
+import io
+import json
+import re
+import time
+import warnings
+from itertools import product
+
+import designs
+import joblib
+import numpy as np
+import pandas as pd
+from report import WORK, write_table
+from study import arguments
+
+import spatialnl as snl
+
+SIZES, REPS = (10_000, 100_000), 31
+LINEAR = ["SAR", "SEM", "SAC", "SDM", "SDEM", "SLX", "SARMA"]
+MODELS = [*LINEAR, "SplineSAR", "YatchewSAR", "NonlinearSAR", "PSARANN", "GWR"]
+WEIGHTS = {
+    "Delaunay": designs.delaunay,
+    "nearest": lambda points: designs.nearest(points, 30),
+    "groups": lambda points: designs.groups(len(points), 25),
+}
+#: The tests of linearity depend only on the terms and errors, so these stand for all.
+TESTED = ["SAR", "SAC"]
+#: Below this many seconds at the smaller size, growth is mostly the clock's noise.
+FLOOR = 0.05
+
+
+def methods(res, data):
+    """All that this fit offers, by name."""
+    found = {
+        "summary": lambda: str(res.summary()),
+        "predict": res.predict,
+        "get_prediction": res.get_prediction,
+        "counterfactual": lambda: res.counterfactual(data.assign(x1=data.x1 + 0.1)),
+        "save": lambda: res.save(io.BytesIO()),
+    }
+    if isinstance(res, snl.GWRResults):
+        return found
+    found |= {
+        "impacts": lambda: res.impacts().summary_frame(),
+        "individual impacts": lambda: res.impacts().individual("x1"),
+        "partial_effect": lambda: res.partial_effect("x1"),
+        "moran_test": lambda: res.moran_test(reps=REPS),
+    }
+    if res.structure.lag.index.size:
+        found["lag_function"] = lambda: res.lag_function(simultaneous=True)
+    if type(res.model).__name__ in TESTED:
+        for test in "v_test", "linearity_test", "diagnose":
+            found[test] = lambda test=test: getattr(res, test)(reps=REPS)
+    if isinstance(res, snl.PSARANNResults):
+        found["neuron_test"] = res.neuron_test
+    return found
+
+
+def timings(model, weights, regressors, n):
+    rng = np.random.default_rng(0)
+    points, names = rng.random((n, 2)), [f"x{j + 1}" for j in range(regressors)]
+    w, data = (
+        WEIGHTS[weights](points),
+        pd.DataFrame(rng.normal(size=(n, regressors)), columns=names),
+    )
+    trend = data.sum(axis=1) / regressors**0.5 + 3 * np.tanh(2 * data.x2) * (
+        model == "PSARANN"
+    )
+    data = data.assign(
+        y=snl.simulate(0.5, w, trend), east=points[:, 0], north=points[:, 1]
+    )
+    terms = [f"s({x})" if model == "SplineSAR" and x == "x2" else x for x in names]
+    given = (
+        {"coords": ["east", "north"], "bandwidth": 100} if model == "GWR" else {"w": w}
+    )
+    snl.clear_cache()
+    start = time.perf_counter()
+    res = (
+        getattr(snl, model)
+        .from_formula("y ~ " + " + ".join(terms), data, **given)
+        .fit()
+    )
+    seconds = {"fit": time.perf_counter() - start}
+    for name, method in methods(res, data).items():
+        start = time.perf_counter()
+        method()
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
+def cell(*key):
+    path = WORK / "sweep" / ("_".join(map(str, key)) + ".json")
+    if not path.exists():
+        warnings.simplefilter("ignore", snl.SpatialWarning)
+        path.write_text(json.dumps([timings(*key, n) for n in SIZES]))
+
+
+def report():
+    rows = [
+        (*path.stem.split("_"), method, small[method], large[method])
+        for path in sorted((WORK / "sweep").glob("*.json"))
+        for small, large in [json.loads(path.read_text())]
+        for method in small
+    ]
+    table = pd.DataFrame(
+        rows, columns=["model", "weights", "regressors", "method", "small", "large"]
+    )
+    table["growth"] = table.large / table.small.clip(FLOOR)
+    table.to_csv(WORK / "sweep.csv", index=False)
+    print(
+        table.nlargest(15, "growth").to_string(),
+        table.nlargest(15, "large").to_string(),
+        sep="\n",
+    )
+    table["cell"] = table.model + ", " + table.weights + ", " + table.regressors
+    summary = []
+    for method, part in table.groupby("method", sort=False):
+        slowest, steepest = (
+            part.loc[part.large.idxmax()],
+            part.loc[part.growth.idxmax()],
+        )
+        summary.append(
+            {
+                "method": method,
+                "cells": len(part),
+                "median (s)": f"{part.large.median():.2g}",
+                "slowest (s)": f"{slowest.large:.3g}",
+                "slowest cell": slowest.cell,
+                "median growth": f"{part.growth.median():.0f}",
+                "most growth": f"{steepest.growth:.0f}",
+            }
+        )
+    write_table("sweep", pd.DataFrame(summary))
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__)
+    (WORK / "sweep").mkdir(parents=True, exist_ok=True)
+    cells = [
+        (model, weights, regressors)
+        for regressors, weights, model in product((3, 30), WEIGHTS, MODELS)
+        if re.search(options.only, f"{model} {weights} {regressors}")
+        and (model != "GWR" or weights == "Delaunay")
+    ]
+    joblib.Parallel(options.jobs)(joblib.delayed(cell)(*key) for key in cells)
+    report()
