@@ -112,7 +112,7 @@ def test_out_of_reach_falls_back_or_warns(monkeypatch):
     snl.clear_cache()
     assert model.fit(logdet="approx").logdet == "sparse"
     snl.clear_cache()
-    monkeypatch.setattr(choice, "exact_jacobian", lambda *_: None)
+    monkeypatch.setattr(choice, "_fallback", lambda *_: None)
     with pytest.warns(snl.AccuracyWarning, match="could not bring"):
         assert "could not bring" in model.fit(logdet="approx").summary().as_text()
     snl.clear_cache()

@@ -23,7 +23,7 @@ class PanelCurve(Curve):
     ) -> None:
         """`wide` panels suit a search of the whole range, and narrow ones a point."""
         super().__init__(jacobian)
-        self._exact, self._width = exact, 1.2 if wide else 0.4
+        self._exact, self._width = exact, 1.2 if wide else 1 / 3
         # Complex eigenvalues halve the strip.
         real, otherwise = (13, 19) if wide else (8, 11)
         self._nodes = (real, otherwise)[jacobian.spectrum.balance is None]
