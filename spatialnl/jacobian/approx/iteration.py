@@ -240,9 +240,7 @@ class IterativeOperator(Operator):
         out, local = np.empty(directions.shape), directions[graph.order].T
         sizes = np.abs(local).max(axis=1) + 1e-300
         local = (local / sizes[:, None]).astype(np.float32)
-        for z, rows, lane in graph.coloured_probes(
-            LANES * min(8, 1 + 50_000 // graph.n), 0
-        ):
+        for z, rows, lane in graph.coloured_probes(LANES * (1 + (graph.n < 40_000)), 0):
             pushed, scaled = lag(self.iterate(z, 1e-3))[0], lanes(graph.n)
             for j in progress(range(len(local)), len(local), "curvature"):
                 image = lag(
