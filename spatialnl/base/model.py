@@ -1,7 +1,6 @@
 """The base of every model with weights."""
 
 import inspect
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,7 +25,6 @@ from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
-from spatialnl.estimation.instruments import spatial_instruments
 from spatialnl.exceptions import CombinationError, IdentificationWarning, InputError
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import METHODS
@@ -38,7 +36,6 @@ from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.arguments import check_choice, unnamed
-from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -221,8 +218,8 @@ class SpatialModel(FormulaModel):
             estimate.problems += absorbed_weights(self.regressors, self.w, "the lag")
         if (lagged or errors) and estimate.llf is not None:
             estimate.problems += many_dummies(self.regressors)
-        if self.sample.effects:
-            self._count_effects(estimate)
+        if self.sample.fixed_effects:
+            self._note_correction(estimate)
         if errors and lagged and not errors.moving_average:
             doubt = barely_told_apart(self.structure(self.endog, estimate))
             if doubt and self.options.get("spatial_errors"):
@@ -234,16 +231,16 @@ class SpatialModel(FormulaModel):
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)
         return super()._finish(estimate)
 
-    def _count_effects(self, estimate: Estimate) -> None:
+    def _note_correction(self, estimate: Estimate) -> None:
         noise = self._filter(Settings.of(estimate.options))
-        if not self.sample.fixed_effects or estimate.llf is None:
+        if estimate.llf is None or estimate.method == "OLS":
             return
-        if not noise.corrected and estimate.method != "OLS":
+        if not noise.corrected:
             estimate.notes.append(
                 "The effects are fitted as dummies, without the bias correction, so "
                 "the error variance and the standard errors are too small."
             )
-        elif noise.probes and estimate.method != "OLS":
+        elif noise.probes:
             estimate.notes.append(
                 f"The correction for the effects rests on {noise.probes} fixed probes."
             )
@@ -279,21 +276,6 @@ class SpatialModel(FormulaModel):
         """What the tests of instruments need, if the fit used any."""
         return None
 
-    @cached_property
-    def _controls(self) -> Array:
-        """What the instruments leave of the endogenous columns."""
-        mask, weights = self.endogenous.mask, self.sample.weights
-        if not mask.any():
-            return self.exog[:, :0]
-        assert weights is not None
-        x = columns(
-            np.ones(self.nobs), self.exog[:, ~mask], self.endogenous.instruments
-        )
-        noise = Filter(self.nobs, None, self.sample.root, self.sample.effects)
-        basis = noise.basis(columns(x, spatial_instruments(x, weights, 2)))
-        own = noise(self.exog[:, mask])
-        return noise.colour(own - basis @ (basis.T @ own))
-
     def _draws(self, estimate: Estimate) -> Array | None:
         """Posterior draws of the parameters, if the fit made some."""
         return None
@@ -306,28 +288,26 @@ class SpatialModel(FormulaModel):
         """f, g, any effects and the errors at `estimate`."""
         lag, trend, wy = self._lag(estimate), self._trend(estimate), self.w @ y
         how, sample = Settings.of(estimate.options), self.sample
-        noise, level, effects = (
-            self._filter(how, self._errors(estimate)),
-            trend.value(),
-            None,
-        )
+        noise = self._filter(how, self._errors(estimate))
+        level, effects = trend.value(), None
         if sample.effects:
             effects = self._effects(estimate, noise, y - lag.value(wy) - level)
             level = level + effects_at(effects, sample.effects.positions(None))
         backend = estimate.backends.get("w", "auto")
-        process = Process(self.w, backend, lag, level, noise.errors)
-        groups = sample.cells.unit if sample.cells else None
-        if groups is None and "groups" in (how.cov_kwds or {}):
-            groups = estimate.options["cov_kwds"]["groups"][:, 0]
-        fitted = (
+        return Structure(
+            sample,
+            y,
+            wy,
+            lag,
+            trend,
+            Process(self.w, backend, lag, level, noise.errors),
             estimate.cov,
             noise,
-            self._controls,
+            self.endogenous.controls,
             self._draws(estimate),
             effects,
-            groups,
+            how.groups(sample),
         )
-        return Structure(sample, y, wy, lag, trend, process, *fitted)
 
     def residuals_for(self, first: Estimate, responses: Array) -> Array:
         """The residuals of a refit to each column of `responses`."""

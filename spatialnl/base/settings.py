@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from spatialnl.design.sample import Sample
 from spatialnl.estimation.conley import Overlap
-from spatialnl.estimation.dependence import Clusters, Dependence
+from spatialnl.estimation.dependence import Clusters, Dependence, is_nested
 from spatialnl.estimation.distances import DistanceKernel
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.combinations import COVARIANCES
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.points import Points
-from spatialnl.utils.types import Options
+from spatialnl.utils.types import Array, Options
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,18 @@ class Settings:
         """Whether the covariance allows for unequal variances."""
         return COVARIANCES.get(self.cov_type, "information") != "information"
 
+    def groups(self, sample: Sample) -> Array | None:
+        """What a bootstrap draws together: units, or clusters of whole units."""
+        given, units = self.cov_kwds or {}, sample.cells.unit if sample.cells else None
+        if "groups" not in given:
+            return units
+        clusters = given["groups"][:, 0]
+        if units is None or (
+            clusters.max() < units.max() and is_nested(units, clusters)
+        ):
+            return clusters
+        return units
+
     def dependence(self, sample: Sample, noise: Filter, size: int) -> Dependence:
         """What the sandwich allows for, in a model of `size` coefficients."""
         given = self.cov_kwds or {}
@@ -50,6 +62,7 @@ class Settings:
 
 def for_refits(options: Options) -> Options:
     """A fit's options with the least covariance that leaves the estimates the same."""
-    if not Settings.of(options).sandwich:
+    how = Settings.of(options)
+    if not (how.cov_kwds or how.cov_type == "conley"):
         return options
     return options | {"cov_type": "robust", "cov_kwds": None}

@@ -8,6 +8,7 @@ from spatialnl.diagnostics import linearity, moran
 from spatialnl.diagnostics.leftover import leftover_ratio, leftover_test
 from spatialnl.diagnostics.null import Draws, Problem
 from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import (
     Axes,
@@ -128,7 +129,16 @@ class SpecificationTests(StructuralResults):
         0.1918
         """
         self._require_lag("autocorrelation_test()")
+        if not self._has_leftover_test:
+            raise InputError(
+                "The moments for lambda set this statistic near zero, so it has no "
+                "chi-square form. Use moran_test(), which refits the model."
+            )
         return self._leftover
+
+    @property
+    def _has_leftover_test(self) -> bool:
+        return self.method != "GMM" or not self.model.error_name
 
     @cached_property
     def _leftover_ratio(self) -> float:
@@ -141,7 +151,7 @@ class SpecificationTests(StructuralResults):
 
     def _leftover_notes(self) -> list[str]:
         s = self.structure
-        if not s.lag.index.size:
+        if not (s.lag.index.size and self._has_leftover_test):
             return []
         if s.process.instability(s.wy):
             return ["The lag is unstable, so leftover autocorrelation is not tested."]
@@ -181,7 +191,7 @@ class SpecificationTests(StructuralResults):
         if self.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
             x = s.noise(self.model.exog)
             return moran.regression_moran(s.standardized, x, w, alternative)
-        if self.nobs > self.model.bootstrap_rows:
+        if self.nobs > self.model.bootstrap_rows and self._has_leftover_test:
             i = moran.moran_i(s.standardized, w)
             return moran.large_sample(i, self._leftover_ratio, alternative)
         refit = partial(self.model.residuals_for, self.estimate)

@@ -8,9 +8,10 @@ import patsy
 from spatialnl.design.formulas import factors_of, parse
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample
+from spatialnl.design.sweep import without_rounding
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.linalg import columns, independent_columns, triangle
+from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
 from spatialnl.utils.types import Array
 
 
@@ -21,13 +22,15 @@ class Endogenous:
     mask: Array
     #: With their lags, if a Durbin term is endogenous.
     instruments: Array
+    #: What the exogenous columns, the instruments and their lags leave of those marked.
+    controls: Array
 
 
 def read_endogenous(sample: Sample, regressors: Regressors) -> Endogenous:
     """From the sample's layout. Without ``endogenous=`` both parts are empty."""
     x, formula = regressors.matrix, sample.layout.endogenous
     if formula is None:
-        return Endogenous(np.zeros(x.shape[1], bool), x[:, :0])
+        return Endogenous(np.zeros(x.shape[1], bool), x[:, :0], x[:, :0])
     parsed = parse(formula)
     named = {
         v for f in factors_of(parsed.lhs_termlist) for v in sample.factor(f).variables
@@ -70,7 +73,18 @@ def read_endogenous(sample: Sample, regressors: Regressors) -> Endogenous:
         assert sample.weights is not None
         z = columns(z, sample.weights.matrix @ z)
     _require_enough(sample, x[:, ~mask], z, np.array(regressors.names)[mask].tolist())
-    return Endogenous(mask, z)
+    return Endogenous(mask, z, _controls(sample, x[:, mask], columns(x[:, ~mask], z)))
+
+
+def _controls(sample: Sample, own: Array, others: Array) -> Array:
+    assert sample.weights is not None
+    w, effects = sample.weights.matrix, sample.fixed_effects
+    root = np.ones(len(own)) if sample.root is None else sample.root
+    lags = [np.ones(len(own)), others, w @ others, w @ (w @ others)]
+    own, x = (root[:, None] * part for part in (own, columns(*lags)))
+    if effects:
+        own, x = effects.sweep(own), without_rounding(effects.sweep(x), x)
+    return (own - x @ regress(x, own)) / root[:, None]
 
 
 def _require_enough(sample: Sample, x: Array, z: Array, names: list[str]) -> None:

@@ -63,7 +63,8 @@ class Problem:
     def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
         """The linear model on a fit's other terms. Tests always correct for effects."""
         noise = replace(s.noise.having(errors), corrected=True)
-        periods = s.sample.cells.period if s.sample.cells else None
+        cells = s.sample.cells
+        periods = cells.period if cells and s.groups is cells.unit else None
         return cls(s.y, other_terms(s), s.process.jacobian, noise, s.groups, periods)
 
     def having(self, errors: SpatialErrors | None) -> "Problem":

@@ -113,17 +113,18 @@ class Clusters(Dependence):
         return bool(w.data @ inside > np.sqrt(2 * w.data @ w.data))
 
 
+def is_nested(codes: Array, groups: Array) -> bool:
+    """Whether each level of `codes` lies within one of `groups`."""
+    owner = np.empty(codes.max() + 1, int)
+    owner[codes] = groups
+    return np.array_equal(owner[codes], groups)
+
+
 def nested_levels(noise: Filter, groupings: list[Array]) -> int:
     """The levels of the largest category of effects that lies within clusters.
 
     Such effects take nothing from a cluster's sum, so they cost no degree of freedom.
     """
-
-    def is_nested(codes: Array, groups: Array) -> bool:
-        owner = np.empty(codes.max() + 1, int)
-        owner[codes] = groups
-        return np.array_equal(owner[codes], groups)
-
     categories = noise.effects.sweep.codes if noise.effects else []
     nested = [c for c in categories if any(is_nested(c, g) for g in groupings)]
     return max((int(codes.max()) + 1 for codes in nested), default=0)
