@@ -41,7 +41,7 @@ fits = [
 long, counties = snl.datasets.load_st_louis()
 long = long.assign(police=long.police.mask(long.index == 7), z=long.deprivation**3)
 homicides, panel = (
-    "homicide_rate ~ deprivation + police",
+    "np.sqrt(homicide_rate) ~ deprivation + police",
     {"panel": ("county", "period")},
 )
 
@@ -56,7 +56,7 @@ panels = [
     on_panel(snl.SAR, dict.fromkeys(long.period, counties)).fit(bias_correction=False),
     on_panel(snl.SEM, absorb="state:period", endogenous="deprivation ~ z").fit("gmm"),
     on_panel(snl.SLX).fit(cov_type="conley", cov_kwds={"cutoff": 80}),
-    on_panel(snl.YatchewSAR, effects="time", endogenous="deprivation ~ z").fit(),
+    on_panel(snl.YatchewSAR, effects="both", endogenous="deprivation ~ z").fit(),
     on_panel(snl.NonlinearSAR).fit(),
     on_panel(snl.PSARANN).fit(),
 ]
