@@ -1,6 +1,6 @@
 """Dense algebra on tall, thin matrices that is indifferent to column scale."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -41,12 +41,37 @@ def triangle(*parts: Array) -> Array:
     """
     if not sum(part.size for part in parts):
         return np.empty((0, 0))
-    blocks = [
-        upper_factor(columns(*(p[at : at + 2048] for p in parts)))
-        for at in range(0, len(parts[0]), 2048)
-    ]
+    if len(parts[0]) >= 10_000 and (r := _by_products(parts)) is not None:
+        return r
+    blocks = [upper_factor(block) for block in _row_blocks(parts, 2048)]
     r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
+
+
+def _row_blocks(parts: Sequence[Array], rows: int) -> Iterator[Array]:
+    for at in range(0, len(parts[0]), rows):
+        yield columns(*(part[at : at + rows] for part in parts))
+
+
+def _by_products(parts: Sequence[Array]) -> Array | None:
+    """`triangle` by Cholesky's method twice, unless the columns are near collinear.
+
+    The second pass, on columns that are almost orthonormal, restores the digits.
+    """
+    with np.errstate(all="ignore"):
+        blocks = (block.astype(float, copy=False) for block in _row_blocks(parts, 8192))
+        gram = np.sum([block.T @ block for block in blocks], axis=0)
+    sizes = np.sqrt(np.diag(gram))
+    if not np.all((sizes > 1e-100) & (sizes < 1e100)):
+        return None
+    gram = gram / np.outer(sizes, sizes)
+    if np.linalg.eigvalsh(gram)[0] < 1e-9:
+        return None
+    first = np.linalg.cholesky(gram).T
+    inverse = np.linalg.inv(first).T / sizes
+    turned = (inverse @ block.T for block in _row_blocks(parts, 8192))
+    again = np.sum([block @ block.T for block in turned], axis=0)
+    return np.linalg.cholesky(again).T @ first * sizes
 
 
 def extend_triangle(r: Array, x: Array, z: Array) -> Array:
