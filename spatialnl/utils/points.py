@@ -66,6 +66,8 @@ def _centres(shapes: Any) -> Array:
     import shapely
 
     unit, shapes = degrees_per_unit(shapes.crs), np.asarray(shapes)
+    if np.all(shapely.get_type_id(shapes) == shapely.GeometryType.POINT):
+        return shapely.bounds(shapes)[:, :2]
     centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
     if unit:
         west, _, east, _ = shapely.bounds(shapes).T

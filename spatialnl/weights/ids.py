@@ -13,7 +13,8 @@ def comparable(left: pd.Index, right: pd.Index) -> tuple[pd.Index, pd.Index]:
     """Both sets of ids as users mean them, unless that would merge two of a side."""
     plain = canonical(left), canonical(right)
     for before, after in zip((left, right), plain, strict=True):
-        if not after.is_unique and after.nunique() < before.nunique():
+        changed = after is not before and not after.is_unique
+        if changed and after.nunique() < before.nunique():
             return left.astype(object), right.astype(object)
     return plain
 

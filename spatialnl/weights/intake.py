@@ -63,11 +63,19 @@ def _unwrap(w: WeightsLike, name: str) -> Links:
         return _from_graph(w)
     if hasattr(w, "sparse") and not isinstance(w, pd.Series):
         ids = getattr(w, "id_order", None)
-        return Links(w.sparse, None if ids is None else pd.Index(ids))
+        return Links(w.sparse, None if ids is None else _index_of(ids))
     if isinstance(w, np.ndarray | list):
         return Links(np.asarray(w))
     hint = " A mapping from period to W goes with panel=." * isinstance(w, dict)
     raise InputError(f"{name} is a {type(w).__name__}; it must be {_KINDS}.{hint}")
+
+
+def _index_of(ids: Any) -> pd.Index:
+    """pandas is slow to read a list, and most are a plain count."""
+    plain = isinstance(ids, list) and set(map(type, ids)) == {int}
+    if plain and ids == list(range(len(ids))):
+        return pd.Index(np.arange(len(ids)))
+    return pd.Index(ids)
 
 
 def _from_graph(graph: WeightsLike) -> Links:
