@@ -58,7 +58,7 @@ class LocalGraph:
         start = np.zeros(n + 1, np.int32)
         np.cumsum(np.diff(matrix.indptr)[self.order], out=start[1:])
         column, weight = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
-        moved = self.place, start, column, weight
+        moved = self.order, self.place, start, column, weight
         on_threads(kernels.permute, self.spans, *parts, *moved)
         self.matrix = sparse.csr_array((weight, column, start), shape=matrix.shape)
         self.matrix.has_sorted_indices = bool(np.diff(start).max() <= kernels.SHORT_ROW)

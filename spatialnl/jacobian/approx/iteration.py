@@ -41,8 +41,9 @@ class ApproxJacobian(SeriesJacobian):
         if self.n >= 500_000:
             # One probe will do, if its stretches of rows agree well enough.
             z = signs(np.random.default_rng(0), (1, self.n))[0]
-            squares = (self.graph.matrix @ operator.iterate(z, 1e-3)) ** 2
-            parts = np.add.reduceat(squares, np.arange(0, self.n - 999, 1000))
+            squares = self.lag_vector(operator.iterate(z.astype(np.float32), 1e-3)) ** 2
+            stretches = np.arange(0, self.n - 999, 1000)
+            parts = np.add.reduceat(squares, stretches, dtype=float)
             if parts.std() < 4e-3 * parts.mean() * np.sqrt(len(parts)):
                 return float(parts.sum())
         for batch in range(256):
@@ -53,7 +54,8 @@ class ApproxJacobian(SeriesJacobian):
         return float(samples.mean())
 
     @cached_property
-    def _single(self) -> tuple[Array, Array, Array]:
+    def single(self) -> tuple[Array, Array, Array]:
+        """W in the graph's order and in float32, as the kernels take it."""
         return unpack(self.graph.matrix, np.float32)
 
     def lag(self, b: Array) -> Array:
@@ -65,10 +67,18 @@ class ApproxJacobian(SeriesJacobian):
         )
         return out
 
+    def lag_vector(self, x: Array) -> Array:
+        """W x for a vector in the graph's order, in its own precision."""
+        matrix = self.single if x.dtype == np.float32 else unpack(self.graph.matrix)
+        out = np.zeros_like(x)
+        arguments = *matrix, x, out, out, x.dtype.type(1)
+        on_threads(kernels.relax_vector, self.graph.spans, *arguments)
+        return out
+
     def lag_lanes(self, x: Array) -> tuple[Array, Array]:
         """W x for float32 lanes in the graph's order, and each lane's squared norm."""
         out = lanes(self.n)
-        arguments = *self._single, x, out, x, np.float32(1), np.float32(0)
+        arguments = *self.single, x, out, x, np.float32(1), np.float32(0)
         sums = on_threads(kernels.recur, self.graph.spans, *arguments)
         return out, np.sum(sums, axis=0)[1]
 
@@ -110,11 +120,17 @@ class IterativeOperator(Operator):
         scaled = scale_rows(self.graph.matrix, slope)
         return scaled.T.tocsr() if transpose else scaled
 
+    def _unpacked(self, transpose: bool, kind: type) -> tuple[Array, Array, Array]:
+        if transpose or kind is not np.float32 or np.ndim(self.slope):
+            return unpack(self._matrix(transpose), kind)
+        start, column, weight = self.jacobian.single
+        return start, column, weight * np.float32(self.slope)
+
     def iterate(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
         """Solve for a vector or for lanes, in the graph's order."""
         kind = b.dtype.type
         if (transpose, kind) not in self._scaled:
-            self._scaled[transpose, kind] = unpack(self._matrix(transpose), kind)
+            self._scaled[transpose, kind] = self._unpacked(transpose, kind)
         relax = kernels.relax_vector if b.ndim == 1 else kernels.relax_lanes
         x, out = (
             np.zeros_like(b) if b.ndim == 1 else lanes(len(b), kind) for _ in range(2)
@@ -156,12 +172,13 @@ class IterativeOperator(Operator):
     def _through(self, b: Array, transpose: bool, lag: bool) -> Array:
         """V b, or with `lag` G b, by way of the graph's order."""
         graph, tolerance = self.graph, self._tolerance or 1e-10
-        if b.ndim == 1:
-            x = self.iterate(
-                b[graph.order].astype(float, copy=False), tolerance, transpose
-            )
-            return (graph.matrix @ x if lag else x)[graph.place]
         single = tolerance >= COARSE
+        if b.ndim == 1:
+            size = float(np.linalg.norm(b)) or 1.0
+            x = (b / size).astype(np.float32 if single else np.float64)[graph.order]
+            x = self.iterate(x, tolerance, transpose)
+            x = self.jacobian.lag_vector(x) if lag else x
+            return np.multiply(x[graph.place], size, dtype=float)
         if b.shape[1] < (3 if single else 5):
             solved = [self._through(column, transpose, lag) for column in b.T]
             return np.array(solved).reshape(b.shape[::-1]).T

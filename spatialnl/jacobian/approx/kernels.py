@@ -6,18 +6,20 @@ unsigned indices so that no wrap-around check is compiled.
 
 import numpy as np
 
-from spatialnl.jacobian.approx.simd import LANES, add_product, load, store
+from spatialnl.jacobian.approx.simd import LANES, add_product, load, prefetch, store
 from spatialnl.jacobian.core.compiled import kernel
 from spatialnl.utils.types import Array
 
 SHORT_ROW = 64
+#: How many rows ahead scattered reads are announced.
+_AHEAD = 8
 
 
 @kernel()
 def breadth_first(start: Array, column: Array) -> tuple[Array, Array]:
     """An order in which neighbours sit close together, and its inverse."""
     n = len(start) - 1
-    order, place = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    order, place = np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
     seen = np.zeros(n, np.uint8)
     head = tail = 0
     for root in range(n):
@@ -25,14 +27,18 @@ def breadth_first(start: Array, column: Array) -> tuple[Array, Array]:
             seen[root], order[tail] = 1, root
             tail += 1
         while head < tail:
+            if head + 2 * _AHEAD < tail:
+                prefetch(start, order[head + 2 * _AHEAD])
+                prefetch(column, start[order[head + _AHEAD]])
             i = order[head]
             place[i] = head
             head += 1
             for q in range(start[i], start[i + 1]):
-                if seen[column[q]] == 0:
-                    seen[column[q]], order[tail] = 1, column[q]
-                    tail += 1
-    return order, place
+                # Always written, and kept if new: a branch would be mispredicted.
+                order[tail] = j = column[q]
+                tail += int(seen[j] == 0)
+                seen[j] = 1
+    return order[:n], place
 
 
 @kernel()
@@ -42,22 +48,39 @@ def permute(
     start: Array,
     column: Array,
     weight: Array,
+    order: Array,
     place: Array,
     new_start: Array,
     new_column: Array,
     new_weight: Array,
 ) -> None:
-    """Move each row to its `place`, with its columns renumbered; short rows sorted."""
-    for i in range(first, stop):
-        head = end = np.int64(new_start[place[i]])
-        short = start[i + 1] - start[i] <= SHORT_ROW
-        for q in range(start[i], start[i + 1]):
-            j, at = place[column[q]], end
-            while short and at > head and new_column[at - 1] > j:
-                new_column[at], new_weight[at] = new_column[at - 1], new_weight[at - 1]
-                at -= 1
-            new_column[at], new_weight[at] = j, weight[q]
-            end += 1
+    """Take the rows in `order`, with their columns renumbered; short rows sorted."""
+    row = np.empty(SHORT_ROW, np.uint32)
+    for r in range(first, stop):
+        if r + 2 * _AHEAD < stop:
+            prefetch(start, order[r + 2 * _AHEAD])
+            ahead = order[r + _AHEAD]
+            for q in (start[ahead], start[ahead + 1]):
+                prefetch(column, q)
+                prefetch(weight, q)
+        old, new = np.int64(start[order[r]]), np.int64(new_start[r])
+        size = new_start[r + 1] - new
+        if size > SHORT_ROW:
+            for k in range(size):
+                new_column[new + k] = place[column[old + k]]
+                new_weight[new + k] = weight[old + k]
+            continue
+        # Counting the smaller ones, eight at a time, sorts without a branch.
+        width = (size + 7) // 8 * 8
+        row[max(width - 8, 0) : width] = len(order)
+        for k in range(size):
+            row[k] = place[column[old + k]]
+        for k in range(size):
+            at = new
+            for block in range(0, width, 8):
+                for lane in range(8):
+                    at += row[np.uint64(block + lane)] < row[k]
+            new_column[at], new_weight[at] = row[k], weight[old + k]
 
 
 @kernel()

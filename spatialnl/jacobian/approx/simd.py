@@ -7,6 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import config, extending, types
+from numba.core import cgutils
 
 #: Vectors that move together: in float32, one cache line a row.
 LANES = 16
@@ -78,6 +79,23 @@ def add_product(typing: Any, total: Any, factor: Any, row: Any) -> Any:
     return total(total, factor, row), emit
 
 
+@_intrinsic
+def prefetch(typing: Any, array: Any, i: Any) -> Any:
+    """Start to bring element i of a vector into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        at = builder.gep(data, [context.cast(builder, args[1], i, types.intp)])
+        at, word = builder.bitcast(at, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [at.type, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [at.type], kind)
+        # To be read, kept at every level, and as data.
+        builder.call(hint, [at, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, i), emit
+
+
 if config.DISABLE_JIT:  # type: ignore[attr-defined]
     # The kernels then run as Python, where a row is a small array.
 
@@ -89,3 +107,6 @@ if config.DISABLE_JIT:  # type: ignore[attr-defined]
 
     def add_product(total: Any, factor: Any, row: Any) -> Any:  # noqa: F811
         return total + factor * row
+
+    def prefetch(array: Any, i: Any) -> None:  # noqa: F811
+        pass

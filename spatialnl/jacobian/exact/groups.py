@@ -20,6 +20,9 @@ from spatialnl.utils.types import Array, Sparse
 def complete_groups(matrix: Sparse) -> Array | None:
     """Each unit's group, if W is of this kind. Its rows must be sorted."""
     n, counts = matrix.shape[0], np.diff(matrix.indptr)
+    glance = matrix.indices[: matrix.indptr[min(n, 20)]]
+    if not np.array_equal(counts[glance], np.repeat(counts[:20], counts[:20])):
+        return None
     heads = np.minimum(matrix.indptr[:-1], matrix.nnz - 1)
     first = np.minimum(np.where(counts, matrix.indices[heads], n), np.arange(n))
     if not np.array_equal(np.bincount(first)[first], counts + 1):
