@@ -30,6 +30,8 @@ from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import columns, solve_upper, triangle
 from spatialnl.utils.types import Array
 
+_MANY_ROWS = 5000
+
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
@@ -194,6 +196,9 @@ class GaussianLikelihood:
         two = self.lag is not None and self.n < 30_000
         exact = jacobian.name == "eigen" or (jacobian.name == "sparse" and two)
         curve = jacobian.curve_near(0, np.inf) if exact else jacobian.rough_curve()
+        if not exact and self.errors and self.errors.moving_average:
+            # With its sign turned, the rough curve would draw a search to the bounds.
+            curve = jacobian.curve_near(0.85 * curve.unit, 0.2 * curve.unit)
         return correction.corrected(curve, self.noise, own)
 
     def _filtered(self, error: float) -> Rows:
@@ -247,14 +252,16 @@ class GaussianLikelihood:
             slope += np.sum((filtered @ root) * fall(root))
         return slope
 
+    @property
+    def _costly(self) -> bool:
+        """A moving average needs solves, which are slow near the ends of the range."""
+        return bool(self.errors and self.errors.moving_average and self.n >= _MANY_ROWS)
+
     def _peaks_on_a_grid(self, at: Optimum) -> list[Optimum]:
         """Where the profile peaks, over the whole range of the error parameter."""
         assert (curve := at.error_curve) is not None
-        assert self.errors is not None
-        large = self.n >= 5000
+        large, costly = self.n >= _MANY_ROWS, self._costly
         count = 41 if at.lag_curve is not None and not large else 13
-        # A moving average needs solves, which are slow near the ends of the range.
-        costly = large and self.errors.moving_average
         shares = np.tanh(
             np.linspace(-1.2, 1.2, 7) if costly else np.linspace(-2.4, 2.4, count)
         )
@@ -281,16 +288,19 @@ class GaussianLikelihood:
 
     def _climb(self, start: Optimum) -> _Peak:
         """Newton's method in the error parameter, to the nearest peak."""
-        assert start.error_curve is not None
+        assert (curve := start.error_curve) is not None
         path = []
 
         def slope_and_bend(error: Array) -> tuple[float, float]:
             path.append(self._differences(start, float(error)))
-            return path[-1][:2]
+            slope, bend, _ = path[-1]
+            # The last steps to a bound change nothing, and their solves are slow.
+            arrived = (
+                self._costly and slope * error > 0 and curve.at_bound(float(error))
+            )
+            return 0.0 if arrived else slope, bend
 
-        at = self._moved(start, climb(slope_and_bend, start.error, start.error_curve))[
-            0
-        ]
+        at = self._moved(start, climb(slope_and_bend, start.error, curve))[0]
         _, bend, rho_drift = path[-1]
         std_err = abs(bend) ** -0.5
         if at.lag_curve is None:
