@@ -46,7 +46,7 @@ class ApproxJacobian(SeriesJacobian):
             parts = np.add.reduceat(squares, stretches, dtype=float)
             if parts.std() < 4e-3 * parts.mean() * np.sqrt(len(parts)):
                 return float(parts.sum())
-        for batch in range(256):
+        for batch in progress(range(64), 64, "standard errors"):
             solved = operator.iterate(self.graph.sign_probes(batch), 1e-3)
             samples = np.append(samples, self.lag_lanes(solved)[1])
             if samples.std() < 2e-3 * samples.mean() * np.sqrt(len(samples)):
