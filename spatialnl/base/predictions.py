@@ -102,7 +102,7 @@ class Predictions(StructuralResults):
         """
         s = self.structure
         target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
-        mean, variance = self._with_variance(partial(prediction.predict, target=target))
+        mean, variance = self._with_variance(prediction.nearby(s, target))
         size = self.nobs - self.df_resid
         variance += prediction.effects_variance(s, target, size)
         noise = prediction.spread(s, target, size)

@@ -1,5 +1,7 @@
 """Predictions and counterfactuals, for the units of the fit or for others."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,25 @@ def predict(s: Structure, target: Target) -> Array:
     if target.w is None:
         return target.trend(s)
     return _values(s, target.process(s), target)[target.rows]
+
+
+def nearby(s: Structure, target: Target) -> Callable[[Structure], Array]:
+    """`predict` for structures that differ little from `s`.
+
+    Their equilibria are one Newton step from that of `s`, all on its operator.
+    """
+    if target.w is None or target.kind != "reduced" or not s.lag.index.size:
+        return partial(predict, target=target)
+    process = target.process(s)
+    y = _values(s, process, target)
+    wy = process.w @ y
+    operator = process.jacobian.at(s.lag.slope(wy)).coarse()
+
+    def stepped(other: Structure) -> Array:
+        gap = other.lag.value(wy) + target.process(other).trend - y
+        return (y + operator.solve(gap))[target.rows]
+
+    return stepped
 
 
 def _values(s: Structure, process: Process, target: Target) -> Array:

@@ -1,6 +1,7 @@
 """How far a prediction may be from its mean, and from a new observation."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,8 @@ from spatialnl.utils.types import Array, Sparse
 
 #: Beyond `EXACT_ROWS`, the part of a variance that comes from others is simulated.
 _DRAWS, _BLOCK = 512, 16
+#: The solves of those draws need be no better than this.
+_SOLVE_ERROR = 1e-3
 
 
 def estimation_variance(
@@ -50,7 +53,7 @@ def row_squares(
     diagonal, total = own() if own else None, np.zeros(())
     for z in progress(_signs(n, 0), _DRAWS // _BLOCK, "intervals"):
         rest = apply(z) if diagonal is None else apply(z) - diagonal[:, None] * z
-        total = total + np.sum(rest**2, axis=1)
+        total = total + np.einsum("ij,ij->i", rest, rest)
     return total / _DRAWS + (0 if diagonal is None else diagonal**2)
 
 
@@ -63,20 +66,20 @@ def marginal_variance(
     lag = process.jacobian.at(slope) if np.any(slope) else None
     if not lag and not errors:
         return np.ones(n) * variances
-    sizes = np.sqrt(variances)
+    sizes, colour = np.sqrt(variances), errors.colour if errors else None
+    inner = errors.operator if errors and not errors.moving_average else None
+    solvers = [operator for operator in (inner, lag) if operator]
+    tolerance = None if n <= EXACT_ROWS else _SOLVE_ERROR
+    steps: list[Callable[[Array], Array]] = [colour] if colour and not inner else []
+    steps += [(o.coarse(tolerance) if tolerance else o).solve for o in solvers]
 
     def apply(z: Array) -> Array:
-        z = z * np.reshape(sizes, (-1, 1))
-        u = errors.colour(z) if errors else z
-        return lag.solve(u) if lag else u
+        return reduce(lambda u, step: step(u), steps, z * np.reshape(sizes, (-1, 1)))
 
     def own() -> Array:
-        if not errors:
-            assert lag is not None
-            return lag.inverse_diagonal() * sizes
-        return np.mean([np.mean(z * apply(z), axis=1) for z in _signs(n, 1)], axis=0)
+        return sizes * (solvers[0].inverse_diagonal() if solvers else np.ones(n))
 
-    return row_squares(apply, n, own)
+    return row_squares(apply, n, own if len(steps) == 1 else None)
 
 
 def conditional_variance(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
+from spatialnl.effects import uncertainty
 from spatialnl.estimation import moving_average
 from spatialnl.jacobian import get_jacobian
 from spatialnl.utils.linalg import extend_triangle, sorted_with_order, triangle
@@ -61,6 +62,30 @@ def test_a_moving_average_by_its_power_series(monkeypatch):
     near = model.fit()
     monkeypatch.setattr(moving_average, "_FEW_ROWS", 10**6)
     assert np.abs((near.params - model.fit().params) / near.bse).max() < 0.002
+
+
+def test_a_moving_average_is_not_drawn_to_its_bounds(monkeypatch):
+    w, tried, expand = knn(6400, 20), [], moving_average.MovingAverage._expand
+    monkeypatch.setattr(
+        moving_average.MovingAverage,
+        "_expand",
+        lambda self, theta: (tried.append(theta), expand(self, theta)),
+    )
+    data = sample(w, 0.5, lambda d: 0.5 * d.x1)
+    res = snl.SARMA.from_formula(FORMULA, data, w).fit(logdet="approx")
+    assert abs(res.tvalues["theta"]) < 3 and np.abs(tried).max() < 0.5
+
+
+@pytest.mark.parametrize("kind", [snl.SEM, snl.SAC, snl.SARMA, snl.YatchewSAR])
+def test_prediction_intervals_by_coarse_solves(kind, monkeypatch):
+    w = lattice(30)
+    data = sample(w, errors=snl.simulate(0.4, w, seed=1).to_numpy())
+    exact = kind.from_formula(FORMULA, data, w).fit().get_prediction()
+    monkeypatch.setattr(uncertainty, "EXACT_ROWS", 10)
+    near = kind.from_formula(FORMULA, data, w).fit(logdet="approx").get_prediction()
+    assert_allclose(near.se_mean, exact.se_mean, rtol=0.01)
+    assert np.std(near.se_obs / exact.se_obs) < 0.03
+    assert_allclose(near.se_obs.mean(), exact.se_obs.mean(), rtol=0.005)
 
 
 def test_morans_test_without_refits_agrees_with_them(monkeypatch):
