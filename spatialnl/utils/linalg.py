@@ -11,6 +11,7 @@ from spatialnl.utils.types import Array, Sparse
 RANK_TOLERANCE = 1e-10
 #: Up to this many rows, traces of operators use every unit vector.
 EXACT_ROWS = 4000
+_TALL = 10_000
 
 
 def columns(*parts: Array) -> Array:
@@ -41,7 +42,7 @@ def triangle(*parts: Array) -> Array:
     """
     if not sum(part.size for part in parts):
         return np.empty((0, 0))
-    if len(parts[0]) >= 10_000 and (r := _by_products(parts)) is not None:
+    if len(parts[0]) >= _TALL and (r := _by_products(parts)) is not None:
         return r
     blocks = [upper_factor(block) for block in _row_blocks(parts, 2048)]
     r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
@@ -111,7 +112,12 @@ def orthonormal(*parts: Array) -> Array:
     x = columns(*parts)
     if not x.shape[1]:
         return x
-    return np.linalg.qr(x[:, independent_columns(triangle(x))])[0]
+    kept = independent_columns(r := triangle(x))
+    if len(x) < _TALL or not kept.any():
+        return np.linalg.qr(x[:, kept])[0]
+    # Products are far quicker than reflections, and the second restores the digits.
+    basis = (np.linalg.inv(triangle(r[:, kept])).T @ x.T[kept]).T
+    return (np.linalg.inv(np.linalg.cholesky(basis.T @ basis)) @ basis.T).T
 
 
 def regress(x: Array, y: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spatialnl.utils.linalg import independent_columns, triangle
+from spatialnl.utils.linalg import independent_columns, orthonormal, triangle
 
 
 @pytest.mark.parametrize("gap", [1, 1e-2, 1e-4, 1e-6, 1e-8])
@@ -27,3 +27,12 @@ def test_dependent_columns_of_a_tall_matrix_are_found():
         False,
         True,
     ]
+
+
+@pytest.mark.parametrize("gap", [1, 1e-4, 1e-8])
+def test_a_tall_basis_is_orthonormal_and_spans_its_columns(gap):
+    a, b = np.random.default_rng(0).normal(size=(2, 20_000))
+    x = np.column_stack([np.ones(len(a)), 1e6 * a, 2 - a, 3 + a + gap * b])
+    q = orthonormal(x)
+    assert_allclose(q.T @ q, np.eye(3), atol=1e-13)
+    assert_allclose(q @ (q.T @ b), b, atol=1e-13 / gap)
