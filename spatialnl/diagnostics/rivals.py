@@ -12,10 +12,11 @@ from scipy import optimize, special, stats
 from spatialnl.diagnostics import piling
 from spatialnl.diagnostics.null import Problem
 from spatialnl.diagnostics.variance import variance_test
+from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
-from spatialnl.utils.linalg import columns
-from spatialnl.utils.parallel import generator
+from spatialnl.utils.linalg import columns, independent_columns, triangle
+from spatialnl.utils.parallel import generator, progress
 from spatialnl.utils.types import Array, Seed
 
 POWERS = np.linspace(-2, 3, 21)
@@ -28,9 +29,31 @@ def _ratio_test(smaller: Problem, larger: Problem) -> tuple[float, float]:
     df += bool(large.noise.errors) - bool(small.noise.errors)
     if df < 1:
         return 0.0, 1.0
-    shrink = 1 - (large.basis.shape[1] - df / 2 + 1) / small.noise.df
-    statistic = max(2 * shrink * (large.loglike() - small.loglike()), 0)
+    gain = large.loglike() - small.loglike()
+    return _judged(gain, df, large.basis.shape[1], small.noise.df)
+
+
+def _judged(gain: float, df: int, size: int, rows: float) -> tuple[float, float]:
+    statistic = max(2 * (1 - (size - df / 2 + 1) / rows) * gain, 0)
     return statistic, float(stats.chi2.sf(statistic, df))
+
+
+def _each_left_out(larger: Problem, widths: list[int]) -> list[float]:
+    """The p-values of its last terms, which have these numbers of columns."""
+    own = larger.x.shape[1] - sum(widths)
+    term = np.repeat(np.arange(-1, len(widths)), [own, *widths])
+    kept = independent_columns(triangle(larger.noise.having(None)(larger.x)))
+    x, term = larger.x[:, kept], term[kept]
+    whole = GaussianLikelihood(larger.y, x, "y", larger.jacobian, larger.noise)
+    top = whole.loglike(whole.fit([]))
+
+    def pvalue(out: Array) -> float:
+        part = whole.keeping(~out)
+        gain = top - part.loglike(part.fit([]))
+        return _judged(gain, out.sum(), len(out), larger.noise.df)[1]
+
+    each = progress(range(len(widths)), len(widths), "terms")
+    return [pvalue(term == j) if j in term else 1.0 for j in each]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,15 +152,8 @@ def _added_terms(
         return Rival(0.0, 1.0, lambda problem: problem, ("", e[:0], "residual", e[:0]))
     larger = base.adding(extra := columns(*added.values()))
     # Against the fit with all the others, each term answers for itself alone.
-    pvalues = {
-        name: _ratio_test(
-            base.adding(
-                columns(extra[:, :0], *(v for k, v in added.items() if k != name))
-            ),
-            larger,
-        )[1]
-        for name in added
-    }
+    widths = [part.shape[1] for part in added.values()]
+    pvalues = dict(zip(added, _each_left_out(larger, widths), strict=True))
     worst = min(pvalues, key=pvalues.__getitem__)
     return Rival(
         *_ratio_test(base, larger),

@@ -5,6 +5,7 @@ least squares and a search on a parabola, so only the parameter in F needs a glo
 search.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -126,6 +127,17 @@ class GaussianLikelihood:
         self._plain, self._lagged = whole[:, :width], whole[:, width:]
         self.r = whole[:width, :width]
         check_identified(self.r, name, lag is not None)
+
+    def keeping(self, kept: Array) -> "GaussianLikelihood":
+        """With only the columns of X in a mask, from the triangle that it has."""
+        part = copy(self)
+        vars(part).pop("_moving_average", None)
+        part.x, part.k = self.x[:, kept], int(kept.sum())
+        part.parts = [part.x, *self.parts[1:]]
+        kept = np.append(kept, [True] * (len(self.parts) - 1))
+        part._plain, part.r = self._plain[:, kept], triangle(self.r[:, kept])
+        part._lagged = self._lagged[:, kept] if self._linear else self._lagged
+        return part
 
     def noise_at(self, at: Optimum) -> Filter:
         """The filter with the error parameter there."""

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import spatialnl as snl
-from spatialnl.diagnostics import piling
+from spatialnl.diagnostics import piling, rivals
 from spatialnl.diagnostics.null import Problem
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.filters import Filter
@@ -142,3 +142,15 @@ def test_leftover_autocorrelation_has_size_and_power(kind):
         snl.NonlinearSAR: "spatial_errors",
     }
     assert "still clustered" in text and mend[kind] in text
+
+
+@pytest.mark.parametrize("kind", [snl.SAR, snl.SAC, snl.SARMA])
+def test_terms_left_out_of_one_triangle_equal_whole_refits(
+    kind, columbus, misfit_allowed
+):
+    s = kind.from_formula("CRIME ~ INC + HOVAL", *columbus).fit().structure
+    base = Problem.of(s, s.process.errors)
+    a, b = columbus.data[["X", "Y"]].to_numpy(), columbus.data[["OPEN"]].to_numpy()
+    larger = base.adding(np.hstack([a, b, base.x[:, -1:]]))
+    expected = [rivals._ratio_test(base.adding(rest), larger)[1] for rest in (b, a)]
+    assert_allclose(rivals._each_left_out(larger, [2, 1, 1]), [*expected, 1], rtol=1e-5)
