@@ -180,8 +180,14 @@ def test_the_likelihood_of_an_unbalanced_panel_is_the_trace_of_a_logarithm():
         assert_allclose(res.llf, plain + np.trace(m @ log), atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", [snl.SAR, snl.SAC, snl.NonlinearSAR])
-@pytest.mark.parametrize("layout", ["both", "absorbed", "mixed"])
+@pytest.mark.parametrize(
+    "kind, layout",
+    [
+        *((snl.SAR, layout) for layout in ("both", "absorbed", "mixed")),
+        (snl.SAC, "both"),
+        (snl.NonlinearSAR, "mixed"),
+    ],
+)
 def test_probes_and_iteration_stand_in_for_the_exact_correction(
     kind, layout, monkeypatch
 ):

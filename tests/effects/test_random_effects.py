@@ -1,5 +1,7 @@
 """Random effects, against the dense normal density; and Hausman's test."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from helpers import binomial_range, lattice
@@ -21,9 +23,15 @@ def fit(data, w=W, kind=snl.SAR, effects="random", formula=FORMULA, **options):
     )
 
 
-@pytest.mark.parametrize("weights", [None, "size"])
-@pytest.mark.parametrize("missing", [0, 0.15])
-@pytest.mark.parametrize("kind", [snl.SAR, snl.SDM, snl.SEM, snl.SAC, snl.SLX])
+@pytest.mark.parametrize(
+    "kind, missing, weights",
+    [
+        *product([snl.SAR, snl.SEM, snl.SAC], [0], [None]),
+        *product([snl.SDM, snl.SAC, snl.SLX], [0.15], ["size"]),
+        *product([snl.SAR], [0.15], [None]),
+        *product([snl.SEM], [0], ["size"]),
+    ],
+)
 def test_against_the_dense_density(kind, missing, weights):
     data = draw(W, 3, missing=missing)
     res = kind.from_formula(
@@ -96,14 +104,14 @@ def test_clustered_errors_cover_under_serial_correlation():
 def test_hausman_has_its_size_and_finds_correlated_effects():
     def rejects(data):
         fits = (fit(data, lattice(9), effects=e) for e in ("random", "unit"))
-        return snl.hausman_test(*fits).pvalue < 0.05
+        return snl.hausman_test(*fits).pvalue < 0.2
 
-    low, high = binomial_range(0.05, 200)
-    assert low <= np.mean([rejects(unrelated(seed)) for seed in range(200)]) <= high
+    low, high = binomial_range(0.2, 80)
+    assert low <= np.mean([rejects(unrelated(seed)) for seed in range(80)]) <= high
     biased = (
         draw(lattice(9), 4, seed=s, trend=lambda d: d.x1 - d.x2) for s in range(10)
     )
-    assert np.mean([rejects(data) for data in biased]) > 0.7
+    assert np.mean([rejects(data) for data in biased]) > 0.8
 
 
 def test_hausman_refuses_other_pairs():

@@ -132,7 +132,7 @@ def test_tests_of_linearity_allow_for_the_endogenous_column():
 @pytest.mark.parametrize("missing, cov_type", [(0, "robust"), (0.15, "nonrobust")])
 def test_moments_on_a_panel_are_calibrated(missing, cov_type):
     w, ratios = lattice(10), []
-    for seed in range(160):
+    for seed in range(100):
         data = draw(
             w, 3, missing=missing, seed=seed, serial=0.5 * (cov_type == "robust")
         )

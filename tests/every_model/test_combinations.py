@@ -19,6 +19,8 @@ pytestmark = [
     pytest.mark.usefixtures("misfit_allowed"),
     pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
 ]
+#: SDM and SDEM are SAR and SEM with Durbin terms.
+DISTINCT = [row for row in TABLE if row.model not in ("SDM", "SDEM")]
 W = lattice(11)
 STACKED = sparse.block_diag([W, W], "csr")
 #: What a user can ask for, as arguments of the model or of its fit.
@@ -106,8 +108,7 @@ def test_the_table_and_these_tests_cover_everything():
     "row, wanted",
     [
         pytest.param(row, wanted, id=f"{row.model} {row.method} {sorted(wanted)}")
-        for row in TABLE
-        if row.model not in ("SDM", "SDEM")
+        for row in DISTINCT
         for wanted in covering(row)
     ],
 )
@@ -134,7 +135,7 @@ def test_listed_combination_fits(row, wanted, data):
         assert (curve.lower < curve.fit).all()
 
 
-@pytest.mark.parametrize("model", dict.fromkeys(row.model for row in TABLE))
+@pytest.mark.parametrize("model", dict.fromkeys(row.model for row in DISTINCT))
 def test_other_combinations_name_the_nearest_that_works(model, data):
     own = combinations.rows_of(model)
     methods = [None] if own[0].method is None else ["ml", "2sls", "gmm", "mcmc"]

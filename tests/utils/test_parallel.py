@@ -30,9 +30,13 @@ def answers(boston, n_jobs):
     ]
 
 
+@pytest.fixture(scope="module")
+def expected(boston):
+    return pytest.approx(answers(boston, 1), rel=1e-9)
+
+
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "dask"])
-def test_workers_do_not_change_the_answer(boston, backend):
-    expected = pytest.approx(answers(boston, 1), rel=1e-9)
+def test_workers_do_not_change_the_answer(boston, expected, backend):
     if backend != "dask":
         with joblib.parallel_config(backend):
             assert answers(boston, 2) == expected

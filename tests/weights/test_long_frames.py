@@ -52,7 +52,7 @@ def test_each_period_has_the_weights_of_its_own_units(seed, missing, as_gaps):
         (polars.DataFrame(DATA.to_dict("list")), W, {}),
         (DATA.assign(unit=DATA.unit + 1.0), with_ids(W, map(str, range(1, 41))), {}),
         (DATA.astype({"unit": "category", "year": "category"}), W, {}),
-        (DATA.assign(year=pd.to_datetime(DATA.year, format="%Y")), W, {}),
+        (DATA.assign(year=pd.to_datetime(DATA.year.astype(str), format="%Y")), W, {}),
         (DATA.assign(unit=NAMES[DATA.unit], row=DATA.unit), W, {}),
         (DATA.assign(unit=NAMES[DATA.unit], row=DATA.unit), W, {"align": "row"}),
         (IN_ORDER.assign(unit=NAMES[IN_ORDER.unit]), W, {"align": "position"}),
