@@ -29,6 +29,7 @@ from spatialnl.estimation.smoothness import (
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import columns, solve_upper, triangle
+from spatialnl.utils.parallel import counted, progress
 from spatialnl.utils.types import Array
 
 _MANY_ROWS = 5000
@@ -279,7 +280,8 @@ class GaussianLikelihood:
         )
         low = np.nan_to_num(curve.lower(-curve.unit), neginf=-curve.unit)
         points = []
-        for error in shares * np.where(shares < 0, -low, curve.unit):
+        grid = shares * np.where(shares < 0, -low, curve.unit)
+        for error in progress(grid, len(grid), "grid"):
             rows = self._moving_average.glance(error) if costly else None
             points.append(at := self._moved(at, error, rows)[0])
         heights = np.array([-np.inf, *map(self._height, points), -np.inf])
@@ -301,10 +303,10 @@ class GaussianLikelihood:
     def _climb(self, start: Optimum) -> _Peak:
         """Newton's method in the error parameter, to the nearest peak."""
         assert (curve := start.error_curve) is not None
-        path = []
+        path, differences = [], counted(self._differences, "Newton steps")
 
         def slope_and_bend(error: Array) -> tuple[float, float]:
-            path.append(self._differences(start, float(error)))
+            path.append(differences(start, float(error)))
             slope, bend, _ = path[-1]
             # The last steps to a bound change nothing, and their solves are slow.
             arrived = (

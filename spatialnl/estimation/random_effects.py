@@ -24,6 +24,7 @@ from spatialnl.jacobian import Jacobian
 from spatialnl.parts.filters import Filter
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import columns, invert_information, triangle
+from spatialnl.utils.parallel import counted
 from spatialnl.utils.types import Array
 
 #: The range of log phi, with case weights of 1 on average.
@@ -130,7 +131,7 @@ class RandomEffectsLikelihood:
 
         return newton.minimize(
             lambda t: self._depth(t, at),
-            lambda t: self._derivatives(t, at),
+            counted(lambda t: self._derivatives(t, at), "Newton steps"),
             theta,
             bounds,
             100,

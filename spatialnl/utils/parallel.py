@@ -1,5 +1,6 @@
 """Seeds, joblib maps and progress bars for long work."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -33,13 +34,24 @@ def generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(spawn_seeds(seed, 1)[0])
 
 
-def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+def progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
     """Show a bar once the work has taken two seconds, if a person is watching."""
     if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
         return items
     from tqdm import tqdm
 
     return tqdm(items, total=total, desc=label, delay=2, leave=False)
+
+
+def counted(function: Callable[..., T], label: str) -> Callable[..., T]:
+    """`function`, with `progress` over its calls for as long as it is kept."""
+    calls = iter(progress(itertools.count(), None, label))
+
+    def call(*arguments: Any) -> T:
+        next(calls)
+        return function(*arguments)
+
+    return call
 
 
 def parallel_map(

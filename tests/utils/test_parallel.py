@@ -10,7 +10,7 @@ import joblib
 import pytest
 
 import spatialnl as snl
-from spatialnl.utils.parallel import progress
+from spatialnl.utils.parallel import counted, progress
 
 
 def answers(boston, n_jobs):
@@ -62,6 +62,7 @@ def test_progress_is_shown_only_in_a_terminal(monkeypatch):
     assert progress(items, 3, "work") is items
     stream.isatty = lambda: True
     assert type(progress(items, 3, "work")).__name__ == "tqdm"
+    assert list(map(counted(abs, "calls"), [-1, 2])) == [1, 2]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
