@@ -114,8 +114,7 @@ def _places(sample: Sample, given: Options) -> Any:
         if sample.geometry is None:
             raise InputError(
                 'Conley errors by distance need places. Add "coords" to cov_kwds, as '
-                "two "
-                "columns' names, an array or geometry; or fit a GeoDataFrame."
+                "two columns' names, an array or geometry; or fit a GeoDataFrame."
             )
         return sample.shapes()
     table = columns_for(sample, coords, "coords").set_axis(sample.frame.index)
@@ -127,8 +126,7 @@ def _places(sample: Sample, given: Options) -> Any:
     if named and "spherical" not in given and (table.abs().max() <= 360).all():
         message = (
             "coords look like degrees, but were taken as a plane's, and so is the "
-            "cutoff. "
-            'For km, pass them as (longitude, latitude) with "spherical": True.'
+            'cutoff. For km, pass them as (longitude, latitude) with "spherical": True.'
         )
         warn(DataWarning(message))
     return table

@@ -107,8 +107,8 @@ class GWR(FormulaModel):
             ):
                 raise InputError(
                     f"An adaptive bandwidth counts neighbours, from 2 to "
-                    f"{len(endog.frame)}; "
-                    f"got {bandwidth:g}. For a distance, pass adaptive=False."
+                    f"{len(endog.frame)}; got {bandwidth:g}. For a distance, pass "
+                    "adaptive=False."
                 )
         options = {"kernel": kernel, "adaptive": adaptive, "bandwidth": bandwidth}
         options |= {"criterion": criterion, "spherical": spherical}
