@@ -61,12 +61,15 @@ class _V:
 
     def __call__(self, responses: Array) -> Array:
         wy = self.null.jacobian.lag(responses)
-        parts = wy, self.null.partial(wy), self.null.partial(responses)
-        return np.array(on_cores(self._one, *(rows_first(part) for part in parts)))
+        right, e = self.null.partial(wy), self.null.partial(responses)
+        right *= np.einsum("ij,ij->j", right, e) / np.einsum("ij,ij->j", right, right)
+        e -= right
+        return np.array(on_cores(self._one, *on_cores(rows_first, (wy, e))))
 
-    def _one(self, wy: Array, right: Array, left: Array) -> float:
-        e = left - (right @ left) / (right @ right) * right
-        linear, smooth = float(e @ e), Differencing(wy, self.order).smooth_part(e)
+    def _one(self, wy: Array, e: Array) -> float:
+        # BLAS would set threads of its own to compete with these.
+        linear = float(np.einsum("i,i", e, e))
+        smooth = Differencing(wy, self.order).smooth_part(e)
         return _v(linear, linear - smooth, self.order, len(e))
 
 

@@ -1,10 +1,12 @@
 """The model with a linear lag that the tests of linearity fit, draw from and refit."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
@@ -152,7 +154,12 @@ class LinearNull:
 
     def outcome(self, innovations: Array) -> Array:
         """y under this null, for columns of innovations."""
-        y = self.jacobian.at(self.rho).coarse().solve(self.noise.colour(innovations))
+        # What is left of a solve only changes the drawn errors, by that share.
+        y = (
+            self.jacobian.at(self.rho)
+            .coarse(1e-3)
+            .solve(self.noise.colour(innovations))
+        )
         return np.add(y, self._mean[:, None], out=y)
 
     def test(
@@ -173,5 +180,8 @@ class LinearNull:
             self.problem.periods,
         )
         observed = float(statistic(self.y[:, None])[0])
-        draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")
+        # Between thin products, BLAS's threads spin on the cores that the solves need.
+        thin = self.jacobian.probed and self.basis.shape[1] < 16
+        with threadpool_limits(1, "blas") if thin else nullcontext():
+            draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")
         return observed, upper_tail(observed, draws)

@@ -220,7 +220,7 @@ def corrected_logdet(
     for v, weight in zip(end * (nodes + 1) / 2, end * weights / 2, strict=True):
         part = -np.expm1(-v) / pull * slope
         at = noise.at(float(part)) if own else noise
-        rest = form.remainder(jacobian.at(part).coarse(), at, slope)
+        rest = form.remainder(jacobian.at(part).coarse(1e-3), at, slope)
         value += weight * np.exp(-v) / pull * rest
     return float(value)
 

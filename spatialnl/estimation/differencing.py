@@ -123,7 +123,7 @@ class Differencing:
         )
         # Optimal weights give Q a diagonal of 1, and -1/(2m) on m bands each side.
         windows = totals[2 * m + 1 :] - totals[: -2 * m - 1]
-        return float(ordered @ (windows - ordered) / (2 * m))
+        return float(np.einsum("i,i", ordered, windows - ordered) / (2 * m))
 
     def apply(self, z: Array) -> Array:
         """QZ, in the rows' own order."""

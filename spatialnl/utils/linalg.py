@@ -159,7 +159,7 @@ def signs(rng: np.random.Generator, shape: tuple[int, int], size: float = 1.0) -
     bits = np.unpackbits(
         np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count
     )
-    return np.array([-size, size])[bits].reshape(shape)
+    return np.multiply(2 * bits.view(np.int8) - 1, size, dtype=float).reshape(shape)
 
 
 def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:

@@ -140,7 +140,8 @@ class IterativeOperator(Operator):
         # Acceleration needs real eigenvalues, which slopes of both signs can spoil.
         real = self.graph.spectrum.balance is not None and rate < 1
         real = real and bool(np.min(self.slope) * np.max(self.slope) >= -0.01 * rate**2)
-        size = float(np.vdot(b, b))
+        # Not by BLAS, whose threads would spin on beside the kernel's.
+        size = float(np.einsum("i,i", b.ravel(), b.ravel()))
         goal = size * (tolerance * max(1 - rate, 0.02)) ** 2
         omega, best, stalled = 2.0 if real else 1.0, np.inf, 0
         while stalled < 50:
