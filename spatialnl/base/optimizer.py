@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from spatialnl.utils.arguments import check_count
+from spatialnl.utils.blas import thin_products
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 _DEFAULTS = {"start_params": None, "maxiter": None, "disp": False}
@@ -29,7 +30,8 @@ def takes_optimizer_arguments(fit: Fit) -> Fit:
             self._read_params(given["start_params"], "start_params")
         if given.get("maxiter") is not None:
             check_count("maxiter", given["maxiter"])
-        results = fit(self, *args, **kwargs)
+        with thin_products(self.exog.shape):
+            results = fit(self, *args, **kwargs)
         if given["disp"]:
             end = "converged" if results.converged else "did not converge"
             print(f"{type(self).__name__} by {results.method} {end}.")

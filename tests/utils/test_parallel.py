@@ -8,8 +8,10 @@ import time
 
 import joblib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatialnl as snl
+from spatialnl.utils.blas import thin_products
 from spatialnl.utils.parallel import counted, progress
 
 
@@ -85,3 +87,20 @@ res.v_test(reps=10**6)
             assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
         finally:
             child.kill()
+
+
+def test_blas_gets_its_threads_back_whichever_fit_ends_last():
+    def threads():
+        return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        first, second = (thin_products((10**6, 3)) for _ in range(2))
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
+        with pytest.raises(ZeroDivisionError), thin_products((10**6, 3)):
+            raise ZeroDivisionError
+        assert threads() == before

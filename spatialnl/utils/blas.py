@@ -1,0 +1,44 @@
+"""Hold BLAS to one thread while its products are too thin to gain from more.
+
+After each product its idle threads spin, on the cores that our own kernels need.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+_lock, _limit = threading.Lock(), ExitStack()
+_holders = 0
+
+
+def is_thin(shape: tuple[int, ...]) -> bool:
+    """Whether a matrix is tall, with few columns."""
+    return shape[0] >= 20_000 and shape[1] < 16
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def thin_products(shape: tuple[int, ...]) -> Iterator[None]:
+    """The limit is the whole process's, so the last thread to leave restores it."""
+    global _holders
+    if not is_thin(shape):
+        yield
+        return
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()
