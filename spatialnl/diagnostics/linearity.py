@@ -10,6 +10,7 @@ from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.differencing import Differencing, check_order
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
+from spatialnl.estimation.ordering import sorted_rows
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian.core.compiled import on_cores
 from spatialnl.parts.errors import SpatialErrors
@@ -61,10 +62,20 @@ class _V:
 
     def __call__(self, responses: Array) -> Array:
         wy = self.null.jacobian.lag(responses)
-        right, e = self.null.partial(wy), self.null.partial(responses)
-        right *= np.einsum("ij,ij->j", right, e) / np.einsum("ij,ij->j", right, right)
-        e -= right
-        return np.array(on_cores(self._one, *on_cores(rows_first, (wy, e))))
+        if self.null.by_draw:
+            rows = on_cores(rows_first, (wy, responses))
+            return np.array(on_cores(self._draw, *rows))
+        rows = on_cores(rows_first, (wy, self._residuals(wy, responses)))
+        return np.array(on_cores(self._one, *rows))
+
+    def _residuals(self, wy: Array, y: Array) -> Array:
+        right, e = self.null.partial(wy), self.null.partial(y)
+        dots = "i...,i...->..."
+        right *= np.einsum(dots, right, e) / np.einsum(dots, right, right)
+        return np.subtract(e, right, out=e)
+
+    def _draw(self, wy: Array, y: Array) -> float:
+        return self._one(wy, self._residuals(wy, y))
 
     def _one(self, wy: Array, e: Array) -> float:
         # BLAS would set threads of its own to compete with these.
@@ -136,18 +147,29 @@ class _Score:
     robust: bool
 
     def __call__(self, responses: Array) -> Array:
-        n, count = responses.shape
-        batches = np.array_split(
-            responses, min(count, n * count // 100_000 + 1), axis=1
+        null, (n, count) = self.null, responses.shape
+        # Small batches stay in the cache, but each must read the whole basis.
+        size = max(100_000 // n, null.basis.shape[1] // 4, 1)
+        if null.by_draw:
+            wy, y = on_cores(rows_first, (null.jacobian.lag(responses), responses))
+            return np.concatenate(on_cores(self._draw, wy, y))
+        batches = np.array_split(responses, -(-count // size), axis=1)
+        return np.concatenate(
+            [self._refitted(null.jacobian.lag(y), y) for y in batches]
         )
-        return np.concatenate([self._batch(*self.null.refit(y)) for y in batches])
+
+    def _draw(self, wy: Array, y: Array) -> Array:
+        return self._refitted(wy[:, None], y[:, None])
+
+    def _refitted(self, wy: Array, y: Array) -> Array:
+        return self._batch(wy, *self.null.refit(wy, y))
 
     def _batch(self, wy: Array, line: Array, e: Array) -> Array:
         """Arrays have the axes unit, draw; or draw, bend, unit."""
         n, linked = len(wy), ~is_island(self.null.jacobian.matrix)
         noise = self.null.noise
         wy, line, e = (np.ascontiguousarray(a.T)[:, None] for a in (wy, line, e))
-        ordered = np.sort(wy[:, 0, linked])
+        ordered = sorted_rows(wy[:, 0, linked])
         knots = ordered[:, (_BENDS * linked.sum()).astype(int), None]
         # Between tied knots there is no bend.
         widths, above = np.diff(knots, axis=1), wy - knots[:, :-1]

@@ -1,12 +1,10 @@
 """The model with a linear lag that the tests of linearity fit, draw from and refit."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
@@ -20,6 +18,7 @@ from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
+from spatialnl.utils.blas import is_thin, thin_products
 from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import Array, Seed
 from spatialnl.weights.matched import is_island
@@ -82,6 +81,10 @@ class Problem:
     @cached_property
     def null(self) -> "LinearNull":
         """Its fit."""
+        with thin_products(self.x.shape):
+            return self._fit()
+
+    def _fit(self) -> "LinearNull":
         noise, plain = self.noise, self.noise.having(None)
         basis = plain.basis(self.x)
         if noise.errors:
@@ -133,13 +136,18 @@ class LinearNull:
         fitted = self.basis @ (self.basis.T @ z)
         return np.subtract(z, fitted, out=fitted)
 
-    def refit(self, y: Array) -> tuple[Array, Array, Array]:
-        """Wy, what the other terms leave of it, and the residuals, for columns of y."""
-        wy = self.jacobian.lag(y)
+    @property
+    def by_draw(self) -> bool:
+        """Whether a draw suits a thread: its products are thin, and need no solve."""
+        plain = not (self.noise.errors or self.noise.effects)
+        return plain and is_thin(self.basis.shape)
+
+    def refit(self, wy: Array, y: Array) -> tuple[Array, Array]:
+        """What the other terms leave of Wy, and the residuals, for columns of y."""
         left, right = self.partial(y), self.partial(wy)
         parabola = Parabola.from_residuals(right, left)
         rho = parabola.best(self.noise.df, self.curve, self.rho)
-        return wy, right, left - rho * right
+        return right, left - rho * right
 
     @property
     def innovations(self) -> Array:
@@ -179,9 +187,7 @@ class LinearNull:
             groups,
             self.problem.periods,
         )
-        observed = float(statistic(self.y[:, None])[0])
-        # Between thin products, BLAS's threads spin on the cores that the solves need.
-        thin = self.jacobian.probed and self.basis.shape[1] < 16
-        with threadpool_limits(1, "blas") if thin else nullcontext():
+        with thin_products(self.basis.shape):
+            observed = float(statistic(self.y[:, None])[0])
             draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")
         return observed, upper_tail(observed, draws)

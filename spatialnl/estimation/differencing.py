@@ -4,9 +4,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from spatialnl.estimation.ordering import sorted_with_order
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_count
-from spatialnl.utils.linalg import sorted_with_order
 from spatialnl.utils.types import Array
 
 

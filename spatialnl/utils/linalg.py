@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from spatialnl.utils.blas import thin_products
 from spatialnl.utils.types import Array, Sparse
 
 #: A column is dependent when the earlier ones leave less than this share of it.
@@ -12,6 +13,7 @@ RANK_TOLERANCE = 1e-10
 #: Up to this many rows, traces of operators use every unit vector.
 EXACT_ROWS = 4000
 _TALL = 10_000
+_BYTE_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8) - 1
 
 
 def columns(*parts: Array) -> Array:
@@ -42,8 +44,10 @@ def triangle(*parts: Array) -> Array:
     """
     if not sum(part.size for part in parts):
         return np.empty((0, 0))
-    if len(parts[0]) >= _TALL and (r := _by_products(parts)) is not None:
-        return r
+    if (n := len(parts[0])) >= _TALL:
+        with thin_products((n, sum(part.size for part in parts) // n)):
+            if (r := _by_products(parts)) is not None:
+                return r
     blocks = [upper_factor(block) for block in _row_blocks(parts, 2048)]
     r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
@@ -156,10 +160,8 @@ def row_variances(gradient: Array, cov: Array) -> Array:
 def signs(rng: np.random.Generator, shape: tuple[int, int], size: float = 1.0) -> Array:
     """Plus or minus `size` at random."""
     count = shape[0] * shape[1]
-    bits = np.unpackbits(
-        np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count
-    )
-    return np.multiply(2 * bits.view(np.int8) - 1, size, dtype=float).reshape(shape)
+    drawn = np.frombuffer(rng.bytes(-(-count // 8)), np.uint8)
+    return np.take(size * _BYTE_SIGNS, drawn, axis=0).ravel()[:count].reshape(shape)
 
 
 def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
@@ -181,25 +183,3 @@ def row_sums(matrix: Sparse) -> Array:
     """Of a CSR array, without the scattered reads of a product."""
     parts = matrix.data, np.zeros(matrix.nnz, matrix.indptr.dtype), matrix.indptr
     return sparse.csr_array(parts, shape=(matrix.shape[0], 1)) @ np.ones(1)
-
-
-def sorted_with_order(values: Array) -> tuple[Array, Array]:
-    """The sorted values, and their positions."""
-    n = len(values)
-    if n < 20_000 or not (width := np.ptp(values)) > 0:
-        order = np.argsort(values)
-        return values[order], order
-    # Sorting keys that end in their positions is several times quicker than argsort.
-    keys, mask = (
-        (values + (width - values.min())).view(np.uint64),
-        np.uint64((1 << n.bit_length()) - 1),
-    )
-    keys &= ~mask
-    keys |= np.arange(n, dtype=np.uint64)
-    keys.sort()
-    order = (keys & mask).view(np.int64)
-    ordered = values[order]
-    if (ordered[1:] < ordered[:-1]).any():
-        again = np.argsort(ordered, kind="stable")
-        return ordered[again], order[again]
-    return ordered, order

@@ -10,10 +10,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
+from spatialnl.diagnostics.bootstrap import Bootstrap
+from spatialnl.diagnostics.null import LinearNull
 from spatialnl.effects import uncertainty
 from spatialnl.estimation import moving_average
+from spatialnl.estimation.ordering import sorted_with_order
 from spatialnl.jacobian import get_jacobian
-from spatialnl.utils.linalg import extend_triangle, sorted_with_order, triangle
+from spatialnl.utils.linalg import extend_triangle, triangle
 
 FORMULA = "y ~ x1 + x2"
 MAPS = {"queen": lattice(80, queen=True), "nearest": knn(6400, 6)}
@@ -111,16 +114,30 @@ def test_one_probe_of_half_a_million_rows():
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
-@given(st.integers(0, 99), st.sampled_from([0, 1e9]), st.sampled_from([2, 15]))
-def test_packed_sorting_is_sorting(seed, offset, decimals):
-    values = offset + np.random.default_rng(seed).standard_cauchy(30_000).round(
-        decimals
-    )
+@given(
+    st.sampled_from(["standard_cauchy", "standard_normal"]),
+    st.sampled_from([0, 1e9, -1e9]),
+    st.sampled_from([1, 2, 15]),
+)
+def test_sorting_by_buckets_is_sorting(kind, offset, decimals):
+    values = offset + getattr(np.random.default_rng(0), kind)(50_000).round(decimals)
     ordered, order = sorted_with_order(values)
-    assert np.array_equal(ordered, np.sort(values)) and np.array_equal(
-        values[order], ordered
+    assert np.array_equal(order, np.argsort(values, kind="stable"))
+    assert np.array_equal(ordered, values[order])
+
+
+@pytest.mark.parametrize("test", ["v_test", "linearity_test"])
+def test_draws_on_threads_are_those_of_batches(test, monkeypatch):
+    w = lattice(145)
+    res = snl.SAR.from_formula(FORMULA, sample(w), w).fit(logdet="approx")
+    found, run = [], Bootstrap.run
+    monkeypatch.setattr(
+        Bootstrap, "run", lambda *given: found.append(run(*given)) or found[-1]
     )
-    assert len(np.unique(order)) == len(values)
+    for by_draw in True, False:
+        monkeypatch.setattr(LinearNull, "by_draw", by_draw)
+        getattr(res, test)(reps=19)
+    assert_allclose(*found, rtol=1e-7)
 
 
 def test_a_triangle_grows_by_a_column_that_is_nearly_in_it():

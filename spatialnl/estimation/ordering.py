@@ -1,0 +1,58 @@
+"""Sort a long vector in linear time, for statistics that are sorted in every draw."""
+
+import numpy as np
+
+from spatialnl.jacobian.core.compiled import kernel
+from spatialnl.utils.types import Array
+
+_MANY_ROWS, _CROWD = 50_000, 64
+
+
+@kernel()
+def _by_buckets(values: Array, low: float, scale: float) -> tuple[Array, Array, bool]:
+    """Deal the values into n equal buckets, and sort all but the crowded ones."""
+    n = len(values)
+    ends = np.zeros(n + 2, np.int32)
+    for value in values:
+        ends[int((value - low) * scale) + 2] += 1
+    for bucket in range(n):
+        ends[bucket + 2] += ends[bucket + 1]
+    ordered, order = np.empty(n), np.empty(n, np.int64)
+    for i in range(n):
+        bucket = int((values[i] - low) * scale) + 1
+        ordered[ends[bucket]], order[ends[bucket]] = values[i], i
+        ends[bucket] += 1
+    whole = True
+    for i in range(1, n):
+        if ordered[i] < ordered[i - 1]:
+            value, row, at = ordered[i], order[i], i
+            bucket = int((value - low) * scale)
+            if ends[bucket + 1] - ends[bucket] > _CROWD:
+                whole = False
+                continue
+            while at and ordered[at - 1] > value:
+                ordered[at], order[at] = ordered[at - 1], order[at - 1]
+                at -= 1
+            ordered[at], order[at] = value, row
+    return ordered, order, whole
+
+
+def sorted_with_order(values: Array) -> tuple[Array, Array]:
+    """The sorted values, and their positions."""
+    n, low = len(values), values.min()
+    if n < _MANY_ROWS or not 1e-290 < (width := values.max() - low) < np.inf:
+        order = np.argsort(values)
+        return values[order], order
+    values = np.ascontiguousarray(values, float)
+    ordered, order, whole = _by_buckets(values, float(low), float((n - 1) / width))
+    if whole:
+        return ordered, order
+    again = np.argsort(ordered, kind="stable")
+    return ordered[again], order[again]
+
+
+def sorted_rows(table: Array) -> Array:
+    """Each row in rising order."""
+    if table.shape[1] < _MANY_ROWS:
+        return np.sort(table)
+    return np.array([sorted_with_order(row)[0] for row in table])
