@@ -77,7 +77,10 @@ def marginal_variance(
         return reduce(lambda u, step: step(u), steps, z * np.reshape(sizes, (-1, 1)))
 
     def own() -> Array:
-        return sizes * (solvers[0].inverse_diagonal() if solvers else np.ones(n))
+        # Its error is far below that of the draws.
+        return sizes * (
+            solvers[0].coarse().inverse_diagonal() if solvers else np.ones(n)
+        )
 
     return row_squares(apply, n, own if len(steps) == 1 else None)
 

@@ -187,19 +187,28 @@ def _exact_seconds(matrix: Sparse) -> float:
     """A fit's factorisations, at rates measured on a laptop-class core."""
     if blocks := _linked_blocks(matrix):
         return sum(_exact_seconds(block.matrix) for block in blocks)
-    n = matrix.shape[0]
-    linear = 2.5e-7 * matrix.nnz**2 / n
-    # With this few links a unit, the factors barely fill in.
-    if n < 30_000 and matrix.nnz < 3.5 * n:
-        return linear
-    return linear + 3e-9 * _front_width(matrix) ** 3
+    if _barely_fills(matrix) and matrix.shape[0] < 30_000:
+        return _linear_seconds(matrix)
+    return _linear_seconds(matrix) + 3e-9 * _front_width(matrix) ** 3
+
+
+def _linear_seconds(matrix: Sparse) -> float:
+    """The part of `_exact_seconds` that no ordering saves."""
+    return 2.5e-7 * matrix.nnz**2 / matrix.shape[0]
+
+
+def _barely_fills(matrix: Sparse) -> bool:
+    """With so few links a unit, the factors are hardly fuller than W."""
+    return matrix.nnz < 3.5 * matrix.shape[0]
 
 
 def _cheapest(matrix: Sparse) -> str:
     n = matrix.shape[0]
     if n <= _SMALL_ROWS:
         return "eigen"
-    if n >= 400_000:
+    # Only a map as thin as a ribbon could still be quick, and finding out is not.
+    heavy = not _barely_fills(matrix) and _linear_seconds(matrix) > _PATIENCE / 2
+    if n >= 400_000 or (n >= 50_000 and heavy):
         return "approx"
     seconds = _exact_seconds(matrix)
     if n <= MAX_EIGEN_ROWS:

@@ -27,7 +27,7 @@ def canonical(labels: pd.Index) -> pd.Index:
         values = labels.to_numpy()
         if np.all((values == values.round()) & (np.abs(values) < 2**62)):
             return labels.astype(np.int64)
-    meant = [_as_meant(v) for v in labels]
+    meant = [_as_meant(v) for v in labels.tolist()]
     # Left to itself, pandas would round long integers to floats beside a gap.
     whole = pd.api.types.infer_dtype(meant, skipna=False) == "integer"
     return pd.Index(meant, None if whole else object, tupleize_cols=False)

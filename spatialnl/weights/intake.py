@@ -1,5 +1,6 @@
 """Read any kind of weights into a private, checked CSR array and its ids."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -71,10 +72,10 @@ def _unwrap(w: WeightsLike, name: str) -> Links:
 
 
 def _index_of(ids: Any) -> pd.Index:
-    """pandas is slow to read a list, and most are a plain count."""
-    plain = isinstance(ids, list) and set(map(type, ids)) == {int}
-    if plain and ids == list(range(len(ids))):
-        return pd.Index(np.arange(len(ids)))
+    """pandas is slow to read a list, and most hold integers."""
+    if isinstance(ids, list) and set(map(type, ids)) in ({int}, {np.int64}):
+        with suppress(OverflowError):
+            return pd.Index(np.fromiter(ids, np.int64, len(ids)))
     return pd.Index(ids)
 
 

@@ -105,10 +105,8 @@ class LocalGraph:
         """LANES vectors of random signs; the same ones whenever `batch` is."""
         size = self.n * LANES // 8
         bits = np.frombuffer(np.random.default_rng([1, batch]).bytes(size), np.uint8)
-        byte = np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8)
         probes = lanes(self.n)
-        signs = 2 * byte.astype(np.float32) - 1
-        np.take(signs, bits, axis=0, out=probes.reshape(size, 8), mode="clip")
+        on_threads(kernels.to_signs, self.spans, bits, probes)
         return probes
 
     def coloured_probes(

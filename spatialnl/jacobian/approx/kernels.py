@@ -165,6 +165,16 @@ def from_lanes(
 
 
 @kernel()
+def to_signs(first: int, stop: int, bits: Array, out: Array) -> None:
+    """Each lane is 1 or -1 by its bit, the highest of a byte first."""
+    for i in range(first, stop):
+        for byte in range(LANES // 8):
+            value = bits[i * (LANES // 8) + byte]
+            for bit in range(8):
+                out[i, 8 * byte + bit] = 2 * np.int32((value >> (7 - bit)) & 1) - 1
+
+
+@kernel()
 def low_traces(
     first: int,
     stop: int,
