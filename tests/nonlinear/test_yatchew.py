@@ -1,11 +1,13 @@
 """Differencing, the control function, the smoothers and the V test."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
 from helpers import assert_same_fit, knn, lattice, sample, standardize, tanh_lag
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import spatialnl as snl
 from spatialnl.estimation.differencing import Differencing
@@ -126,3 +128,15 @@ def test_v_test_has_power_against_either_bend(lag):
     w = knn(400)
     data = sample(w, lag, lambda d: 2 * d.x1 - 2 * d.x2, scale=0.3)
     assert snl.SAR.from_formula("y ~ x1 + x2", data, w).fit().v_test().pvalue == 1 / 200
+
+
+@pytest.mark.parametrize("size, scale", [(4, 1), (40, 1), (40, 39), (4, 3)])
+def test_large_groups_are_warned_of(size, scale):
+    block = (1 - np.eye(size)) / (size - 1)
+    w = sparse.kron(sparse.eye_array(1600 // size), block, "csr")
+    model = snl.YatchewSAR.from_formula("y ~ x1 + x2", sample(w), scale * w)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = model.fit()
+    warned = any("almost the same Wy" in str(one.message) for one in caught)
+    assert warned == (size == 40) == ("Neighbours have almost" in str(res.summary()))

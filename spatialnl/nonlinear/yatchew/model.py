@@ -31,6 +31,7 @@ from spatialnl.nonlinear.yatchew.estimator import (
     spline_lag,
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
+from spatialnl.nonlinear.yatchew.twins import twin_problems
 from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
@@ -155,6 +156,9 @@ class YatchewSAR(SpatialModel):
                 "predictions are not reliable; NonlinearSAR keeps f stable."
             )
             estimate.problems.append(StabilityWarning(message))
+        root = self.sample.root
+        variance = estimate.scale / (1.0 if root is None else float(np.mean(root**2)))
+        estimate.problems += twin_problems(self.w, fitted.wy, variance)
         if self.options["control_function"] and not self._controlled:
             message = (
                 "There are no usable instruments for Wy, so the control function was "
