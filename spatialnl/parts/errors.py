@@ -52,6 +52,8 @@ class SpatialErrors:
     def _apply(self, x: Array, inverse: bool, transpose: bool) -> Array:
         if inverse:
             return self.operator.solve(x, transpose)
+        if self.moving_average and not transpose:
+            return x - self.coefficient * self.operator.jacobian.lag(x)
         return x - self.coefficient * ((self.w.T if transpose else self.w) @ x)
 
     def colour(self, e: Array, transpose: bool = False) -> Array:

@@ -104,6 +104,14 @@ def test_morans_test_without_refits_agrees_with_them(monkeypatch):
     assert abs(quick.statistic - slow.statistic) < 0.2 * abs(slow.statistic) + 0.2
 
 
+@pytest.mark.parametrize("neighbours", [3, 15])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_block_of_lags(neighbours, order):
+    w = knn(700, neighbours)
+    b = np.asarray(np.random.default_rng(0).normal(size=(700, 16)), order=order)
+    assert_allclose(get_jacobian(w, "approx").lag(b), w @ b, atol=1e-14)
+
+
 def test_one_probe_of_half_a_million_rows():
     w = lattice(710)
     jacobian = get_jacobian(w)

@@ -61,11 +61,19 @@ class ApproxJacobian(SeriesJacobian):
     def lag(self, b: Array) -> Array:
         if b.ndim == 1 or b.shape[1] != LANES or b.dtype != float:
             return self.matrix @ b
-        b, out = np.ascontiguousarray(b), np.zeros(b.shape)
-        on_threads(
-            kernels.recur, self.graph.spans, *unpack(self.matrix), b, out, b, 1.0, 0.0
-        )
+        graph, out, ones = self.graph, np.zeros(b.shape), np.ones(LANES)
+        if self.matrix.nnz < 12 * self.n:
+            b = np.ascontiguousarray(b)
+            self._product(self.matrix, b, out)
+        else:
+            # So many scattered reads cost more than moving the rows there and back.
+            self._product(graph.matrix, graph.into(b, ones, np.float64), out)
+            out = out[graph.place]
         return out
+
+    def _product(self, matrix: Sparse, b: Array, out: Array) -> None:
+        arguments = *unpack(matrix), b, out, b, 1.0, 0.0
+        on_threads(kernels.recur, self.graph.spans, *arguments)
 
     def lag_vector(self, x: Array) -> Array:
         """W x for a vector in the graph's order, in its own precision."""
