@@ -5,9 +5,7 @@ from typing import Any
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.base.settings import Settings
-from spatialnl.exceptions import (
-    IdentificationWarning,
-)
+from spatialnl.exceptions import IdentificationWarning
 from spatialnl.linear.family import GaussianModel, LinearResults
 from spatialnl.linear.instrumented import InstrumentedModel
 from spatialnl.utils.linalg import independent_columns, triangle

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design.frames import missing_cells
-from spatialnl.design.newdata import (
-    clean_new,
-)
+from spatialnl.design.newdata import clean_new
 from spatialnl.design.sample import row_labels
 from spatialnl.effects.targets.target import (
     ALL,
@@ -21,9 +19,7 @@ from spatialnl.effects.targets.target import (
     same_units,
     uses_lag,
 )
-from spatialnl.exceptions import (
-    InputError,
-)
+from spatialnl.exceptions import InputError
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen

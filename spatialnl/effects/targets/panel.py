@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spatialnl.design.newdata import (
-    clean_new,
-)
+from spatialnl.design.newdata import clean_new
 from spatialnl.design.newpanel import new_cells, places_in_fit, weights_for
 from spatialnl.effects.targets.target import (
     ALL,
@@ -17,9 +15,7 @@ from spatialnl.effects.targets.target import (
     same_units,
     uses_lag,
 )
-from spatialnl.exceptions import (
-    InputError,
-)
+from spatialnl.exceptions import InputError
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Align, Array, WeightsLike
 
