@@ -122,8 +122,8 @@ def measure(name):
     data, w = synthetic(ROWS, 0)
     y = data.y.to_numpy()
     Path("/proc/self/clear_refs").write_text("5")
-    seconds = median_time(run, 3)[0]
-    unit = median_time(lambda: [w @ y for _ in range(125)][-1], 3)[0]
+    seconds = median_time(run, 3 if "million" in name else 7)[0]
+    unit = median_time(lambda: [w @ y for _ in range(125)][-1], 7)[0]
     return seconds, seconds / unit, peak_gigabytes()
 
 
@@ -155,7 +155,7 @@ def against_spreg():
     ]:
         w = libpysal.weights.W.from_sparse(w)
         y, x, _ = data[["y"]].to_numpy(), data[["x1", "x2", "x3"]].to_numpy(), w.sparse
-        seconds, res = median_time(lambda: ours(data, w), 5)  # noqa: B023
+        seconds, res = median_time(lambda: ours(data, w), 9)  # noqa: B023
         with contextlib.redirect_stdout(io.StringIO()):
             other, peer = median_time(lambda: theirs(y, x, w), 3)  # noqa: B023
         gap = np.abs((peer.betas.ravel() - res.params) / res.bse).max()

@@ -87,8 +87,8 @@ def row(job, ours, peer, theirs, needed, gap, allowed, unit="SE"):
 
 def against_spatialreg(job, kind, formula, data, w, needed):
     model, name = ("lag", "rho") if kind is snl.SAR else ("error", "lambda")
-    ours, res = median_time(lambda: kind.from_formula(formula, data, w).fit(), 9)
-    theirs, method, value = spatialreg(data, w.sparse, model, formula, 3, EXACT)
+    ours, res = median_time(lambda: kind.from_formula(formula, data, w).fit(), 31)
+    theirs, method, value = spatialreg(data, w.sparse, model, formula, 5, EXACT)
     gap = abs(value - res.params[name]) / res.bse[name]
     return row(job, ours, f"spatialreg, {method}", theirs, needed, gap, 1e-3)
 
@@ -200,6 +200,8 @@ def synthetic(n, neighbours, bent=False):
     rng = np.random.default_rng(0)
     points = rng.random((n, 2))
     w = designs.nearest(points, neighbours) if neighbours else designs.delaunay(points)
+    # As libpysal's weights are, and as spatialreg is given them.
+    w.sort_indices()
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
     trend = 1 + data.x1 - data.x2 + (3 * np.tanh(data.x3) if bent else data.x3 / 2)
     return data.assign(y=snl.simulate(0.7, w, trend)), w
@@ -228,7 +230,8 @@ def large_job(name, n, neighbours=0, formula=None):
         return res.params.get("rho"), res.bse.get("rho")
 
     Path("/proc/self/clear_refs").write_text("5")
-    return *median_time(job, 5 if name == "SAR" else 3), peak_gigabytes()
+    runs = 7 if name == "SAR" else 3
+    return *median_time(job, runs), peak_gigabytes()
 
 
 def apart(function, *arguments):

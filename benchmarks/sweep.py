@@ -13,6 +13,7 @@ import json
 import re
 import time
 import warnings
+from contextlib import suppress
 from itertools import product
 
 import designs
@@ -24,7 +25,7 @@ from study import arguments
 
 import spatialnl as snl
 
-SIZES, REPS = (10_000, 100_000), 31
+SIZES, REPS, RUNS = (10_000, 100_000), 31, 3
 LINEAR = ["SAR", "SEM", "SAC", "SDM", "SDEM", "SLX", "SARMA"]
 MODELS = [*LINEAR, "SplineSAR", "YatchewSAR", "NonlinearSAR", "PSARANN", "GWR"]
 WEIGHTS = {
@@ -65,7 +66,7 @@ def methods(res, data):
     return found
 
 
-def timings(model, weights, regressors, n):
+def problem(model, weights, regressors, n):
     rng = np.random.default_rng(0)
     points, names = rng.random((n, 2)), [f"x{j + 1}" for j in range(regressors)]
     w, data = (
@@ -82,26 +83,32 @@ def timings(model, weights, regressors, n):
     given = (
         {"coords": ["east", "north"], "bandwidth": 100} if model == "GWR" else {"w": w}
     )
+    return "y ~ " + " + ".join(terms), data, given
+
+
+def timings(model, formula, data, given):
     snl.clear_cache()
     start = time.perf_counter()
-    res = (
-        getattr(snl, model)
-        .from_formula("y ~ " + " + ".join(terms), data, **given)
-        .fit()
-    )
+    res = getattr(snl, model).from_formula(formula, data, **given).fit()
     seconds = {"fit": time.perf_counter() - start}
     for name, method in methods(res, data).items():
         start = time.perf_counter()
-        method()
-        seconds[name] = time.perf_counter() - start
+        # A kernel's slope is noisy on few groups, and may allow no equilibrium.
+        with suppress(snl.EquilibriumError):
+            method()
+            seconds[name] = time.perf_counter() - start
     return seconds
 
 
-def cell(*key):
-    path = WORK / "sweep" / ("_".join(map(str, key)) + ".json")
+def cell(model, *rest):
+    """The sizes take turns, so that a slow spell of the machine meets both."""
+    path = WORK / "sweep" / ("_".join(map(str, [model, *rest])) + ".json")
     if not path.exists():
         warnings.simplefilter("ignore", snl.SpatialWarning)
-        path.write_text(json.dumps([timings(*key, n) for n in SIZES]))
+        problems = [problem(model, *rest, n) for n in SIZES]
+        runs = [[timings(model, *one) for one in problems] for _ in range(RUNS)]
+        medians = [pd.DataFrame(some).median() for some in zip(*runs, strict=True)]
+        path.write_text(json.dumps([one.to_dict() for one in medians]))
 
 
 def report():
@@ -110,6 +117,7 @@ def report():
         for path in sorted((WORK / "sweep").glob("*.json"))
         for small, large in [json.loads(path.read_text())]
         for method in small
+        if method in large
     ]
     table = pd.DataFrame(
         rows, columns=["model", "weights", "regressors", "method", "small", "large"]
@@ -137,6 +145,7 @@ def report():
                 "slowest cell": slowest.cell,
                 "median growth": f"{part.growth.median():.0f}",
                 "most growth": f"{steepest.growth:.0f}",
+                "cells over 15": int((part.growth > 15).sum()),
             }
         )
     write_table("sweep", pd.DataFrame(summary))
