@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# The dev install leaves Python to compile the modules that are used, and to keep them.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs package test-oldest
 
 demo: $(VENV)/.base
