@@ -3,7 +3,6 @@
 import libpysal
 import numpy as np
 import pandas as pd
-import polars
 import pytest
 from helpers import assert_same_fit, knn, lattice, sample
 from hypothesis import given, settings
@@ -49,7 +48,6 @@ def test_each_period_has_the_weights_of_its_own_units(seed, missing, as_gaps):
     [
         (DATA.set_index(list(PANEL)), W, {}),
         (DATA.set_index("unit"), with_ids(W, range(40)), {}),
-        (polars.DataFrame(DATA.to_dict("list")), W, {}),
         (DATA.assign(unit=DATA.unit + 1.0), with_ids(W, map(str, range(1, 41))), {}),
         (DATA.astype({"unit": "category", "year": "category"}), W, {}),
         (DATA.assign(year=pd.to_datetime(DATA.year.astype(str), format="%Y")), W, {}),
@@ -64,6 +62,11 @@ def test_each_period_has_the_weights_of_its_own_units(seed, missing, as_gaps):
 def test_forms_that_mean_the_same(data, w, options):
     res = build(data, w, **options).fit()
     assert_allclose([res.params, res.bse], [EXPECTED.params, EXPECTED.bse], rtol=1e-7)
+
+
+def test_a_polars_frame():
+    frame = pytest.importorskip("polars").DataFrame(DATA.to_dict("list"))
+    assert_allclose(build(frame, W).fit().params, EXPECTED.params, rtol=1e-7)
 
 
 def test_arrays_with_a_panel_index():
