@@ -70,15 +70,8 @@ def fit(model, periods, missing, errors, lag, run):
     return built.fit(cov_type="cluster" if errors == "serial" else "nonrobust")
 
 
-def tests(res, run):
-    return {
-        "v_test": res.v_test(reps=REPS, seed=run).pvalue <= 0.05,
-        "linearity_test": res.linearity_test(REPS, run).pvalue <= 0.05,
-    }
-
-
 def panel(model, periods, missing, errors, run):
-    """Coverage for x1 and the lag; and where the true lag is linear, the tests."""
+    """Coverage for x1 and the lag."""
     lag = MODELS[model][2]
     res = fit(model, periods, missing, errors, lag, run)
     wy, bent = res.structure.wy, callable(lag)
@@ -95,10 +88,13 @@ def panel(model, periods, missing, errors, run):
         | {"lag": inside(slope(grid), curve.slope_lower, curve.slope_upper).mean()}
         | inside(truth, table.lower, table.upper).to_dict()
         | {"converged": res.converged}
-        | ({} if bent else tests(res, run))
     )
 
 
-def panel_sizes(periods, missing, errors, run):
-    """The tests depend on a fit's terms alone, so these serve both nonlinear lags."""
-    return tests(fit("YatchewSAR", periods, missing, errors, RHO, run), run)
+def panel_sizes(model, periods, missing, errors, run):
+    """Whether each test rejects a true linear lag."""
+    res = fit(model, periods, missing, errors, RHO, run)
+    return {
+        "v_test": res.v_test(reps=REPS, seed=run).pvalue <= 0.05,
+        "linearity_test": res.linearity_test(REPS, run).pvalue <= 0.05,
+    }

@@ -15,24 +15,26 @@ from study import arguments, percent, study
 RUNS = {"3": 400, "10": 250}
 DESIGNS = list(product(RUNS, ["0", "0.15"], ["independent", "serial"]))
 COVERED = ["coefficient", "lag", "direct", "indirect", "total"]
+#: Runs at 3 and at 10 periods. The tests depend on a fit's terms alone, so YatchewSAR
+#: stands for NonlinearSAR.
+TESTED = {"YatchewSAR": (800, 800), "SplineSAR": (800, 800), "PSARANN": (500, 250)}
+KEYS = ["model", "periods", "missing", "errors"]
+TABLES = {
+    "panel": ("panels", COVERED, 92, 98),
+    "panel_sizes": ("panel_sizes", ["v_test", "linearity_test"], 3, 7),
+}
 
 if __name__ == "__main__":
-    cells = [("panel", model, *one) for model in panel_runs.MODELS for one in DESIGNS]
-    cells += [("panel_sizes", *one) for one in DESIGNS]
-    results = study(panel_runs, {c: RUNS[c[-3]] for c in cells}, arguments(__doc__))
-    rows = []
-    for (experiment, model, *design), runs in results.items():
-        if experiment == "panel":
-            sizes = results.get(("panel_sizes", *design), runs)
-            sizes = runs if "v_test" in runs else sizes
-            periods, missing, errors = design
-            row = {
-                "model": model,
-                "periods": periods,
-                "missing": f"{float(missing):.0%}",
-            }
-            row |= {"errors": errors} | {c: percent(runs, c, 92, 98) for c in COVERED}
-            rows.append(
-                row | {c: percent(sizes, c, 3, 7) for c in ("v_test", "linearity_test")}
-            )
-    write_table("panels", pd.DataFrame(rows), ["model", "periods", "missing", "errors"])
+    cells = {("panel", m, *d): RUNS[d[0]] for m in panel_runs.MODELS for d in DESIGNS}
+    cells |= {
+        ("panel_sizes", m, *d): TESTED[m][d[0] == "10"] for m in TESTED for d in DESIGNS
+    }
+    results = study(panel_runs, cells, arguments(__doc__))
+    for experiment, (name, columns, *limits) in TABLES.items():
+        rows = [
+            dict(zip(KEYS, [m, t, f"{float(gaps):.0%}", errors], strict=True))
+            | {column: percent(runs, column, *limits) for column in columns}
+            for (kind, m, t, gaps, errors), runs in results.items()
+            if kind == experiment
+        ]
+        write_table(name, pd.DataFrame(rows), KEYS)
