@@ -8,12 +8,14 @@ import inspect
 
 import numpy as np
 import pandas as pd
+from long_frames import PANEL, incomes
 
 import spatialnl as snl
 
 #: Released outside the top level, as (module, name).
 INNER = [
     ("spatialnl.base.estimate", "Estimate"),
+    ("spatialnl.base.formula_model", "as_sample"),
     ("spatialnl.base.model", "SpatialModel"),
     ("spatialnl.base.model", "as_sample"),
     ("spatialnl.base.storage", "restore"),
@@ -60,6 +62,9 @@ def fits():
 
     linear = snl.SAR, snl.SDM, snl.SLX, snl.SEM, snl.SDEM, snl.SAC, snl.SARMA
     two = {"w_error": second, "transform": "r"}
+    by_town = {"cov_type": "cluster", "cov_kwds": {"groups": "TOWN"}}
+    by_distance = {"cov_type": "conley", "cov_kwds": {"cutoff": 3}}
+    instrumented = {"endogenous": "RM ~ AGE + INDUS"}
     return {kind.__name__: fit(kind) for kind in linear} | {
         "SAR robust": fit(snl.SAR, cov_type="robust"),
         "SAR 2sls": fit(snl.SAR, method="2sls"),
@@ -76,6 +81,44 @@ def fits():
         "PSARANN": fit(snl.PSARANN, model={"hidden": "RM", "dist": "t"}),
         "PSARANN robust": fit(snl.PSARANN, model={"hidden": "RM"}, cov_type="robust"),
         "PSARANN laplace": fit(snl.PSARANN, model={"neurons": 0, "dist": "laplace"}),
+        "SAR 2sls cluster": fit(snl.SAR, method="2sls", **by_town),
+        "SAR 2sls steps": fit(snl.SAR, method="2sls", cov_type="conley"),
+        "SEM distance": fit(snl.SEM, **by_distance),
+        "SAC gmm": fit(snl.SAC, model=instrumented, method="gmm"),
+        "SEM gmm robust": fit(snl.SEM, method="gmm", cov_type="robust"),
+        "SAR weighted": fit(snl.SAR, model={"weights": "TAX"}),
+        "SAR approx": fit(snl.SAR, logdet="approx"),
+        "YatchewSAR endogenous": fit(snl.YatchewSAR, model=instrumented, **by_town),
+        "NonlinearSAR errors": fit(snl.NonlinearSAR, model={"spatial_errors": True}),
+        **panel_fits(),
+    }
+
+
+def panel_fits():
+    """The same for panels, of which one has gaps."""
+    whole, w = snl.datasets.load_st_louis()
+    gappy = whole.assign(police=whole.police.mask(whole.index % 23 == 7))
+    formula = "np.sqrt(homicide_rate) ~ deprivation + police"
+
+    def fit(kind, data=whole, options=(), **model):
+        model["panel"] = "county", "period"
+        return lambda: kind.from_formula(formula, data, w, **model).fit(**dict(options))
+
+    clustered = {"cov_type": "cluster"}
+    return {
+        "panel SAR": fit(snl.SAR, effects="both"),
+        "panel SAR gaps": fit(snl.SAR, gappy, clustered, effects="both"),
+        "panel SAR dummies": fit(snl.SAR, options={"bias_correction": False}),
+        "panel SDM random": fit(snl.SDM, effects="random"),
+        "panel SEM random": fit(snl.SEM, effects="random"),
+        "panel SAC gaps": fit(snl.SAC, gappy, weights="person_years"),
+        "panel SEM absorbed": fit(snl.SEM, absorb="state:period"),
+        "panel YatchewSAR": lambda: snl.YatchewSAR.from_formula(
+            "growth ~ start", *incomes(), panel=PANEL, effects="both"
+        ).fit(),
+        "panel NonlinearSAR": fit(snl.NonlinearSAR, effects="both"),
+        "panel NonlinearSAR gaps": fit(snl.NonlinearSAR, gappy, clustered),
+        "panel PSARANN": fit(snl.PSARANN, neurons=0),
     }
 
 

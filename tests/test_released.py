@@ -8,8 +8,8 @@ import released
 from helpers import reference
 from numpy.testing import assert_allclose
 
-FIRST = "d955b24"
-RELEASES = {commit: reference(f"released_{commit}") for commit in [FIRST, "aab72f9"]}
+FIRST, SECOND, THIRD = COMMITS = "d955b24", "aab72f9", "f0bbc7c"
+RELEASES = {commit: reference(f"released_{commit}") for commit in COMMITS}
 fits = cache(released.fits)
 _SPREAD = {"bse", "terms", "impact intervals"}
 #: The figures of a release that were wrong, each of which has a test of its own.
@@ -43,10 +43,14 @@ def test_signatures_only_grow(commit):
 
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore:The errors. variance changes")
-@pytest.mark.parametrize("name", RELEASES[FIRST]["numbers"])
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning")
+@pytest.mark.parametrize("name", RELEASES[THIRD]["numbers"])
 def test_numbers_stay(name):
     found = released.numbers(fits()[name]())
     for commit, release in RELEASES.items():
+        if name not in release["numbers"]:
+            continue
         expected = dict(release["numbers"][name])
         assert found["names"] == expected.pop("names")
         for key in expected.keys() - CORRECTED.get((commit, name), set()):
