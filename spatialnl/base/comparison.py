@@ -74,13 +74,13 @@ def _effects_of(fit: Any) -> str:
 
 def _moran(fit: Any, spatial: list[Any], w: WeightsLike, align: Align) -> float:
     if not is_ols(fit):
-        return moran_i(fit.structure.standardized, fit.model.w)
+        return moran_i(fit.structure.standardized, fit.model.sample.w)
     if w is not None:
         ols = read_ols(fit, w, align, None)
         return moran_i(ols.resid, ols.w)
     for other in spatial:
         if np.array_equal(other.model.endog, fit.model.endog):
-            return moran_i(np.asarray(fit.resid), other.model.w)
+            return moran_i(np.asarray(fit.resid), other.model.sample.w)
     return np.nan
 
 
@@ -253,7 +253,7 @@ def _dependence(fit: Any) -> dict[str, Any]:
     if is_ols(fit):
         return {}
     errors = fit.structure.process.errors
-    found = {"rho": fit.model.w} if fit.structure.lag.index.size else {}
+    found = {"rho": fit.model.sample.w} if fit.structure.lag.index.size else {}
     if errors:
         found["theta" if errors.moving_average else "lambda"] = errors.w
     return found

@@ -1,9 +1,11 @@
 """The base of every model with weights."""
 
 import inspect
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from spatialnl.base import storage
 from spatialnl.base.arguments import Shared, options_in, show_shared
@@ -25,7 +27,13 @@ from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
-from spatialnl.exceptions import CombinationError, IdentificationWarning, InputError
+from spatialnl.exceptions import (
+    AlignmentWarning,
+    CombinationError,
+    IdentificationWarning,
+    InputError,
+    SpatialWarning,
+)
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import METHODS
 from spatialnl.parts import combinations
@@ -151,7 +159,9 @@ class SpatialModel(FormulaModel):
     def _likelihood_dependence(self, how: Settings, noise: Filter) -> Dependence:
         """The same for the likelihood of a lag, if that stays consistent under it."""
         dependence = self._dependence(how, noise)
-        if isinstance(dependence, Clusters) and dependence.hold_neighbours(self.w):
+        if isinstance(dependence, Clusters) and dependence.hold_neighbours(
+            self.sample.w
+        ):
             bent = self.listed_as == "NonlinearSAR"
             use = "YatchewSAR(...).fit(" if bent else 'SAR(...).fit("2sls", '
             raise CombinationError(
@@ -162,24 +172,38 @@ class SpatialModel(FormulaModel):
             )
         return dependence
 
-    @property
+    @cached_property
     def w(self) -> Sparse:
-        """The weights as used: a SciPy CSR array in the order of the rows."""
-        assert self.sample.weights is not None
-        return self.sample.weights.matrix
+        """A copy of the weights as used: a SciPy CSR array in the order of the rows."""
+        return sparse.csr_array(self.sample.w, copy=True)
 
-    @property
+    @cached_property
     def w_error(self) -> Sparse:
-        """The weights of the errors."""
-        own = self.sample.error_weights
-        return self.w if own is None else own.matrix
+        """A copy of the weights of the errors."""
+        return sparse.csr_array(self.sample.w_error, copy=True)
+
+    def _edited_weights(self) -> list[SpatialWarning]:
+        """A warning for each of those copies that was changed, as if to refit."""
+        problems: list[SpatialWarning] = []
+        for name in ("w", "w_error"):
+            own = getattr(self.sample, name)
+            if name in vars(self) and (getattr(self, name) != own).nnz:
+                message = (
+                    f"model.{name} was edited, but it is a copy, and this fit has the "
+                    "weights that the model was built with. Build a new model with "
+                    f"{name}=model.{name}."
+                )
+                problems.append(AlignmentWarning(message))
+        return problems
 
     def _error_form(self, logdet: str) -> SpatialErrors | None:
         """The errors' dependence on this back end, before its coefficient is known."""
         if not self.error_name:
             return None
-        backend = get_jacobian(self.w_error, logdet).name
-        return SpatialErrors(self.w_error, backend, 0.0, self.error_name == "theta")
+        backend = get_jacobian(self.sample.w_error, logdet).name
+        return SpatialErrors(
+            self.sample.w_error, backend, 0.0, self.error_name == "theta"
+        )
 
     def _filter(self, how: Settings, errors: SpatialErrors | None = None) -> Filter:
         """With `errors`, or else with the form that the model's have."""
@@ -214,8 +238,11 @@ class SpatialModel(FormulaModel):
 
     def _finish(self, estimate: Estimate) -> Any:
         errors, lagged = self._errors(estimate), self._lag(estimate).index.size
+        estimate.problems += self._edited_weights()
         if lagged:
-            estimate.problems += absorbed_weights(self.regressors, self.w, "the lag")
+            estimate.problems += absorbed_weights(
+                self.regressors, self.sample.w, "the lag"
+            )
         if (lagged or errors) and estimate.llf is not None:
             estimate.problems += many_dummies(self.regressors)
         if self.sample.fixed_effects:
@@ -226,7 +253,7 @@ class SpatialModel(FormulaModel):
                 estimate.problems.append(IdentificationWarning(doubt))
             elif doubt:
                 estimate.notes.append(doubt)
-        if errors and not (lagged and errors.w is self.w):
+        if errors and not (lagged and errors.w is self.sample.w):
             name = self.param_names[-1]
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)
         return super()._finish(estimate)
@@ -286,7 +313,7 @@ class SpatialModel(FormulaModel):
 
     def structure(self, y: Array, estimate: Estimate) -> Structure:
         """f, g, any effects and the errors at `estimate`."""
-        lag, trend, wy = self._lag(estimate), self._trend(estimate), self.w @ y
+        lag, trend, wy = self._lag(estimate), self._trend(estimate), self.sample.w @ y
         how, sample = Settings.of(estimate.options), self.sample
         noise = self._filter(how, self._errors(estimate))
         level, effects = trend.value(), None
@@ -300,7 +327,7 @@ class SpatialModel(FormulaModel):
             wy,
             lag,
             trend,
-            Process(self.w, backend, lag, level, noise.errors),
+            Process(self.sample.w, backend, lag, level, noise.errors),
             estimate.cov,
             noise,
             self.endogenous.controls,
@@ -350,10 +377,10 @@ class SpatialModel(FormulaModel):
         params, k = self._read_params(params), self.exog.shape[1]
         if not np.isfinite(self.loglike(params)):
             return None
-        ranges = np.full(len(params), 1 / abs(self.w).sum(axis=1).max())
+        ranges = np.full(len(params), 1 / abs(self.sample.w).sum(axis=1).max())
         ranges[:k] = np.sqrt(np.mean(self.endog**2) / np.mean(self.exog**2, axis=0))
         if self.error_name:
-            ranges[-1] = 1 / abs(self.w_error).sum(axis=1).max()
+            ranges[-1] = 1 / abs(self.sample.w_error).sum(axis=1).max()
         return Curvature(
             self.loglike, lambda p: self._at(p).standardized, params, ranges
         )

@@ -187,7 +187,7 @@ class SpecificationTests(StructuralResults):
         >>> round(sar.moran_test().estimate, 4)
         0.0294
         """
-        s, w = self.structure, self.model.w
+        s, w = self.structure, self.model.sample.w
         if self.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
             x = s.noise(self.model.exog)
             return moran.regression_moran(s.standardized, x, w, alternative)

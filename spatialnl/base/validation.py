@@ -130,10 +130,10 @@ def _by_region(fits: list[Any], count: int) -> Array:
     for fit in fits:
         if fit.model.sample.weights:
             if not (cells := fit.model.sample.cells):
-                return csgraph.reverse_cuthill_mckee(fit.model.w)
+                return csgraph.reverse_cuthill_mckee(fit.model.sample.w)
             members = indicators(cells.unit)
             order = csgraph.reverse_cuthill_mckee(
-                (members.T @ fit.model.w @ members).tocsr()
+                (members.T @ fit.model.sample.w @ members).tocsr()
             )
             return np.argsort(np.argsort(order)[cells.unit], kind="stable")
     raise InputError("Spatial folds need geometry or a W. Pass labels as folds=.")

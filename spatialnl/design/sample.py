@@ -15,7 +15,7 @@ from spatialnl.design.matrices import Design
 from spatialnl.design.source import table_of
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.types import Align, Array
+from spatialnl.utils.types import Align, Array, Sparse
 from spatialnl.weights.align import KEYWORDS, named_labels
 from spatialnl.weights.matched import Weights, is_island
 from spatialnl.weights.panel import Cells
@@ -47,6 +47,17 @@ class Sample:
         self._factors: dict[Any, Factor] = {}
         #: The frame as it was given, for ``cov_kwds`` to name. It is never saved.
         self.given: pd.DataFrame | None = None
+
+    @property
+    def w(self) -> Sparse:
+        """W in the order of the rows. The back ends keep it, so it must not change."""
+        assert self.weights is not None
+        return self.weights.matrix
+
+    @property
+    def w_error(self) -> Sparse:
+        """The weights of the errors: their own, or else W."""
+        return self.w if self.error_weights is None else self.error_weights.matrix
 
     @cached_property
     def root(self) -> Array | None:

@@ -112,7 +112,7 @@ class GaussianModel(SpatialModel):
         return self._finish(self._estimate(self.endog, **settings))
 
     def _problem(self, y: Array, how: Settings) -> tuple[Any, ...]:
-        lag = get_jacobian(self.w, how.logdet) if self.has_lag else None
+        lag = get_jacobian(self.sample.w, how.logdet) if self.has_lag else None
         return y, self.exog, self.endog_names, lag, self._filter(how)
 
     def _likelihood(self, y: Array, how: Settings) -> GaussianLikelihood:

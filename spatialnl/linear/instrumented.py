@@ -50,7 +50,7 @@ class InstrumentedModel(GaussianModel):
         return Filter(len(self.endog), None, self.sample.root, self.sample.effects)
 
     def _regressors(self, y: Array) -> Array:
-        return columns(self.exog, *[self.w @ y] * self.has_lag)
+        return columns(self.exog, *[self.sample.w @ y] * self.has_lag)
 
     def _excluded(self, y: Array, instruments: Any, noise: Filter) -> Array:
         """The outside instruments, and those for any lag."""
@@ -61,7 +61,7 @@ class InstrumentedModel(GaussianModel):
             return outside
         if isinstance(instruments, str):
             check_choice("instruments", instruments, ["fitted"])
-            return columns(outside, self.w @ (x @ regress(noise(x), noise(y))))
+            return columns(outside, self.sample.w @ (x @ regress(noise(x), noise(y))))
         if np.ndim(instruments):
             return columns(outside, instruments)
         lags = spatial_instruments(x, weights, check_count("instruments", instruments))
@@ -96,7 +96,7 @@ class InstrumentedModel(GaussianModel):
             groups = self.regressors.penalties()
             estimate = two_stage(staged, groups, dependence, method == "2sls")
         elif isinstance(dependence, Clusters) and dependence.hold_neighbours(
-            self.w_error
+            self.sample.w_error
         ):
             raise CombinationError(
                 "These clusters hold neighbours, whose shared errors the moments would "
@@ -181,7 +181,7 @@ class InstrumentedModel(GaussianModel):
             staged.z,
             spread,
             staged.noise,
-            self.w_error,
+            self.sample.w_error,
         )
 
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:

@@ -235,8 +235,10 @@ class SAC(InstrumentedModel):
 
     def _finish(self, estimate: Estimate) -> Any:
         x, noise = self.exog, self._filter(Settings()).having(None)
-        new = independent_columns(triangle(noise(x), noise(self.w @ x)))[x.shape[1] :]
-        if not new.any() and not (self.w != self.w_error).nnz:
+        new = independent_columns(triangle(noise(x), noise(self.sample.w @ x)))[
+            x.shape[1] :
+        ]
+        if not new.any() and not (self.sample.w != self.sample.w_error).nnz:
             message = (
                 "With one W and no regressor whose lag is new, rho and lambda can swap "
                 "places. Add a regressor, give w_error, or fit SAR."

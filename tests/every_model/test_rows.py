@@ -320,3 +320,19 @@ def test_dummies_for_the_groups_of_w(weighted_model, data):
             assert (
                 any(f"dummies of {term}" in text for text in res.warnings) == expected
             )
+
+
+@pytest.mark.parametrize("name", ["w", "w_error"])
+def test_editing_a_models_weights_reaches_no_other_fit(name, columbus):
+    snl.clear_cache()
+    model = snl.SAC.from_formula("CRIME ~ INC + HOVAL", *columbus)
+    first, binary = model.fit(), getattr(model, name)
+    impacts = first.impacts().summary_frame()
+    binary.data[:] = 1
+    warm = snl.SAR.from_formula("CRIME ~ INC", columbus.data, binary).fit()
+    snl.clear_cache()
+    cold = snl.SAR.from_formula("CRIME ~ INC", columbus.data, binary).fit()
+    assert warm.llf == cold.llf
+    assert np.allclose(first.impacts().summary_frame(), impacts)
+    with pytest.warns(snl.AlignmentWarning, match=f"model.{name} was edited"):
+        assert model.fit().llf == pytest.approx(first.llf)

@@ -138,7 +138,7 @@ class NonlinearSAR(SpatialModel):
         self, y: Array, maxiter: int, start: Array | None = None, **settings: Any
     ) -> Estimate:
         how = Settings(**settings)
-        jacobian, noise = get_jacobian(self.w, how.logdet), self._filter(how)
+        jacobian, noise = get_jacobian(self.sample.w, how.logdet), self._filter(how)
         robust, lag = how.sandwich, self._spline(np.empty(0))
         dependence = self._likelihood_dependence(how, noise) if robust else None
         data = SplineLagData(y, self.exog, lag, jacobian, noise)

@@ -239,11 +239,11 @@ class PSARANN(SpatialModel):
         self, y: Array, how: Settings
     ) -> tuple[fitting.Scaling, NetworkLikelihood]:
         noise = self._filter(how)
-        r = triangle(*map(noise.having(None), (self.exog, self.w @ y, y)))
+        r = triangle(*map(noise.having(None), (self.exog, self.sample.w @ y, y)))
         check_identified(r, self.endog_names, True)
         scaling = fitting.Scaling(r, self.exog, self.hidden.matrix)
         dist, scale, df = (self.options[name] for name in ("dist", "scale", "df"))
-        jacobian = get_jacobian(self.w, how.logdet)
+        jacobian = get_jacobian(self.sample.w, how.logdet)
         return scaling, fitting.build_likelihood(
             scaling, y, jacobian, dist, scale, df, noise
         )

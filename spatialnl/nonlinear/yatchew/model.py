@@ -158,7 +158,7 @@ class YatchewSAR(SpatialModel):
             estimate.problems.append(StabilityWarning(message))
         root = self.sample.root
         variance = estimate.scale / (1.0 if root is None else float(np.mean(root**2)))
-        estimate.problems += twin_problems(self.w, fitted.wy, variance)
+        estimate.problems += twin_problems(self.sample.w, fitted.wy, variance)
         if self.options["control_function"] and not self._controlled:
             message = (
                 "There are no usable instruments for Wy, so the control function was "
@@ -186,7 +186,7 @@ class YatchewSAR(SpatialModel):
         return first
 
     def _fit(self, y: Array, smoother: str) -> PartiallyLinear:
-        noise, wy = self._filter(Settings()), self.w @ y
+        noise, wy = self._filter(Settings()), self.sample.w @ y
         level = np.ones((len(y), int(not noise.effects)))
         check_identified(
             triangle(*map(noise, (level, self.exog, wy, y))), self.endog_names, True
@@ -223,7 +223,7 @@ class YatchewSAR(SpatialModel):
             fit.spread(influence[:, used], None),
         )
         return Instrumented(
-            first, spare.T @ e, cov, e, tangent[:, used], plain, noise, self.w
+            first, spare.T @ e, cov, e, tangent[:, used], plain, noise, self.sample.w
         )
 
     def _estimate(self, y: Array, smoother: str, **settings: Any) -> Estimate:
@@ -238,7 +238,7 @@ class YatchewSAR(SpatialModel):
             "differencing",
             {"smoother": smoother} | vars(how),
             size=z.shape[1] + fit.smoother.edf + max(noise.rank, 1),
-            backends={"w": get_jacobian(self.w, how.logdet).name},
+            backends={"w": get_jacobian(self.sample.w, how.logdet).name},
             problems=first.problems() if first else [],
             details=YatchewDetails(
                 knots=fit.smoother.knots,
