@@ -1,6 +1,8 @@
 """Tests that the lag is linear: Yatchew's V, and a likelihood score test."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -12,11 +14,11 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.ordering import sorted_rows
 from spatialnl.exceptions import InputError
-from spatialnl.jacobian.core.compiled import on_cores
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, rows_first, triangle
+from spatialnl.utils.parallel import thread_map
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
 
@@ -24,6 +26,13 @@ _NULL = "a linear lag"
 _ADVICE = "Other flaws can pass for a bend: see diagnose()."
 #: The quantiles of Wy between which the score test lets the slope change.
 _BENDS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
+
+
+def on_cores(task: Callable[..., Any], *rows: Any) -> list[Any]:
+    """`task` on each set of rows; on threads, where long ones leave NumPy the work."""
+    if len(rows[0][0]) < 20_000:
+        return list(map(task, *rows))
+    return thread_map(lambda one: task(*one), list(zip(*rows, strict=True)))
 
 
 def _v(linear: float, differenced: float, order: int, n: int) -> float:

@@ -10,7 +10,9 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit = threading.Lock(), ExitStack()
+#: threadpoolctl lets only the thread that set a limit lift it, so one thread owns it.
+_owner = threading.RLock()
+_limit = ExitStack()
 _holders = 0
 
 
@@ -26,19 +28,18 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def thin_products(shape: tuple[int, ...]) -> Iterator[None]:
-    """The limit is the whole process's, so the last thread to leave restores it."""
+    """The limit is the whole process's. Fits on other threads leave it to the first."""
     global _holders
-    if not is_thin(shape):
+    if not is_thin(shape) or not _owner.acquire(blocking=False):
         yield
         return
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders += 1
+    _holders += 1
     try:
+        if _holders == 1:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
     finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+        _holders -= 1
+        if not _holders:
+            _limit.close()
+        _owner.release()

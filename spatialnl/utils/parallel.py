@@ -1,8 +1,13 @@
-"""Seeds, joblib maps and progress bars for long work."""
+"""Seeds, progress bars, and maps over threads or over joblib's workers."""
 
+# joblib needs this module, which cannot be imported once the main thread has ended.
+import concurrent.futures.process  # noqa: F401
 import itertools
+import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,6 +57,37 @@ def counted(function: Callable[..., T], label: str) -> Callable[..., T]:
         return function(*arguments)
 
     return call
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits no threads."""
+    import joblib
+
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return ThreadPoolExecutor(int(limit) if limit.isdigit() else joblib.cpu_count())
+
+
+def _submit(task: Callable[[Any], T], item: Any) -> Future[T]:
+    try:
+        return _pool(os.getpid()).submit(task, item)
+    except RuntimeError:
+        # Pools refuse work once the main thread has ended, though other threads go on.
+        done: Future[T] = Future()
+        done.set_result(task(item))
+        return done
+
+
+def thread_map(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Run `task`, which releases the GIL, on each item with all the cores."""
+    if len(items) == 1:
+        return [task(items[0])]
+    futures = [_submit(task, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def parallel_map(

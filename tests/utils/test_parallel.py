@@ -1,10 +1,12 @@
 """One seed gives one answer on any workers; long work can be watched and stopped."""
 
 import io
+import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import joblib
 import pytest
@@ -89,10 +91,11 @@ res.v_test(reps=10**6)
             child.kill()
 
 
-def test_blas_gets_its_threads_back_whichever_fit_ends_last():
-    def threads():
-        return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+def threads():
+    return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
+
+def test_blas_gets_its_threads_back_whichever_fit_ends_last():
     with threadpool_limits(2, "blas"):
         before = threads()
         first, second = (thin_products((10**6, 3)) for _ in range(2))
@@ -104,3 +107,39 @@ def test_blas_gets_its_threads_back_whichever_fit_ends_last():
         with pytest.raises(ZeroDivisionError), thin_products((10**6, 3)):
             raise ZeroDivisionError
         assert threads() == before
+
+
+def test_blas_gets_its_threads_back_after_fits_on_two_threads():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from test_parallel import thin_products, threads
+before, fits = threads(), [thin_products((10**6, 3)) for _ in range(2)]
+with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+    one.submit(fits[0].__enter__).result()
+    other.submit(fits[1].__enter__).result()
+    assert threads() == {1}
+    one.submit(fits[0].__exit__, None, None, None).result()
+    other.submit(fits[1].__exit__, None, None, None).result()
+    assert threads() == before
+"""
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    here = Path(__file__).parent
+    subprocess.run([sys.executable, "-c", script], cwd=here, env=settings, check=True)
+
+
+def test_a_large_fit_outlives_the_main_thread():
+    script = """
+import threading
+import spatialnl as snl
+def work():
+    threading.main_thread().join()
+    from helpers import lattice, sample
+    w = lattice(280)
+    res = snl.SAR.from_formula("y ~ x1 + x2", sample(w), w).fit(logdet="approx")
+    print(res.params["rho"], res.v_test(reps=3).pvalue)
+threading.Thread(target=work).start()
+"""
+    run = [sys.executable, "-c", script]
+    done = subprocess.run(run, cwd=Path(__file__).parents[1], capture_output=True)
+    assert done.stdout, done.stderr.decode()
+    assert float(done.stdout.split()[0]) == pytest.approx(0.5, abs=0.01)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.simd import LANES
-from spatialnl.jacobian.core.compiled import on_threads, row_spans
+from spatialnl.jacobian.core.compiled import on_spans, row_spans
 from spatialnl.jacobian.core.spectrum import Spectrum, with_values
 from spatialnl.utils.types import Array, Sparse
 
@@ -36,7 +36,7 @@ class _LocalSpectrum(Spectrum):
     @cached_property
     def transpose(self) -> Sparse:
         w, back = self.matrix, np.empty(self.matrix.nnz)
-        if all(on_threads(kernels.returned, row_spans(w.shape[0]), *unpack(w), back)):
+        if all(on_spans(kernels.returned, row_spans(w.shape[0]), *unpack(w), back)):
             self.mutual = True
             return with_values(w, back)
         self.mutual = False
@@ -44,7 +44,7 @@ class _LocalSpectrum(Spectrum):
 
     def _balances(self, d: Array) -> bool:
         arguments = *unpack(self.matrix), self.transpose.data, d
-        return all(on_threads(kernels.is_balanced, row_spans(len(d)), *arguments))
+        return all(on_spans(kernels.is_balanced, row_spans(len(d)), *arguments))
 
 
 class LocalGraph:
@@ -59,7 +59,7 @@ class LocalGraph:
         np.cumsum(np.diff(matrix.indptr)[self.order], out=start[1:])
         column, weight = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
         moved = self.order, self.place, start, column, weight
-        on_threads(kernels.permute, self.spans, *parts, *moved)
+        on_spans(kernels.permute, self.spans, *parts, *moved)
         self.matrix = sparse.csr_array((weight, column, start), shape=matrix.shape)
         self.matrix.has_sorted_indices = bool(np.diff(start).max() <= kernels.SHORT_ROW)
         self.matrix.sort_indices()
@@ -71,21 +71,21 @@ class LocalGraph:
         """tr(W^k) for k = 0..4, exactly."""
         if self.spectrum.balance is not None:
             twin = unpack(self.spectrum.similar)
-            shares = on_threads(kernels.symmetric_traces, self.spans, *twin)
+            shares = on_spans(kernels.symmetric_traces, self.spans, *twin)
         else:
             both = *unpack(self.matrix), *unpack(self.spectrum.transpose)
-            shares = on_threads(kernels.low_traces, self.spans, *both)
+            shares = on_spans(kernels.low_traces, self.spans, *both)
         return np.array([self.n, 0, *np.sum(shares, axis=0)])
 
     def into(self, b: Array, scale: Array, dtype: type) -> Array:
         """Up to LANES scaled columns, as lanes in this order."""
         out = lanes(self.n, dtype)
-        on_threads(kernels.to_lanes, self.spans, self.place, b, scale, out)
+        on_spans(kernels.to_lanes, self.spans, self.place, b, scale, out)
         return out
 
     def out_of(self, x: Array, scale: Array, out: Array) -> None:
         """The reverse of `into`."""
-        on_threads(kernels.from_lanes, self.spans, self.place, x, scale, out)
+        on_spans(kernels.from_lanes, self.spans, self.place, x, scale, out)
 
     def colouring(self, colours: int) -> Array:
         """A colour for each row, such that rows of one colour lie far apart."""
@@ -106,7 +106,7 @@ class LocalGraph:
         size = self.n * LANES // 8
         bits = np.frombuffer(np.random.default_rng([1, batch]).bytes(size), np.uint8)
         probes = lanes(self.n)
-        on_threads(kernels.to_signs, self.spans, bits, probes)
+        on_spans(kernels.to_signs, self.spans, bits, probes)
         return probes
 
     def coloured_probes(

@@ -12,7 +12,7 @@ from spatialnl.jacobian.approx.graph import lanes, unpack
 from spatialnl.jacobian.approx.series import SeriesJacobian
 from spatialnl.jacobian.approx.simd import LANES
 from spatialnl.jacobian.core.base import COARSE, Operator
-from spatialnl.jacobian.core.compiled import on_threads
+from spatialnl.jacobian.core.compiled import on_spans
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.linalg import signs
 from spatialnl.utils.parallel import progress
@@ -73,21 +73,21 @@ class ApproxJacobian(SeriesJacobian):
 
     def _product(self, matrix: Sparse, b: Array, out: Array) -> None:
         arguments = *unpack(matrix), b, out, b, 1.0, 0.0
-        on_threads(kernels.recur, self.graph.spans, *arguments)
+        on_spans(kernels.recur, self.graph.spans, *arguments)
 
     def lag_vector(self, x: Array) -> Array:
         """W x for a vector in the graph's order, in its own precision."""
         matrix = self.single if x.dtype == np.float32 else unpack(self.graph.matrix)
         out = np.zeros_like(x)
         arguments = *matrix, x, out, out, x.dtype.type(1)
-        on_threads(kernels.relax_vector, self.graph.spans, *arguments)
+        on_spans(kernels.relax_vector, self.graph.spans, *arguments)
         return out
 
     def lag_lanes(self, x: Array) -> tuple[Array, Array]:
         """W x for float32 lanes in the graph's order, and each lane's squared norm."""
         out = lanes(self.n)
         arguments = *self.single, x, out, x, np.float32(1), np.float32(0)
-        sums = on_threads(kernels.recur, self.graph.spans, *arguments)
+        sums = on_spans(kernels.recur, self.graph.spans, *arguments)
         return out, np.sum(sums, axis=0)[1]
 
 
@@ -155,7 +155,7 @@ class IterativeOperator(Operator):
         while stalled < 50:
             omega = 1 / (1 - rate**2 * omega / 4) if real else 1.0
             arguments = *self._scaled[transpose, kind], x, out, b, kind(omega)
-            residual = sum(on_threads(relax, self.graph.spans, *arguments))
+            residual = sum(on_spans(relax, self.graph.spans, *arguments))
             x, out = out, x
             if residual <= goal:
                 return x

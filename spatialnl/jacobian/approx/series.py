@@ -16,7 +16,7 @@ from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.graph import LocalGraph, lanes, unpack
 from spatialnl.jacobian.approx.simd import LANES
 from spatialnl.jacobian.core.base import Curve, Jacobian
-from spatialnl.jacobian.core.compiled import on_threads
+from spatialnl.jacobian.core.compiled import on_spans
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
@@ -84,7 +84,7 @@ def _moments(graph: LocalGraph, matrix: tuple, z: Array, terms: int) -> Array:
 
     def step(x: Array, out: Array, other: Array, gain: int, keep: int) -> Array:
         arguments = *matrix, x, out, other, np.float32(gain), np.float32(keep)
-        sums = on_threads(kernels.recur, graph.spans, *arguments)
+        sums = on_spans(kernels.recur, graph.spans, *arguments)
         return np.moveaxis(np.array(sums), 1, 0)
 
     current, moments = lanes(graph.n), []

@@ -1,14 +1,12 @@
 """Compile kernels with numba on first need, and run them on threads."""
 
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from spatialnl.utils.parallel import thread_map
 from spatialnl.utils.types import Options
 
 #: Loop steps that Python runs in about the time that compiling takes.
@@ -67,25 +65,6 @@ def row_spans(n: int, rows: int = 50_000) -> list[tuple[int, int]]:
     return list(zip(edges[:-1], edges[1:], strict=True))
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool a process: a forked child inherits no threads."""
-    import joblib
-
-    limit = os.environ.get("NUMBA_NUM_THREADS", "")
-    return ThreadPoolExecutor(int(limit) if limit.isdigit() else joblib.cpu_count())
-
-
-def on_threads(run: Kernel, spans: Iterable[tuple[int, int]], *args: Any) -> list[Any]:
+def on_spans(run: Kernel, spans: Sequence[tuple[int, int]], *args: Any) -> list[Any]:
     """``run(start, stop, *args)`` for each span. Short spans keep Ctrl-C prompt."""
-    spans = list(spans)
-    if len(spans) == 1:
-        return [run(*spans[0], *args)]
-    return list(_pool(os.getpid()).map(lambda span: run(*span, *args), spans))
-
-
-def on_cores(task: Callable[..., Any], *rows: Any) -> list[Any]:
-    """`task` on each set of rows; on threads, where long ones leave NumPy the work."""
-    if len(rows[0][0]) < 20_000:
-        return list(map(task, *rows))
-    return list(_pool(os.getpid()).map(task, *rows))
+    return thread_map(lambda span: run(*span, *args), spans)
