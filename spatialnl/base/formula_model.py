@@ -12,13 +12,13 @@ from statsmodels.base.model import LikelihoodModel
 from spatialnl.base import habits, storage
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.drawing import draw_sample
-from spatialnl.design.frames import as_frame
 from spatialnl.design.layout import Layout
 from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source, array_source
 from spatialnl.exceptions import InputError, warn
 from spatialnl.utils.arguments import check_keywords, examples, unnamed
+from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import (
     Align,
     Array,

@@ -1,6 +1,6 @@
 """Bring any table to pandas, and its columns to a few plain types."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,44 +9,7 @@ from pandas.api import types
 
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.types import Array, FrameLike, Values
-
-
-def as_frame(data: FrameLike, name: str = "data") -> pd.DataFrame:
-    """`data` as a pandas frame, not copied if it is one."""
-    if isinstance(data, pd.DataFrame):
-        frame = data
-    elif type(data).__module__.startswith("polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-        frame = pd.DataFrame({c: _from_polars(data[c]) for c in data.columns})
-    elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
-    elif isinstance(data, Mapping) or (
-        isinstance(data, np.ndarray) and data.dtype.names
-    ):
-        try:
-            frame = pd.DataFrame(data)
-        except ValueError as error:
-            raise InputError(f"{name} does not make a table: {error}.") from None
-    else:
-        raise InputError(
-            f"{name} is a {type(data).__name__}; it must be a pandas or Polars "
-            "frame, or a dict of columns."
-        )
-    if not len(frame):
-        raise InputError(f"{name} has no rows. Check the filter that made it.")
-    return frame
-
-
-def _from_polars(column: Any) -> Any:
-    """Polars' own conversion needs pyarrow, which the user may not have."""
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list())
-    if zone := getattr(column.dtype, "time_zone", None):
-        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
-    return column.to_numpy()
+from spatialnl.utils.types import Array, Values
 
 
 def select_rows(data: pd.DataFrame, subset: Values) -> Array:

@@ -57,6 +57,10 @@ def read_category(name: str, raw: Any) -> Category | None:
         return None
     if np.ndim(data) != 1 and not isinstance(data, list):
         raise InputError(f"The term {name} holds categories, so it must be one column.")
+    if not pd.api.types.is_hashable(next(iter(data), None)):
+        raise InputError(
+            f"The term {name} holds lists or records. Give each part its own column."
+        )
     contrast = raw.contrast if marked else None
     if marked and raw.levels is not None:
         return Category(list(raw.levels), contrast)

@@ -13,6 +13,7 @@ from spatialnl.design.source import table_of
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.points import geometry_of
+from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import Array, FrameLike, Values
 from spatialnl.weights.evidence import testify
 from spatialnl.weights.ids import comparable
@@ -29,7 +30,7 @@ def read_new(
 ) -> tuple[pd.DataFrame, bool]:
     """`data` as a frame, and whether it has labels of its own."""
     if not sample.from_arrays or hasattr(data, "columns") or isinstance(data, dict):
-        frame = frames.as_frame(data, "The new data")
+        frame = as_frame(data, "The new data")
         frame = frame.rename(columns=str) if sample.from_arrays else frame
         return frame, isinstance(data, pd.DataFrame) or sample.align in frame
     table = table_of(data)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.design import frames
 from spatialnl.design.formulas import quote
 from spatialnl.exceptions import InputError
+from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import Values
 from spatialnl.weights.align import Seen
 
@@ -68,7 +68,7 @@ def table_of(values: Any) -> pd.DataFrame:
     if hasattr(values, "design_info"):
         return pd.DataFrame(values, columns=values.design_info.column_names)
     if hasattr(values, "columns"):
-        return pd.DataFrame(frames.as_frame(values)).rename(columns=str)
+        return pd.DataFrame(as_frame(values)).rename(columns=str)
     if isinstance(values, pd.Series):
         return values.to_frame("x1" if values.name is None else str(values.name))
     if np.ndim(values) not in (1, 2):
@@ -79,4 +79,4 @@ def table_of(values: Any) -> pd.DataFrame:
     constant = [c for c in table if (table[c] == table[c].iloc[0]).all()][:1]
     count = iter(range(1, table.shape[1] + 1))
     table.columns = ["const" if c in constant else f"x{next(count)}" for c in table]
-    return frames.as_frame(table)
+    return as_frame(table)

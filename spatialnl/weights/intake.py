@@ -10,6 +10,7 @@ from scipy import sparse
 
 from spatialnl.exceptions import InputError, SizeError
 from spatialnl.utils.arguments import examples
+from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import Sparse, WeightsLike
 from spatialnl.weights.tables import Links, read_table
 
@@ -59,7 +60,7 @@ def _unwrap(w: WeightsLike, name: str) -> Links:
     if isinstance(w, pd.DataFrame):
         return read_table(w, name)
     if hasattr(w, "to_pandas"):
-        return read_table(w.to_pandas(), name)
+        return read_table(as_frame(w, name), name)
     if hasattr(w, "unique_ids"):
         return _from_graph(w)
     if hasattr(w, "sparse") and not isinstance(w, pd.Series):

@@ -10,6 +10,7 @@ import statsmodels.formula
 from helpers import assert_same_fit
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from subjects import Subject, clean_data, grid_weights
 
 import spatialnl as snl
 
@@ -219,3 +220,19 @@ def test_response_that_is_not_continuous_gets_a_note(any_model, data):
     for y, word in (data.y > 2, "binary"), (np.exp(data.y / 3).round(), "a count"):
         text = any_model.fit(data.assign(y=y)).summary().as_text()
         assert word in text and word not in any_model.clean().summary().as_text()
+
+
+def test_polars_needs_no_pyarrow_and_ignores_unused_nested_columns(monkeypatch):
+    pl = pytest.importorskip("polars")
+    monkeypatch.setattr(pl.DataFrame, "to_pandas", property(lambda self: None))
+    subject = Subject(snl.SAR, "y ~ x1 + x2")
+    data = pl.DataFrame(
+        {name: clean_data()[name].to_numpy() for name in ("y", "x1", "x2")}
+    )
+    pair = pl.concat_list("x1", "x2")
+    data = data.with_columns(a=pl.struct("x1", "x2"), b=pair, c=pair.list.to_array(2))
+    links = grid_weights().sparse.tocoo()
+    edges = {"focal": links.row, "neighbor": links.col, "weight": links.data}
+    assert_same_fit(subject.fit(data, pl.DataFrame(edges)), subject.clean())
+    with pytest.raises(snl.InputError, match="term a "):
+        subject.fit(data, formula="y ~ x1 + a")
