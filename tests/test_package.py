@@ -23,6 +23,7 @@ LAYERS = [
     ["parts"],
     ["design"],
     ["jacobian", "weights", "saving"],
+    ["inputs"],
     ["utils"],
     ["exceptions"],
 ]

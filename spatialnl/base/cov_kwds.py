@@ -1,7 +1,7 @@
 """Read ``cov_kwds`` into plain arrays for the rows used, and give them back."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from spatialnl.design.sample import Sample
 from spatialnl.estimation.distances import KERNELS
 from spatialnl.exceptions import DataWarning, InputError, warn
+from spatialnl.inputs.labels import read_labels
+from spatialnl.inputs.points import geometry_of, read_points
 from spatialnl.parts.combinations import COVARIANCES
 from spatialnl.utils.arguments import (
     check_between,
@@ -18,7 +20,6 @@ from spatialnl.utils.arguments import (
     examples,
     suggestion,
 )
-from spatialnl.utils.points import geometry_of, read_points
 from spatialnl.utils.types import Array, Options
 
 _KEYS = {
@@ -73,7 +74,8 @@ def _read_groups(sample: Sample, groups: Any) -> Options:
     table = columns_for(sample, groups, "groups")
     if not 1 <= table.shape[1] <= 2:
         raise InputError(f"groups must be one or two groupings; got {table.shape[1]}.")
-    codes = np.column_stack([pd.factorize(column)[0] for _, column in table.items()])
+    labels = [read_labels(column, "groups", sort=False) for _, column in table.items()]
+    codes = np.column_stack([grouping.codes for grouping in labels])
     if (gaps := (codes < 0).any(axis=1)).any():
         raise InputError(
             f"groups is missing at index {examples(sample.frame.index[gaps])}. Fill "
@@ -82,7 +84,13 @@ def _read_groups(sample: Sample, groups: Any) -> Options:
     if not codes.max(axis=0).all():
         raise InputError("groups puts every row in one cluster. Use a finer grouping.")
     names = [name if isinstance(name, str) else "group" for name in table.columns]
-    return {"groups": codes, "names": names}
+    # The layout's own columns were judged when the model was built.
+    doubts = [
+        grouping.doubt
+        for grouping, name in zip(labels, names, strict=True)
+        if name not in sample.layout.labels and grouping.doubt
+    ]
+    return {"groups": codes, "names": names, "doubts": doubts}
 
 
 def _read_kernel(sample: Sample, given: Options) -> Options:
@@ -134,7 +142,7 @@ def _places(sample: Sample, given: Options) -> Any:
 
 def columns_for(sample: Sample, given: Any, name: str) -> pd.DataFrame:
     """Values for the rows used: from names, or for those rows or all rows given."""
-    if isinstance(given, list | tuple) and 0 < len(given) <= 2:
+    if isinstance(given, list | tuple) and _lists_columns(sample, given):
         return pd.concat([columns_for(sample, one, name) for one in given], axis=1)
     if pd.api.types.is_scalar(given):
         return pd.DataFrame({given: _named(sample, given, name)})
@@ -142,7 +150,7 @@ def columns_for(sample: Sample, given: Any, name: str) -> pd.DataFrame:
     if shapes is not None:
         table = pd.DataFrame({name: shapes}, given.index if labelled else None)
     else:
-        table = pd.DataFrame(given if labelled else np.asarray(given))
+        table = pd.DataFrame(given if labelled else _as_array(given))
     rows: Array = sample.kept
     if len(table) == len(rows):
         rows = np.arange(len(rows))
@@ -154,6 +162,18 @@ def columns_for(sample: Sample, given: Any, name: str) -> pd.DataFrame:
     if labelled and not table.index[rows].equals(sample.frame.index):
         raise InputError(f"{name} has another index than the data. Reindex it.")
     return table.iloc[rows].reset_index(drop=True)
+
+
+def _lists_columns(sample: Sample, given: Sequence[Any]) -> bool:
+    """Whether it has an item for each column, and not for each row."""
+    rows = len(sample.kept), len(sample.labels_given)
+    return 0 < len(given) < 10 and len(given) not in rows
+
+
+def _as_array(given: Any) -> Array:
+    """NumPy would turn 7 into "7" in a list that also holds text."""
+    values = np.asarray(given)
+    return np.asarray(given, object) if values.dtype.kind == "U" else values
 
 
 def _named(sample: Sample, column: Any, name: str) -> Any:

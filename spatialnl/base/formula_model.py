@@ -17,8 +17,8 @@ from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source, array_source
 from spatialnl.exceptions import InputError, warn
+from spatialnl.inputs.tables import as_frame
 from spatialnl.utils.arguments import check_keywords, examples, unnamed
-from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import (
     Align,
     Array,

@@ -6,10 +6,11 @@ from spatialnl.design.sample import Sample
 from spatialnl.estimation.conley import Overlap
 from spatialnl.estimation.dependence import Clusters, Dependence, is_nested
 from spatialnl.estimation.distances import DistanceKernel
+from spatialnl.exceptions import DataWarning
+from spatialnl.inputs.points import Points
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.combinations import COVARIANCES
 from spatialnl.parts.filters import Filter
-from spatialnl.utils.points import Points
 from spatialnl.utils.types import Array, Options
 
 
@@ -56,7 +57,9 @@ class Settings:
             jacobian = get_jacobian(sample.weights.matrix, self.logdet)
             return Overlap(noise, jacobian, sample.cells.unit if sample.cells else None)
         if "groups" in given:
-            return Clusters(noise, given["groups"], given["names"], size)
+            clusters = Clusters(noise, given["groups"], given["names"], size)
+            clusters.problems += map(DataWarning, given.get("doubts", []))
+            return clusters
         return Dependence(noise)
 
 

@@ -13,10 +13,11 @@ from spatialnl.base.comparison import headings
 from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.ols import is_ols
 from spatialnl.exceptions import EquilibriumError, InputError, silenced
+from spatialnl.inputs.labels import read_labels
+from spatialnl.inputs.points import coordinates
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import regress
 from spatialnl.utils.parallel import generator, parallel_map
-from spatialnl.utils.points import coordinates
 from spatialnl.utils.types import Array, Seed, Values
 
 
@@ -110,7 +111,7 @@ def _assign(
             and not folds.index.equals(fits[0].model.index)
         ):
             folds = folds.reindex(fits[0].model.index)
-        labels = pd.factorize(np.asarray(folds))[0]
+        labels = read_labels(folds, "folds", sort=False).warn_if_in_doubt().codes
         if len(labels) != n or labels.min() < 0:
             raise InputError(f"folds must give a label to each of the {n} rows used.")
         return labels

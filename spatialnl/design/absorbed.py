@@ -8,6 +8,7 @@ import pandas as pd
 from spatialnl.design.layout import Layout, encode
 from spatialnl.design.sweep import ABSORBED, Sweep
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.ids import comparable
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import (
     RANK_TOLERANCE,
@@ -17,7 +18,6 @@ from spatialnl.utils.linalg import (
 )
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse
-from spatialnl.weights.ids import comparable
 
 
 def _name(columns: tuple[Hashable, ...]) -> Hashable:

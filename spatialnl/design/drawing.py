@@ -12,14 +12,15 @@ from spatialnl.design.layout import (
     Layout,
     add_case_weights,
     check_case_weights,
+    label_doubts,
     lift_levels,
     require_columns,
 )
 from spatialnl.design.sample import Sample, cells_of, row_labels
 from spatialnl.design.source import Source
 from spatialnl.exceptions import DataWarning, DroppedWarning, InputError, warn
+from spatialnl.inputs.points import geometry_of
 from spatialnl.utils.arguments import check_choice, examples
-from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Align, Array, Values
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
@@ -68,6 +69,10 @@ def draw_sample(
         values = check_case_weights(data, layout.weights, kept)
         if layout.weights not in used:
             frame[layout.weights] = values
+    # Before W is matched, which such labels may be the reason to refuse.
+    doubts = label_doubts(frame, layout)
+    for doubt in doubts:
+        warn(DataWarning(doubt))
     reasons = {
         f"with missing values ({counts})": int((chosen & ~complete).sum()),
         "outside subset": int((~chosen).sum()),
@@ -107,7 +112,7 @@ def draw_sample(
         dropped=dropped,
         layout=layout,
     )
-    sample.given = data.copy(deep=False)
+    sample.given, sample.label_doubts = data.copy(deep=False), doubts
     if cells and len(cells.unit) == len(kept):
         sample.cells = cells
     _check_effects(sample)

@@ -11,6 +11,7 @@ import pandas as pd
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.frames import get_column
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.labels import read_labels
 from spatialnl.utils.arguments import check_choice, examples, suggestion
 from spatialnl.utils.types import Array, Options
 
@@ -193,21 +194,21 @@ def check_case_weights(data: pd.DataFrame, name: Hashable, rows: Array) -> Array
 
 def encode(frame: pd.DataFrame, names: Iterable[Hashable]) -> tuple[Array, pd.Index]:
     """Each row's level in these columns, counted in sorted order; and the levels."""
-    names = list(names)
-    codes, levels = zip(*(_sorted_levels(frame[n]) for n in names), strict=True)
-    if len(names) == 1:
-        return codes[0], levels[0].rename(names[0])
-    keys = np.ravel_multi_index(codes, [len(level) for level in levels])
+    parts = [read_labels(frame[name], f"Column {name!r}") for name in names]
+    if len(parts) == 1:
+        return parts[0].codes, parts[0].levels
+    sizes = [len(part.levels) for part in parts]
+    keys = np.ravel_multi_index([part.codes for part in parts], sizes)
     _, first, joint = np.unique(keys, return_index=True, return_inverse=True)
-    parts = [level[c[first]] for level, c in zip(levels, codes, strict=True)]
-    return joint, pd.MultiIndex.from_arrays(parts, names=names)
+    levels = [part.levels[part.codes[first]] for part in parts]
+    return joint, pd.MultiIndex.from_arrays(levels)
 
 
-def _sorted_levels(column: pd.Series) -> tuple[Array, pd.Index]:
-    try:
-        codes, levels = pd.factorize(column, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(column)
-    if isinstance(levels, pd.CategoricalIndex):
-        levels = levels.astype(levels.categories.dtype)
-    return codes, levels
+def label_doubts(frame: pd.DataFrame, layout: Layout) -> list[str]:
+    """Why the units, periods or absorbed levels may not be those that were meant."""
+    doubts = [
+        read_labels(frame[name], f"Column {name!r}", sort=False).doubt
+        for name in layout.labels
+        if frame[name].dtype.kind not in "iu"
+    ]
+    return [doubt for doubt in doubts if doubt]

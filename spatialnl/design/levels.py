@@ -2,8 +2,6 @@
 
 import datetime
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +12,11 @@ import patsy.builtins
 from patsy.util import SortAnythingKey
 
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.labels import look_alikes
 from spatialnl.utils.types import FrameLike
 
-_NUMBER_LIKE = re.compile(r"[\s$€£(<>+−-]*\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£)]*|\.\d+")
+#: Ledgers and SAP write the minus last, and word processors make a dash of it.
+_NUMBER_LIKE = re.compile(r"[\s$€£(<>+−–-]*\.?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£)−–-]*")
 _TIMES = datetime.date, datetime.time, datetime.timedelta, pd.Period
 #: What patsy's ``C()`` returns.
 _MARKED = type(patsy.builtins.C([]))
@@ -67,7 +67,9 @@ def read_category(name: str, raw: Any) -> Category | None:
     levels: list[Any] = [False, True] if dtype.kind == "b" else _levels_in(data)
     if not declared:
         refuse_numbers_as_text(name, levels)
-    doubt = _look_alikes(name, levels) or (None if declared else _times(name, levels))
+    doubt = look_alikes(f"The term {name}", levels)
+    if not doubt and not declared:
+        doubt = _times(name, levels)
     return Category(levels, contrast, doubt)
 
 
@@ -99,23 +101,6 @@ def _times(name: str, levels: list[Hashable]) -> str | None:
         f"The term {name} holds dates or times, and each of its {len(levels)} values "
         "got a dummy. For a trend, convert it to numbers; for dummies, write "
         f"C({name})."
-    )
-
-
-def _look_alikes(name: str, levels: list[Hashable]) -> str | None:
-    spellings = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            text = unicodedata.normalize("NFKC", level).casefold()
-            shown = (c for c in text if unicodedata.category(c)[0] not in "ZC")
-            spellings["".join(shown).removesuffix(".")].append(level)
-    alike = [" and ".join(map(ascii, s)) for s in spellings.values() if len(s) > 1]
-    if not alike:
-        return None
-    return (
-        f"The term {name} has categories that differ only in case, spaces, a final "
-        f"stop or Unicode form: {'; '.join(alike[:5])}{'; ...' * (len(alike) > 5)}. "
-        "They are fitted apart. If they are one, recode them."
     )
 
 

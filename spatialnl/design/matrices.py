@@ -113,6 +113,9 @@ class Design:
             )
         except patsy.PatsyError as error:
             raise InputError(f"The formula cannot be coded: {error}") from None
+        except ValueError:
+            self._refuse_levels_of_one_name()
+            raise
         self.names, first = list(info.column_names), 0
         for term, subterms in info.term_codings.items():
             for sub in subterms:
@@ -132,6 +135,15 @@ class Design:
                 f"The formula makes {first} columns for {self.n} rows; the term "
                 f"{widest.term} alone makes {len(widest.columns)}. Use fewer terms."
             )
+
+    def _refuse_levels_of_one_name(self) -> None:
+        for factor in self.factors:
+            names = pd.Index([str(level) for level in factor.levels or ()])
+            if not names.is_unique:
+                raise InputError(
+                    f"The term {factor.name} has {names[names.duplicated()][0]} both "
+                    "as a number and as text. Give the column one type."
+                )
 
     @property
     def terms(self) -> list[str]:

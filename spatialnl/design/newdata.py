@@ -11,12 +11,12 @@ from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample, row_labels
 from spatialnl.design.source import table_of
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
+from spatialnl.inputs.ids import comparable
+from spatialnl.inputs.points import geometry_of
+from spatialnl.inputs.tables import as_frame
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.points import geometry_of
-from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import Array, FrameLike, Values
 from spatialnl.weights.evidence import testify
-from spatialnl.weights.ids import comparable
 
 
 def columns_used(designs: Iterable[Design]) -> list[Any]:

@@ -7,9 +7,9 @@ from spatialnl.design import frames
 from spatialnl.design.layout import require_columns
 from spatialnl.design.sample import Sample, cells_of
 from spatialnl.exceptions import DroppedWarning, InputError, warn
+from spatialnl.inputs.ids import comparable
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Align, Array, WeightsLike
-from spatialnl.weights.ids import comparable
 from spatialnl.weights.matched import Weights, cut
 from spatialnl.weights.panel import Cells, match_panel, stacked
 

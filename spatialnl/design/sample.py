@@ -10,7 +10,7 @@ import pandas as pd
 from spatialnl.design.absorbed import Effects
 from spatialnl.design.factors import Factor
 from spatialnl.design.formulas import parse
-from spatialnl.design.layout import Layout, encode
+from spatialnl.design.layout import Layout, encode, label_doubts
 from spatialnl.design.matrices import Design
 from spatialnl.design.source import table_of
 from spatialnl.exceptions import InputError
@@ -82,6 +82,11 @@ class Sample:
         """In a panel, each row's unit and period."""
         return cells_of(self.frame, self.layout) if self.layout.panel else None
 
+    @cached_property
+    def label_doubts(self) -> list[str]:
+        """Why the labels of the layout may not be those that were meant."""
+        return label_doubts(self.frame, self.layout)
+
     @property
     def keyed(self) -> bool:
         """Whether a column of ids, not the index, names the rows."""
@@ -92,6 +97,7 @@ class Sample:
         """What was warned of when the data and W were read, for the summary."""
         parts: list[Any] = [self.weights, self.error_weights, *self.factors]
         doubts = [part.doubt for part in parts if part]
+        doubts += self.label_doubts
         doubts += [self.effects.singletons()] if self.effects else []
         return [doubt for doubt in doubts if doubt]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialnl.design.formulas import quote
 from spatialnl.exceptions import InputError
-from spatialnl.utils.tables import as_frame
+from spatialnl.inputs.tables import as_frame
 from spatialnl.utils.types import Values
 from spatialnl.weights.align import Seen
 

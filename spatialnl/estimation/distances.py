@@ -9,9 +9,9 @@ from spatialnl.design.sweep import indicators
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.exceptions import AccuracyWarning
+from spatialnl.inputs.points import Points
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.parallel import progress
-from spatialnl.utils.points import Points
 from spatialnl.utils.types import Array, Sparse
 from spatialnl.weights.panel import Cells
 

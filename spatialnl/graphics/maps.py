@@ -8,8 +8,9 @@ import pandas as pd
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError
 from spatialnl.graphics.axes import finish, get_axes, literal
+from spatialnl.inputs.ids import comparable
+from spatialnl.inputs.points import coordinates, degrees_per_unit, geometry_of
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.points import coordinates, degrees_per_unit, geometry_of
 from spatialnl.utils.types import Axes, Figure
 
 _MOST_PERIODS = 12
@@ -95,7 +96,7 @@ def _periods(labels: pd.Index, present: Any, period: Any) -> list[int]:
             )
         return chosen
     wanted = list(period) if pd.api.types.is_list_like(period) else [period]
-    chosen = labels.get_indexer(wanted).tolist()
+    chosen = pd.Index.get_indexer(*comparable(labels, pd.Index(wanted))).tolist()
     if not chosen or min(chosen) < 0:
         raise InputError(
             f"period must be among {examples(labels, 12)}; got {period!r}."

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from spatialnl.inputs.points import Points
 from spatialnl.utils.linalg import solve_upper, triangle
 from spatialnl.utils.parallel import parallel_map
-from spatialnl.utils.points import Points
 from spatialnl.utils.types import Array
 
 #: How many bandwidths away a weight falls below rounding error.

@@ -23,10 +23,10 @@ from spatialnl.gwr.results import (
     locate,
     refuse_singular,
 )
+from spatialnl.inputs.points import Points, degrees_per_unit, geometry_of, read_points
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
-from spatialnl.utils.points import Points, degrees_per_unit, geometry_of, read_points
 from spatialnl.utils.types import Values
 
 

@@ -17,9 +17,9 @@ from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects.simulation import draw
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.gwr.local import LocalRegression
+from spatialnl.inputs.points import coordinates, geometry_of
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_choice, examples
-from spatialnl.utils.points import coordinates, geometry_of
 from spatialnl.utils.types import (
     Align,
     Array,

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.ids import comparable, counts_from, is_count, is_run
+from spatialnl.inputs.points import geometry_of
 from spatialnl.utils.arguments import examples, suggestion
-from spatialnl.utils.points import geometry_of
 from spatialnl.utils.types import Array
 from spatialnl.weights import evidence
 from spatialnl.weights.evidence import Witness
-from spatialnl.weights.ids import comparable, counts_from, is_count, is_run
 from spatialnl.weights.tables import Links
 
 KEYWORDS = ("auto", "index", "position")

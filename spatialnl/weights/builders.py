@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.labels import read_labels
+from spatialnl.inputs.points import Points, geometry_of, labels_of, read_points
 from spatialnl.utils.arguments import check_between, examples
-from spatialnl.utils.points import Points, geometry_of, labels_of, read_points
 from spatialnl.utils.types import Array
 from spatialnl.weights.intake import check_size
 
@@ -165,7 +166,9 @@ def _members(points: Any, groups: Any, index: pd.Index) -> list[Array]:
     labelled = isinstance(groups, pd.Series) and hasattr(points, "iloc")
     if labelled and not groups.index.equals(index):
         groups = groups.reindex(index)
-    codes = pd.Series(pd.factorize(np.asarray(groups))[0])
+    codes = pd.Series(
+        read_labels(groups, "groups", sort=False).warn_if_in_doubt().codes
+    )
     if len(codes) != len(index) or (codes < 0).any():
         raise InputError(f"groups must give a label to each of the {len(index)} units.")
     return list(codes.groupby(codes).indices.values())

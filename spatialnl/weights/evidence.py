@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spatialnl.utils.points import coordinates, on_sphere
+from spatialnl.inputs.ids import canonical, comparable, is_run
+from spatialnl.inputs.points import coordinates, on_sphere
 from spatialnl.utils.types import Array, Shapes, Sparse
-from spatialnl.weights.ids import canonical, comparable, is_run
 
 _GLANCE = 200
 _LINKS = 1000

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from spatialnl.exceptions import InputError, SizeError
+from spatialnl.inputs.tables import as_frame
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.tables import as_frame
 from spatialnl.utils.types import Sparse, WeightsLike
 from spatialnl.weights.tables import Links, read_table
 

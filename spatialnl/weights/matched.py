@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
+from spatialnl.inputs.ids import canonical, comparable, counts_from, is_count
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.linalg import row_sums
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse, WeightsLike
 from spatialnl.weights.align import Match, Seen, match_rows, named_labels
 from spatialnl.weights.evidence import labelled_columns
-from spatialnl.weights.ids import canonical, comparable, counts_from, is_count
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.tables import Links
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.exceptions import AlignmentWarning, InputError, silenced, warn
+from spatialnl.inputs.ids import comparable
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.stack import Block, stack
 from spatialnl.utils.types import Align, Array, WeightsLike
 from spatialnl.weights.evidence import labelled_columns
-from spatialnl.weights.ids import comparable
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, cut, is_island, match_weights
 

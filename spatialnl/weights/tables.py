@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
+from spatialnl.inputs.ids import canonical, comparable, counts_from, is_count
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array, Sparse
-from spatialnl.weights.ids import canonical, comparable, counts_from, is_count
 
 
 @dataclass(frozen=True, eq=False)

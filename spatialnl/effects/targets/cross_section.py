@@ -20,10 +20,10 @@ from spatialnl.effects.targets.target import (
     uses_lag,
 )
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.ids import comparable, counts_from
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
-from spatialnl.weights.ids import comparable, counts_from
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
 from spatialnl.weights.tables import Links

@@ -1,7 +1,8 @@
 """Ids as users mean them: 1001, 1001.0, "1001" and "01001" are one id."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,20 +28,21 @@ def canonical(labels: pd.Index) -> pd.Index:
         values = labels.to_numpy()
         if np.all((values == values.round()) & (np.abs(values) < 2**62)):
             return labels.astype(np.int64)
-    meant = [_as_meant(v) for v in labels.tolist()]
+    meant = [as_meant(v) for v in labels.tolist()]
     # Left to itself, pandas would round long integers to floats beside a gap.
     whole = pd.api.types.infer_dtype(meant, skipna=False) == "integer"
     return pd.Index(meant, None if whole else object, tupleize_cols=False)
 
 
-def _as_meant(label: Hashable) -> Hashable:
+def as_meant(label: Hashable) -> Hashable:
+    """One label in its `canonical` form."""
     if isinstance(label, str):
         whole = _WHOLE.fullmatch(label.strip())
         return int(whole[1]) if whole else label.strip()
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return int(label)
     if isinstance(label, tuple):
-        return tuple(map(_as_meant, label))
+        return tuple(map(as_meant, label))
     return label
 
 
@@ -59,3 +61,14 @@ def is_count(labels: pd.Index) -> bool:
 def is_run(labels: pd.Index) -> bool:
     """Whether distinct canonical labels are consecutive integers, in any order."""
     return labels.dtype.kind in "iu" and labels.max() - labels.min() < len(labels)
+
+
+def natural_order(labels: Iterable[str]) -> list[int]:
+    """Their positions when sorted as people sort: "u2" before "u10", in any case."""
+
+    def key(label: str) -> list[Any]:
+        parts = re.split(r"(\d+)", label.strip().casefold())
+        return [int(part) if at % 2 else part for at, part in enumerate(parts)]
+
+    keys = [key(label) for label in labels]
+    return sorted(range(len(keys)), key=keys.__getitem__)

@@ -9,7 +9,7 @@ import shapely
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
-from spatialnl.utils.points import coordinates
+from spatialnl.inputs.points import coordinates
 
 
 def boxes(*spans):

@@ -1,0 +1,1 @@
+"""One reader each for tables, labels, periods and coordinates, however spelt."""
