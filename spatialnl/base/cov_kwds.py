@@ -105,13 +105,16 @@ def _read_kernel(sample: Sample, given: Options) -> Options:
     check_choice("kernel", kernel := given.get("kernel", "triangular"), KERNELS)
     check_choice("spherical", spherical := given.get("spherical"), [None, True, False])
     points = read_points(_places(sample, given), spherical)
+    lags = None if lags is None else check_count("lags", lags, 0)
+    doubt = sample.cells.doubt_of_time("lags") if lags and sample.cells else None
     return {
         "places": points.xyz,
         "spherical": points.spherical,
         "kernel": kernel,
         "cutoff": None if cutoff is None else check_between("cutoff", cutoff, 0),
         "k": None if k is None else check_count("k", k, 2),
-        "lags": None if lags is None else check_count("lags", lags, 0),
+        "lags": lags,
+        "doubts": [doubt] if doubt else [],
     }
 
 

@@ -47,20 +47,21 @@ class Settings:
 
     def dependence(self, sample: Sample, noise: Filter, size: int) -> Dependence:
         """What the sandwich allows for, in a model of `size` coefficients."""
-        given = self.cov_kwds or {}
+        given, cells = self.cov_kwds or {}, sample.cells
+        found: Dependence
         if "places" in given:
             points = Points(given["places"], given["spherical"], sample.frame.index)
             reach = (given[key] for key in ("kernel", "cutoff", "k", "lags"))
-            return DistanceKernel(noise, points, sample.cells, *reach)
-        if self.cov_type == "conley":
-            assert sample.weights is not None
-            jacobian = get_jacobian(sample.weights.matrix, self.logdet)
-            return Overlap(noise, jacobian, sample.cells.unit if sample.cells else None)
-        if "groups" in given:
-            clusters = Clusters(noise, given["groups"], given["names"], size)
-            clusters.problems += map(DataWarning, given.get("doubts", []))
-            return clusters
-        return Dependence(noise)
+            found = DistanceKernel(noise, points, cells, *reach)
+        elif self.cov_type == "conley":
+            jacobian = get_jacobian(sample.w, self.logdet)
+            found = Overlap(noise, jacobian, cells.unit if cells else None)
+        elif "groups" in given:
+            found = Clusters(noise, given["groups"], given["names"], size)
+        else:
+            found = Dependence(noise)
+        found.problems += map(DataWarning, given.get("doubts", []))
+        return found
 
 
 def for_refits(options: Options) -> Options:

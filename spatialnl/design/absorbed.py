@@ -9,6 +9,7 @@ from spatialnl.design.layout import Layout, encode
 from spatialnl.design.sweep import ABSORBED, Sweep
 from spatialnl.exceptions import InputError
 from spatialnl.inputs.ids import comparable
+from spatialnl.inputs.periods import read_periods
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import (
     RANK_TOLERANCE,
@@ -30,6 +31,9 @@ class Effects:
     def __init__(self, frame: pd.DataFrame, layout: Layout, root: Array | None) -> None:
         coded = {columns: encode(frame, columns) for columns in layout.categories}
         unit, time = ((name,) for name in layout.panel or (None, None))
+        if time in coded:
+            periods = read_periods(frame[time[0]])[0]
+            coded[time] = periods.codes, periods.levels
         self.random = layout.effects == "random"
         #: Whether the first category is the panel's unit.
         self.by_unit = unit in coded

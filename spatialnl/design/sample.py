@@ -14,6 +14,7 @@ from spatialnl.design.layout import Layout, encode, label_doubts
 from spatialnl.design.matrices import Design
 from spatialnl.design.source import table_of
 from spatialnl.exceptions import InputError
+from spatialnl.inputs.periods import read_periods
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Align, Array, Sparse
 from spatialnl.weights.align import KEYWORDS, named_labels
@@ -185,7 +186,9 @@ class Sample:
 def cells_of(data: pd.DataFrame, layout: Layout) -> Cells:
     """The unit and period of each row of a panel, which has no gaps in either."""
     assert layout.panel is not None
-    return Cells(*encode(data, layout.panel[:1]), *encode(data, layout.panel[1:]))
+    periods, calendar = read_periods(data[layout.panel[1]])
+    unit, units = encode(data, layout.panel[:1])
+    return Cells(unit, units, periods.codes, periods.levels, calendar)
 
 
 def row_labels(data: pd.DataFrame, align: Align) -> pd.Index:

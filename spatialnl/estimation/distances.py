@@ -31,7 +31,7 @@ class DistanceKernel(Dependence):
     """Errors may be correlated within `cutoff`, or as far as the `k`-th nearest place.
 
     In a panel that holds within each period. A unit's own errors may be correlated over
-    all its periods, or with triangular weights over `lags` of them.
+    all its periods, or with triangular weights over `lags` steps of the calendar.
     """
 
     spatial = True
@@ -52,11 +52,11 @@ class DistanceKernel(Dependence):
         reach = f"the {k} nearest places"
         if cutoff is not None:
             reach = f"{cutoff:g}{' km' * points.spherical}"
-        time = "all periods" if lags is None else f"{lags} lags"
-        self.notes.append(
-            f"Conley errors, with a {kernel} kernel over {reach}"
-            f"{f', and over {time} within a unit' * bool(cells)}."
-        )
+        if cells and lags is None:
+            reach += ", and over all periods within a unit"
+        elif cells:
+            reach += f", and over {lags} lags of {cells.calendar.step} within a unit"
+        self.notes.append(f"Conley errors, with a {kernel} kernel over {reach}.")
 
     def _blocks(self, xyz: Array) -> Iterator[tuple[Array, Sparse]]:
         """Some rows, and the kernel's weights from them to all rows."""
@@ -107,8 +107,11 @@ class DistanceKernel(Dependence):
             sums = indicators(cells.unit).T @ rows
             return sums.T @ sums
         # Windows of lags + 1 periods overlap in just the triangular weights.
-        width, span = self.lags + 1, len(cells.periods) + self.lags
-        starts = cells.unit * span + cells.period
+        width = self.lags + 1
+        gaps = np.minimum(np.diff(cells.calendar.steps), width)
+        times = np.append(0, np.cumsum(gaps))
+        span = times[-1] + width
+        starts = cells.unit * span + times[cells.period]
         sums = np.zeros((len(cells.units) * span, rows.shape[1]))
         for shift in range(width):
             sums[starts + shift] += rows

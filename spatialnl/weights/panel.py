@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialnl.exceptions import AlignmentWarning, InputError, silenced, warn
 from spatialnl.inputs.ids import comparable
+from spatialnl.inputs.periods import Calendar
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.stack import Block, stack
 from spatialnl.utils.types import Align, Array, WeightsLike
@@ -18,12 +19,13 @@ from spatialnl.weights.matched import Weights, cut, is_island, match_weights
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Each row's unit and period, as positions in their sorted labels."""
+    """Each row's unit and period, as positions in their labels, which are in order."""
 
     unit: Array
     units: pd.Index
     period: Array
     periods: pd.Index
+    calendar: Calendar
 
     def by_period(self, rows: Array) -> list[Array]:
         """For each period, the positions among `rows` that it has, in order of unit."""
@@ -31,6 +33,31 @@ class Cells:
         order = np.argsort(keys, kind="stable")
         ends = np.cumsum(np.bincount(self.period[rows], minlength=len(self.periods)))
         return np.split(order, ends[:-1])
+
+    def doubt_of_time(self, need: str) -> str | None:
+        """Why the periods' order or spacing may be wrong, for the argument `need`.
+
+        It refuses where the labels tell no order, and the rows speak against theirs.
+        """
+        name, shown = self.periods.name, examples(self.periods, 4)
+        if self.calendar.is_uneven:
+            return (
+                f"The periods of {name!r} ({shown}) are unevenly spaced, and {need} "
+                f"counts steps of {self.calendar.step} on their calendar. For each "
+                "period to count as one step, number them 1, 2, 3 and so on."
+            )
+        if self.calendar.known or len(self.periods) < 3:
+            return None
+        cause = f"{need} needs the order of time, which {name!r} does not tell"
+        mend = "Give the periods as numbers, dates or an ordered pandas Categorical."
+        listed = pd.unique(self.period)
+        moves = set(np.sign(np.diff(listed)))
+        if len(moves) > 1 and _in_one_order(self.period, self.unit):
+            raise InputError(
+                f"{cause}: the rows list them as {examples(self.periods[listed], 4)}, "
+                f"but they sort as {shown}. {mend}"
+            )
+        return f"{cause}, so they were taken as they sort: {shown}. {mend}"
 
     def require_distinct(self, chosen: Array) -> None:
         """Refuse two rows for one unit and period, among those in a mask."""
@@ -122,7 +149,7 @@ def _match_units(
     if by_label and weights.id_column is None:
         weights = replace(weights, matched=f"by column {column!r}")
     if align == "auto" and (np.diff(first[units]) < 0).any():
-        listed = _in_one_order(cells, first)
+        listed = _in_one_order(cells.unit[rows], cells.period[rows])
         if by_label and links.ids is None and listed:
             weights = replace(weights, doubt=_taken_as_numbers(name, column))
         elif not by_label and weights.id_column is None:
@@ -190,11 +217,12 @@ def _taken_as_listed(name: str, column: Hashable) -> str:
     )
 
 
-def _in_one_order(cells: Cells, first: Array) -> bool:
-    """Whether every period lists its units in the order in which they first appear."""
-    order = np.argsort(cells.period, kind="stable")
-    falls = np.diff(first[cells.unit[order]]) < 0
-    return not (falls & (np.diff(cells.period[order]) == 0)).any()
+def _in_one_order(items: Array, lists: Array) -> bool:
+    """Whether every list has its items in the order in which they first appear."""
+    rank = pd.factorize(items)[0]
+    order = np.argsort(lists, kind="stable")
+    falls = np.diff(rank[order]) < 0
+    return not (falls & (np.diff(lists[order]) == 0)).any()
 
 
 def _taken_as_numbers(name: str, column: Hashable) -> str:
