@@ -115,7 +115,10 @@ def against_mgwr(data):
     from mgwr.sel_bw import Sel_BW
 
     ours, res = median_time(
-        lambda: snl.GWR.from_formula(COUNTY, data, coords=["lon", "lat"]).fit(), 3
+        lambda: snl.GWR.from_formula(
+            COUNTY, data, coords=["lon", "lat"], spherical=False
+        ).fit(),
+        3,
     )
     arguments = (
         data[["lon", "lat"]].to_numpy(),

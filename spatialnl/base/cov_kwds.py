@@ -1,6 +1,5 @@
 """Read ``cov_kwds`` into plain arrays for the rows used, and give them back."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from spatialnl.design.sample import Sample
 from spatialnl.estimation.distances import KERNELS
-from spatialnl.exceptions import DataWarning, InputError, warn
+from spatialnl.exceptions import InputError
 from spatialnl.inputs.labels import read_labels
 from spatialnl.inputs.points import geometry_of, read_points
 from spatialnl.parts.combinations import COVARIANCES
@@ -110,6 +109,7 @@ def _read_kernel(sample: Sample, given: Options) -> Options:
     return {
         "places": points.xyz,
         "spherical": points.spherical,
+        "unit": points.unit,
         "kernel": kernel,
         "cutoff": None if cutoff is None else check_between("cutoff", cutoff, 0),
         "k": None if k is None else check_count("k", k, 2),
@@ -129,18 +129,7 @@ def _places(sample: Sample, given: Options) -> Any:
             )
         return sample.shapes()
     table = columns_for(sample, coords, "coords").set_axis(sample.frame.index)
-    if table.shape[1] == 1:
-        return table.iloc[:, 0]
-    named = any(
-        re.fullmatch("lat|latitude", str(name).lower()) for name in table.columns
-    )
-    if named and "spherical" not in given and (table.abs().max() <= 360).all():
-        message = (
-            "coords look like degrees, but were taken as a plane's, and so is the "
-            'cutoff. For km, pass them as (longitude, latitude) with "spherical": True.'
-        )
-        warn(DataWarning(message))
-    return table
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
 
 
 def columns_for(sample: Sample, given: Any, name: str) -> pd.DataFrame:

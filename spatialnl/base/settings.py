@@ -50,7 +50,8 @@ class Settings:
         given, cells = self.cov_kwds or {}, sample.cells
         found: Dependence
         if "places" in given:
-            points = Points(given["places"], given["spherical"], sample.frame.index)
+            places, spherical = given["places"], given["spherical"]
+            points = Points(places, spherical, sample.frame.index, given.get("unit"))
             reach = (given[key] for key in ("kernel", "cutoff", "k", "lags"))
             found = DistanceKernel(noise, points, cells, *reach)
         elif self.cov_type == "conley":

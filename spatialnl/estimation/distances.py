@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.dependence import Dependence
@@ -25,13 +26,18 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
 }
 #: The pairs of places that are held at once.
 _PAIRS = 3_000_000
+#: Distances that differ by less than this share are equal, as on a grid.
+_ROUNDING = 1e-7
+#: For each pair of places: the one, the other, and their distance over the reach.
+_Pairs = tuple[Array, Array, Array]
 
 
 class DistanceKernel(Dependence):
     """Errors may be correlated within `cutoff`, or as far as the `k`-th nearest place.
 
-    In a panel that holds within each period. A unit's own errors may be correlated over
-    all its periods, or with triangular weights over `lags` steps of the calendar.
+    Rows may share a place. In a panel the kernel holds within each period. A unit's
+    own errors may be correlated over all its periods, or with triangular weights over
+    `lags` steps of the calendar.
     """
 
     spatial = True
@@ -51,7 +57,7 @@ class DistanceKernel(Dependence):
         self.cutoff, self.k, self.lags = cutoff, k, lags
         reach = f"the {k} nearest places"
         if cutoff is not None:
-            reach = f"{cutoff:g}{' km' * points.spherical}"
+            reach = f"{cutoff:g} {points.unit or 'units of the coordinates'}"
         if cells and lags is None:
             reach += ", and over all periods within a unit"
         elif cells:
@@ -59,47 +65,64 @@ class DistanceKernel(Dependence):
         self.notes.append(f"Conley errors, with a {kernel} kernel over {reach}.")
 
     def _blocks(self, xyz: Array) -> Iterator[tuple[Array, Sparse]]:
-        """Some rows, and the kernel's weights from them to all rows."""
-        tree, n = spatial.KDTree(xyz), len(xyz)
-        k, chord = min((self.k or 0) + 1, n), self.points.to_chord(self.cutoff or 0)
-        width = k
+        """Some of these places, and the kernel's weights from them to all."""
+        tree, n = KDTree(xyz), len(xyz)
         if self.k is None:
-            width = tree.query_ball_point(
-                xyz[:: n // 500 + 1], chord, return_length=True
-            ).mean()
+            sample, reach = xyz[:: n // 500 + 1], self.points.to_chord(self.cutoff)
+            width = tree.query_ball_point(sample, reach, return_length=True).mean()
+        else:
+            width = min(self.k + 1, n)
         parts = np.array_split(tree.indices, int(n * width / _PAIRS) + 1)
-        for rows in progress(parts, len(parts), "Conley errors"):
-            if self.k is None:
-                pairs = spatial.KDTree(xyz[rows]).sparse_distance_matrix(
-                    tree, chord, output_type="ndarray"
-                )
-                ends, share = (
-                    (pairs["i"], pairs["j"]),
-                    self.points.from_chord(pairs["v"]) / self.cutoff,
-                )
-            else:
-                distance, nearest = tree.query(xyz[rows], range(1, k + 1), workers=-1)
-                distance = self.points.from_chord(distance)
-                ends = np.repeat(np.arange(len(rows)), k), nearest.ravel()
-                share = (distance / (distance[:, -1:] * (1 + 1e-7) + 1e-300)).ravel()
+        near = self._within_cutoff if self.k is None else self._nearest
+        for places in progress(parts, len(parts), "Conley errors"):
+            focal, other, share = near(tree, xyz[places])
             weights = self._weight(np.minimum(share, 1))
-            yield rows, sparse.coo_array((weights, ends), (len(rows), n))
+            yield places, sparse.coo_array((weights, (focal, other)), (len(places), n))
+
+    def _within_cutoff(self, tree: KDTree, xyz: Array) -> _Pairs:
+        assert self.cutoff is not None
+        reach = self.points.to_chord(self.cutoff * (1 + _ROUNDING))
+        pairs = KDTree(xyz).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        return pairs["i"], pairs["j"], self.points.from_chord(pairs["v"]) / self.cutoff
+
+    def _nearest(self, tree: KDTree, xyz: Array) -> _Pairs:
+        """Places that tie with the k-th count too, if the kernel weights that one."""
+        assert self.k is not None
+        count = last = min(self.k + 1, tree.n)
+        ties_matter = self._weight(np.ones(1)).any()
+        while True:
+            chord, nearest = tree.query(xyz, range(1, count + 1), workers=-1)
+            distance = self.points.from_chord(chord)
+            share = distance / (distance[:, [last - 1]] * (1 + _ROUNDING) + 1e-300)
+            if not ties_matter or count == tree.n or share[:, -1].min() > 1:
+                break
+            count = min(count + 8, tree.n)
+        focal, rank = np.nonzero(share <= 1)
+        return focal, nearest[focal, rank], share[focal, rank]
+
+    def _by_place(self, xyz: Array, rows: Array) -> tuple[Array, Array]:
+        """The distinct places, and the sum of the rows at each, for `k` to count."""
+        if self.k is None:
+            return xyz, rows
+        order = np.lexsort(xyz.T)
+        moved = np.append(True, np.diff(xyz[order], axis=0).any(axis=1))
+        starts = np.flatnonzero(moved)
+        return xyz[order[starts]], np.add.reduceat(rows[order], starts)
 
     def spread(self, rows: Array) -> Array:
         everything, cells = np.arange(len(rows)), self.cells
         # Effects take a share of the covariance that neighbours' residuals would show.
         whole = rows / np.sqrt(np.maximum(self.noise.room, 0.01))[..., None]
-        cov, mass, pairs = np.zeros(()), 0.0, 0
+        cov, mass, places, pairs = np.zeros(()), 0.0, 0, 0
         for period in cells.by_period(everything) if cells else [everything]:
-            part, pairs = whole[period], pairs + len(period) ** 2
-            for some, weights in self._blocks(self.points.xyz[period]):
-                cov, mass = (
-                    cov + part[some].T @ (weights @ part),
-                    mass + weights.data.sum(),
-                )
+            xyz, sums = self._by_place(self.points.xyz[period], whole[period])
+            places, pairs = places + len(xyz), pairs + len(xyz) ** 2
+            for some, weights in self._blocks(xyz):
+                cov = cov + sums[some].T @ (weights @ sums)
+                mass += weights.data.sum()
         if cells and (self.lags != 0 or self.noise.effects):
             cov = cov + self._within_units(rows, cells) - whole.T @ whole
-        self._judge(mass / len(rows), mass / pairs)
+        self._judge(mass / places, mass / pairs)
         return self._positive(cov)
 
     def _within_units(self, rows: Array, cells: Cells) -> Array:

@@ -23,17 +23,30 @@ from spatialnl.gwr.results import (
     locate,
     refuse_singular,
 )
-from spatialnl.inputs.points import Points, degrees_per_unit, geometry_of, read_points
+from spatialnl.inputs.points import (
+    Points,
+    degrees_per_unit,
+    distance_unit,
+    geometry_of,
+    latitude_first,
+    read_points,
+    warn_if_degrees,
+)
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import triangle
 from spatialnl.utils.types import Values
 
 
-def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
-    """A sample that holds its coordinates, and whether their CRS is geographic."""
+def _located(
+    source: Source, coords: Any, missing: str, spherical: bool | None
+) -> tuple[Sample, bool]:
+    """A sample that holds its coordinates, and whether they are on the sphere."""
     xy, crs = locate(source.data, coords, source.labelled)
-    data = source.data.assign(**dict(zip(COORDINATES, xy.T, strict=True)))
+    if spherical is None:
+        warn_if_degrees(xy)
+        spherical = bool(crs and crs.is_geographic)
+    data = source.data.assign(**dict(zip(COORDINATES, xy.to_numpy().T, strict=True)))
     sides = [f"Q({name!r})" for name in COORDINATES]
     sample = as_sample(
         replace(source, data=data), None, {}, sides, "auto", missing, None
@@ -45,8 +58,10 @@ def _located(source: Source, coords: Any, missing: str) -> tuple[Sample, bool]:
         "columns": list(coords) if named else None,
         "geometry": coords is None or geometry_of(coords) is not None,
         "unit": degrees_per_unit(crs) or 1.0,
+        "latitude_first": latitude_first(xy),
+        "distance_unit": distance_unit(crs),
     }
-    return sample, bool(crs and crs.is_geographic)
+    return sample, spherical
 
 
 class GWR(FormulaModel):
@@ -98,8 +113,8 @@ class GWR(FormulaModel):
         check_choice("adaptive", adaptive, [True, False])
         check_choice("criterion", criterion, ["aicc", "cv"])
         if not isinstance(endog, Sample):
-            endog, geographic = _located(as_source(endog, exog), coords, missing)
-            spherical = geographic if spherical is None else spherical
+            source = as_source(endog, exog)
+            endog, spherical = _located(source, coords, missing, spherical)
         if bandwidth is not None:
             bandwidth = check_between("bandwidth", bandwidth, 0)
             if adaptive and not (
@@ -119,7 +134,20 @@ class GWR(FormulaModel):
     def points(self, xy: pd.DataFrame) -> Points:
         """Coordinates in the units of the fit's, as places between which to measure."""
         unit = self.sample.bases["place"].get("unit", 1.0)
+        xy = self.east_first(xy).set_axis(["x", "y"], axis=1)
         return read_points(xy, self.options["spherical"], unit)
+
+    def east_first(self, xy: pd.DataFrame) -> pd.DataFrame:
+        """Coordinates in the order of the fit's, with the longitude or x put first."""
+        swapped = self.sample.bases["place"].get("latitude_first")
+        return xy.iloc[:, ::-1] if swapped else xy
+
+    @property
+    def distance_unit(self) -> str | None:
+        """The unit of a fixed bandwidth, if it is known."""
+        if self.options["spherical"]:
+            return "km"
+        return self.sample.bases["place"].get("distance_unit")
 
     @cached_property
     def local(self) -> LocalRegression:

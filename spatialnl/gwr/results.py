@@ -17,7 +17,7 @@ from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects.simulation import draw
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.gwr.local import LocalRegression
-from spatialnl.inputs.points import coordinates, geometry_of
+from spatialnl.inputs.points import coordinates, geometry_of, latitude_first
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import (
@@ -41,7 +41,7 @@ _LocalFits = tuple[Array, Array, Callable[[], Array], pd.Index]
 
 def locate(
     data: pd.DataFrame, coords: Any, labelled: bool, crs: Any = None
-) -> tuple[Array, Any]:
+) -> tuple[pd.DataFrame, Any]:
     """The coordinates of the rows and their CRS; geometry is brought to `crs`."""
     if coords is None:
         if (coords := geometry_of(data)) is None:
@@ -59,7 +59,8 @@ def locate(
     xy = coordinates(shapes.to_crs(crs) if crs and own else coords)[0]
     if len(xy) != len(data):
         raise InputError(f"coords has {len(xy)} rows but the data has {len(data)}.")
-    return xy, own
+    named = shapes is None and isinstance(coords, pd.DataFrame)
+    return pd.DataFrame(xy, data.index, coords.columns if named else None), own
 
 
 def refuse_singular(singular: Array, index: pd.Index, bandwidth: float) -> None:
@@ -185,10 +186,10 @@ class GWRResults(FormulaResults):
         >>> print(gwr.summary())  # doctest: +SKIP
         """
         o, k = self.model.options, self.params.shape[1]
-        unit = " neighbours" if o["adaptive"] else " km" if o["spherical"] else ""
+        unit = "neighbours" if o["adaptive"] else self.model.distance_unit
         facts = {
             "Kernel": o["kernel"],
-            "Bandwidth": f"{self.bandwidth:.6g}{unit}",
+            "Bandwidth": f"{self.bandwidth:.6g} {unit or ''}".strip(),
             "AICc": f"{self.aicc:.3f}",
             "Effective parameters": f"{self.effective_params:.2f}",
         }
@@ -284,7 +285,9 @@ class GWRResults(FormulaResults):
                 "or pass plain numbers as coords=."
             )
             warn(AlignmentWarning(message))
-        places = self.model.points(pd.DataFrame(xy, data.index))
+        if {latitude_first(xy), place.get("latitude_first")} == {True, False}:
+            xy = xy.iloc[:, ::-1]
+        places = self.model.points(xy)
         local = self.model.local
         fit = local.fit(places.xyz, self.bandwidth)
         refuse_singular(fit.singular, data.index, self.bandwidth)
@@ -389,8 +392,7 @@ class GWRResults(FormulaResults):
             check_choice("values", values, ["resid", *self.params.columns])
             values = self.params[values].rename(f"local coefficient of {values}")
         if geometry is None and self.model.sample.geometry is None:
-            points = geopandas.points_from_xy(
-                *(self.model.sample.frame[c] for c in COORDINATES)
-            )
+            xy = self.model.east_first(self.model.sample.frame[list(COORDINATES)])
+            points = geopandas.points_from_xy(*xy.to_numpy().T)
             geometry = geopandas.GeoSeries(points, self.model.index)
         return super().plot_map(values, ax, geometry=geometry, period=period)

@@ -1,12 +1,13 @@
-"""Locations on the plane or the sphere, in a form that a KD-tree can search."""
+"""The one reader of coordinates, on the plane or the sphere, ready for a KD-tree."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialnl.exceptions import InputError
+from spatialnl.exceptions import DataWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array
 
@@ -20,6 +21,8 @@ class Points:
     xyz: Array
     spherical: bool
     index: pd.Index
+    #: The unit of distance, if it is known.
+    unit: str | None = None
 
     def from_chord(self, chord: Any) -> Any:
         """The distance along the surface, from the straight-line one."""
@@ -114,10 +117,50 @@ def coordinates(source: Any) -> tuple[Array, float | None]:
     return xy, None
 
 
-def read_points(source: Any, spherical: bool | None = None, unit: float = 1) -> Points:
-    """Checked points from geometry or coordinates; longitude comes first.
+def latitude_first(source: Any) -> bool | None:
+    """Whether two columns' names put the latitude or y first; None if unclear."""
+    if not isinstance(source, pd.DataFrame) or source.shape[1] != 2:
+        return None
+    axes = [_axis_of(name) for name in source.columns]
+    return {("y", "x"): True, ("x", "y"): False}.get((axes[0], axes[1]))
 
-    `unit` is the degrees in a unit of plain coordinates.
+
+def _axis_of(name: Any) -> str:
+    text = str(name).casefold()
+    east = re.search(r"lon|lng|east|(^|[\W_])x($|[\W_])", text)
+    north = re.search(r"lat|north|(^|[\W_])y($|[\W_])", text)
+    if bool(east) == bool(north):
+        return ""
+    return "x" if east else "y"
+
+
+def warn_if_degrees(source: Any) -> None:
+    """For columns that nobody has said are spherical or not."""
+    if not isinstance(source, pd.DataFrame) or geometry_of(source) is not None:
+        return
+    words = {word for name in source for word in re.split(r"[\W_]", str(name).lower())}
+    if words & {"lat", "latitude"} and not (abs(coordinates(source)[0]) > 360).any():
+        message = (
+            "The coordinates look like degrees, but were taken as a plane's, and so "
+            "are distances. For great circles in km, set spherical to True; to keep "
+            "the plane, set it to False."
+        )
+        warn(DataWarning(message))
+
+
+def distance_unit(crs: Any) -> str | None:
+    """The name of a projected CRS's unit."""
+    if crs is None or not crs.axis_info or crs.axis_info[0].unit_name == "unknown":
+        return None
+    name = crs.axis_info[0].unit_name
+    return name.replace("foot", "feet") if "foot" in name else f"{name}s"
+
+
+def read_points(source: Any, spherical: bool | None = None, unit: float = 1) -> Points:
+    """Checked points from geometry or coordinates.
+
+    Longitude comes first, unless the columns' names say otherwise. `unit` is the
+    degrees in a unit of plain coordinates.
     """
     xy, own_unit = coordinates(source)
     index = labels_of(source)
@@ -127,15 +170,21 @@ def read_points(source: Any, spherical: bool | None = None, unit: float = 1) -> 
             f"Rows {examples(index[unknown])} have missing or infinite coordinates. "
             "Drop them, or give their locations."
         )
-    if not (own_unit if spherical is None else spherical):
-        return Points(xy, False, index)
+    if spherical is None:
+        warn_if_degrees(source)
+        spherical = bool(own_unit)
+    shapes = geometry_of(source)
+    if not spherical:
+        return Points(xy, False, index, distance_unit(getattr(shapes, "crs", None)))
+    if shapes is None and latitude_first(source):
+        xy = xy[:, ::-1]
     xy = xy * (own_unit or unit)
     if (np.abs(xy) > [360, 90]).any():
         raise InputError(
             "Spherical coordinates must be (longitude, latitude) in degrees. Swap the "
             "columns, or pass spherical=False for projected coordinates."
         )
-    return Points(on_sphere(xy), True, index)
+    return Points(on_sphere(xy), True, index, "km")
 
 
 def on_sphere(degrees: Array) -> Array:

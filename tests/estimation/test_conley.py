@@ -160,3 +160,19 @@ def test_doubts_are_warned_of(keywords, message):
 def test_bad_keywords(keywords, message):
     with pytest.raises(snl.InputError, match=message):
         conley(least_squares(), **keywords)
+
+
+@pytest.mark.filterwarnings("ignore:The covariance matrix was not positive")
+@pytest.mark.parametrize("kernel", ["triangular", "uniform"])
+def test_k_counts_distinct_places_and_all_that_tie(kernel):
+    place = np.random.default_rng(0).integers(30, size=len(DATA))
+    grid = 0.1 * np.column_stack(np.divmod(np.arange(30), 6))
+    model = least_squares()
+    res = conley(model, k=3, coords=grid[place], kernel=kernel)
+    apart = np.linalg.norm(grid[:, None] - grid, axis=2).round(9)
+    z = apart / np.sort(apart)[:, [3]]
+    weights = ((1 - z if kernel == "triangular" else 1) * (z <= 1))[
+        np.ix_(place, place)
+    ]
+    expected = dense(model.exog, res.resid, (weights + weights.T) / 2)
+    assert_allclose(res.cov_params(), expected, rtol=1e-5)

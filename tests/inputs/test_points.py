@@ -6,7 +6,9 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
+from helpers import lattice
 from numpy.testing import assert_allclose
+from subjects import clean_data
 
 import spatialnl as snl
 from spatialnl.inputs.points import coordinates
@@ -87,3 +89,68 @@ def test_bishop_at_a_t_junction():
     assert w.neighbors == {0: [4], 1: [], 2: [3], 3: [2], 4: [0]}
     with pytest.raises(snl.InputError, match="Rows 1 have no geometry"):
         snl.bishop(geopandas.GeoSeries([wedge, None]))
+
+
+def _spread(data, coords, **options):
+    model = snl.SLX.from_formula("y ~ x1", data, lattice(12), durbin=False)
+    keywords = {"coords": coords, "cutoff": 90} | options
+    return model.fit(cov_type="conley", cov_kwds=keywords).bse
+
+
+def _local(data, coords, **options):
+    return snl.GWR.from_formula("y ~ x1", data, coords=coords, bandwidth=40, **options)
+
+
+USES = {
+    "Conley": _spread,
+    "GWR": lambda *given, **options: _local(*given, **options).fit().params,
+    "builders": lambda data, coords, **options: snl.inverse_distance(
+        data[coords], 90, **options
+    ).full()[0],
+}
+
+
+def in_degrees(lon="lon", lat="lat"):
+    data = clean_data()
+    return data.assign(**{lon: -85 + 0.4 * data.east, lat: 35 + 0.3 * data.north})
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize(
+    "lon, lat",
+    [("lon", "lat"), ("INTPTLON", "INTPTLAT"), ("Lng", "Latitude"), ("X", "Y")],
+)
+def test_coordinates_are_read_by_name(use, lon, lat):
+    data = in_degrees(lon, lat)
+    expected = USES[use](data, [lon, lat], spherical=True)
+    assert np.allclose(USES[use](data, [lat, lon], spherical=True), expected)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.AccuracyWarning")
+@pytest.mark.parametrize("use", USES)
+def test_degrees_taken_as_a_plane_are_warned_of(use):
+    USES[use](in_degrees(), ["lon", "lat"], spherical=False)
+    with pytest.warns(snl.DataWarning, match="look like degrees"):
+        USES[use](in_degrees(), ["lon", "lat"])
+
+
+@pytest.mark.parametrize("spherical", [True, False])
+def test_gwr_reads_new_places_as_it_read_its_own(spherical):
+    data = in_degrees()
+    res = _local(data, ["lat", "lon"], spherical=spherical).fit()
+    for coords in None, ["lon", "lat"], data[["lat", "lon"]].to_numpy():
+        assert np.allclose(res.predict(data, coords), res.fittedvalues)
+
+
+@pytest.mark.parametrize("crs, unit", [(2263, "US survey feet"), (32618, "metres")])
+def test_the_unit_of_a_distance_is_named(crs, unit):
+    data = clean_data()
+    places = geopandas.points_from_xy(data.east, data.north, crs=crs)
+    model = snl.SLX.from_formula("y ~ x1", data, lattice(12))
+    fits = [
+        model.fit(cov_type="conley", cov_kwds={"cutoff": 3, "coords": places}),
+        snl.GWR.from_formula(
+            "y ~ x1", data, coords=places, adaptive=False, bandwidth=3
+        ).fit(),
+    ]
+    assert all(f"3 {unit}" in " ".join(str(res.summary()).split()) for res in fits)
