@@ -22,9 +22,10 @@ from spatialnl.exceptions import DataWarning, DroppedWarning, InputError, warn
 from spatialnl.inputs.points import geometry_of
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import Align, Array, Values
+from spatialnl.weights.cells import Cells
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
-from spatialnl.weights.panel import Cells, match_panel, panel_hint
+from spatialnl.weights.panel import match_panel, panel_hint
 
 
 def draw_sample(

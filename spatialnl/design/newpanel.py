@@ -10,8 +10,9 @@ from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.inputs.ids import comparable
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Align, Array, WeightsLike
+from spatialnl.weights.cells import Cells
 from spatialnl.weights.matched import Weights, cut
-from spatialnl.weights.panel import Cells, match_panel, stacked
+from spatialnl.weights.panel import match_panel, stacked
 
 
 def new_cells(sample: Sample, data: pd.DataFrame) -> Cells:

@@ -18,8 +18,8 @@ from spatialnl.inputs.periods import read_periods
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Align, Array, Sparse
 from spatialnl.weights.align import KEYWORDS, named_labels
+from spatialnl.weights.cells import Cells
 from spatialnl.weights.matched import Weights, is_island
-from spatialnl.weights.panel import Cells
 
 
 @dataclass(eq=False)

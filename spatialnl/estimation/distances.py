@@ -14,7 +14,7 @@ from spatialnl.inputs.points import Points
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
-from spatialnl.weights.panel import Cells
+from spatialnl.weights.cells import Cells
 
 #: Each maps a distance, as a share of the cutoff, to a weight.
 KERNELS: dict[str, Callable[[Array], Array]] = {

@@ -249,6 +249,13 @@ class _Inquiry:
                 f"from a column. {_EITHER}"
             )
             return replace(match, doubt=doubt)
+        if counts_from(self.keys, 0) and not unnamed and self.index.min() == 1:
+            doubt = (
+                f"The ids of {self.name} count from 0, and were matched to an index "
+                "that starts at 1. If that numbers the units from 1, subtract 1 from "
+                'it; if not, pass align="index".'
+            )
+            return replace(match, doubt=doubt)
         return match
 
     def _unlabelled(self) -> Match:

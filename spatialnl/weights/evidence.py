@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spatialnl.inputs.ids import canonical, comparable, is_run
 from spatialnl.inputs.points import coordinates, on_sphere
@@ -130,3 +131,28 @@ def nearness(matrix: Sparse, rows: Array, shapes: Shapes | None) -> float | None
     gap = np.sum((random - centre) ** 2 - (linked - centre) ** 2, axis=1)
     verdicts = (gap * heavier[usable])[np.abs(gap) > 0]
     return float(np.mean(verdicts > 0)) if len(verdicts) >= 50 else None
+
+
+def resemblance_gain(
+    matrix: Sparse, taken: Array, other: Array, values: Array
+) -> float:
+    """How much more alike neighbours' values are under the order `other`, as a z.
+
+    Each order gives the row of W for each unit, and `values` has the axes variable,
+    unit, period. z is the difference of Moran's cross-products of the ranks, over the
+    links in which the orders differ, divided by its standard deviation where neither
+    matters. It is that of the most telling variable, across or within units.
+    """
+    change = matrix[other][:, other] - matrix[taken][:, taken]
+    change = sparse.triu(change + change.T).tocoo()
+    used = slice(None, None, change.nnz // (20 * _LINKS) + 1)
+    focal, neighbor, scores = change.row[used], change.col[used], [0.0]
+    for table in values:
+        ranks = pd.DataFrame(table).rank(pct=True)
+        across = ranks - ranks.mean()
+        within = across.sub(across.mean(axis=1), axis=0)
+        for centred in (across.fillna(0).to_numpy(), within.fillna(0).to_numpy()):
+            products = np.sum(centred[focal] * centred[neighbor], axis=1)
+            terms = change.data[used] * products.round(12)
+            scores.append(float(terms.sum() / (np.linalg.norm(terms) or 1)))
+    return max(scores, key=abs)

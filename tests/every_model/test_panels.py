@@ -211,6 +211,9 @@ def test_lm_tests_with_effects():
     assert_allclose(plain, snl.lm_tests(whole, stacked(data, W)))
     nulls = (draw(W, 2, lag=0.0, missing=0.1, seed=seed) for seed in range(200))
     found = np.array(
-        [snl.lm_tests(fit(snl.SLX, d, durbin=False)).statistic for d in nulls]
+        [
+            snl.lm_tests(fit(snl.SLX, d, durbin=False, align="unit")).statistic
+            for d in nulls
+        ]
     )
     assert np.abs(found.mean(axis=0) / table.df.to_numpy() - 1).max() < 0.33

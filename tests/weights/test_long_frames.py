@@ -115,6 +115,7 @@ def test_geometry_shows_a_w_that_is_out_of_step():
         ({"data": DATA.assign(unit=NAMES[DATA.unit])}, "no one order"),
         ({"w": with_ids(W, NAMES), "align": "unit"}, "rows are the panel's units"),
         ({"w": knn(30)}, "rows are the panel's units"),
+        ({"w": stacked(DATA, W)}, "must be over the 40 values of 'unit'"),
         ({"w": {2000: W}}, "lacks 2001, 2002"),
         ({"w": {2000: W, 2001: W, 2002: 1.0 * (W > 0)}}, "in some periods only"),
         ({"align": "x1"}, "changes within a unit"),
@@ -169,3 +170,47 @@ def test_too_many_dummies_point_to_absorb(monkeypatch):
         snl.SAR.from_formula("y ~ x1 + C(h)", data, w)
     with pytest.warns(snl.AccuracyWarning, match="39 dummies for 120 rows"):
         build(w=stacked(DATA, W), formula="y ~ x1 + C(unit)", panel=None).fit()
+
+
+LARGE = knn(100, 5)
+LONG = draw(LARGE, periods=4, lag=0.6).sort_values(["year", "unit"])
+COUNTED = libpysal.weights.W.from_sparse(LARGE)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.parametrize("w", [LARGE, COUNTED])
+def test_units_that_may_count_from_0_or_from_1(w):
+    from_one = LONG.assign(unit=LONG.unit + 1)[LONG.unit < 99]
+    with pytest.raises(snl.InputError, match="from 0 or from 1"):
+        build(from_one, w)
+    mended = build(from_one.assign(unit=from_one.unit - 1), w, align="unit")
+    assert_allclose(mended.w.toarray(), stacked(LONG[LONG.unit < 99], LARGE))
+    from_zero = LONG[LONG.unit > 0]
+    with pytest.warns(snl.AlignmentWarning, match="from 0 or from 1"):
+        assert_allclose(build(from_zero, w).w.toarray(), stacked(from_zero, LARGE))
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+def test_a_cross_sections_ids_that_may_count_from_1():
+    data = sample(LARGE).set_axis(pd.RangeIndex(1, 101, name="id"))[:-1]
+    with pytest.warns(snl.AlignmentWarning, match="starts at 1"):
+        build(data, COUNTED, panel=None)
+
+
+@pytest.mark.parametrize("w", [LARGE, COUNTED])
+@pytest.mark.parametrize("spell", ["u{}".format, lambda i: str(i + 1)])
+def test_text_ids_in_natural_or_alphabetical_order(w, spell):
+    names = np.array([spell(i) for i in range(100)])
+    natural = LONG.assign(unit=names[LONG.unit]).sort_values(list(PANEL))
+    with pytest.raises(snl.InputError, match="alphabetical order .* natural"):
+        build(natural, w)
+    with pytest.warns(snl.AlignmentWarning, match="alphabetical order .* natural"):
+        model = build(LONG.assign(unit=np.sort(names)[LONG.unit]), w)
+    assert_allclose(model.w.toarray(), stacked(LONG, LARGE))
+
+
+def test_a_column_of_row_numbers_is_heard_when_the_units_are_sorted_too():
+    codes = 500 + np.random.default_rng(0).permutation(100)
+    data = LONG.assign(unit=codes[LONG.unit], row=LONG.unit).sort_values(list(PANEL))
+    with pytest.raises(snl.InputError, match="align='row' for the second"):
+        build(data, LARGE)
