@@ -25,7 +25,7 @@ from spatialnl.saving import code
 from spatialnl.saving.codec import Codec, Named
 from spatialnl.weights.matched import Weights
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Our own model classes, by the names that files know them by.
 MODELS: dict[str, type] = {}
 CODEC = Codec(Estimate, Smoothing, Sample, Layout, Weights)
@@ -86,7 +86,7 @@ def restore(version: int, encoded: Any) -> Any:
         )
     state = CODEC.decode(encoded)
     sample, kind = state["sample"], _find_class(state["model"])
-    # The fields that format 3 added have defaults, which suit the earlier ones.
+    # The fields that formats 3 and 4 added have defaults, which suit the earlier ones.
     if version == 1:
         _from_format_1(state, kind)
     # Its warnings were raised when it was first built.

@@ -81,11 +81,11 @@ class Effects:
             and (not timed or self.row_sum(w) is not None)
         )
 
-    def independent(self, x: Array) -> Array:
-        """Which columns add something to the effects and to those on their left."""
+    def independent(self, x: Array, share: float = ABSORBED) -> Array:
+        """Which columns add over `share` of their size to effects and earlier ones."""
         weighted = x * self.sweep.root[:, None]
         r, sizes = triangle(self.sweep(weighted)), np.linalg.norm(weighted, axis=0)
-        return independent_columns(r, sizes * ABSORBED / RANK_TOLERANCE)
+        return independent_columns(r, sizes * share / RANK_TOLERANCE)
 
     def singletons(self) -> str | None:
         """A sentence about rows that are alone in a level."""

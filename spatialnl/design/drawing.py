@@ -20,6 +20,7 @@ from spatialnl.design.sample import Sample, cells_of, row_labels
 from spatialnl.design.source import Source
 from spatialnl.exceptions import DataWarning, DroppedWarning, InputError, warn
 from spatialnl.inputs.points import geometry_of
+from spatialnl.inputs.precision import is_rounded_to_single
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import Align, Array, Values
 from spatialnl.weights.cells import Cells
@@ -112,6 +113,7 @@ def draw_sample(
         geometry=None if shapes is None else shapes[kept],
         dropped=dropped,
         layout=layout,
+        single_precision=[name for name in used if is_rounded_to_single(frame[name])],
     )
     sample.given, sample.label_doubts = data.copy(deep=False), doubts
     if cells and len(cells.unit) == len(kept):

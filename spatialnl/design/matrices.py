@@ -157,7 +157,10 @@ class Design:
             factor.check_new(frame)
             if factor.rowwise:
                 values[factor] = factor.values(frame)
-        rows = self.n if frame is None else len(frame)
+        return self.product(values, self.n if frame is None else len(frame))
+
+    def product(self, values: dict[Factor, Array], rows: int) -> Array:
+        """The columns, given each factor's numbers or codes for so many rows."""
         out = np.empty((rows, len(self.names)), order="F")
         for block in self.blocks:
             out[:, block.columns] = block.product(values.__getitem__)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl.design import rounding
 from spatialnl.design.absorbed import Effects
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
@@ -100,7 +101,7 @@ class Regressors:
         #: The columns of each design that the effects absorb.
         self.own_absorbed = self.lagged_absorbed = np.empty(0, int)
         if self._effects and self.matrix.size:
-            self._drop_absorbed(self._effects)
+            self._drop_absorbed(self._effects, self._not_absorbed(sample))
         lags = [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]
         own = [self.own.names[c] for c in self.own_kept]
         self.names = distinct_names(own, lags) + lags
@@ -130,8 +131,28 @@ class Regressors:
             f"Islands have a level of their own ({source}), so they do not shape f."
         )
 
-    def _drop_absorbed(self, effects: Effects) -> None:
-        keep, k = effects.independent(self.matrix), len(self.own_kept)
+    def _not_absorbed(self, sample: Sample) -> Array:
+        """Which columns the effects leave more of than rounding."""
+        assert (effects := self._effects) is not None
+        keep = effects.independent(self.matrix)
+        if not sample.single_precision:
+            return keep
+        x = self.matrix[:, keep]
+        if effects.independent(x, rounding.SUSPECT).all():
+            return keep
+        frame = rounding.jittered(sample.frame, sample.single_precision)
+        own, source = (
+            d.product({f: rounding.smooth_values(f, frame) for f in d.factors}, len(x))
+            for d in self.designs
+        )
+        moved = columns(own[:, self.own_kept], sample.w @ source[:, self.lagged_kept])
+        root = effects.sweep.root[:, None]
+        errors = root * (moved[:, keep] - x)
+        keep[keep] = rounding.above_rounding(effects.sweep(root * x), errors)
+        return keep
+
+    def _drop_absorbed(self, effects: Effects, keep: Array) -> None:
+        k = len(self.own_kept)
         flat = np.ptp(self.matrix, axis=0) == 0
         names = [self.own.names[c] for c in self.own_kept]
         names += [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]

@@ -43,6 +43,8 @@ class Sample:
     dropped: str | None
     bases: dict[str, Any] = field(default_factory=dict)
     layout: Layout = Layout()
+    #: The columns whose values were rounded to a float32.
+    single_precision: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._factors: dict[Any, Factor] = {}
