@@ -11,7 +11,7 @@ from spatialnl.design.absorbed import Effects
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample
-from spatialnl.design.variables import Change, Variable
+from spatialnl.design.variables import Change, Contrast, Slope, Variable
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
@@ -83,7 +83,7 @@ class Regressors:
         terms = parse(sample.formula).rhs_termlist if terms is None else terms
         self.own = self.lagged = sample.design(terms)
         self.notes: list[str] = []
-        self._weights = sample.weights
+        self._weights, self._frame = sample.weights, sample.frame
         x = self.own.matrix()
         self.own_kept = self._choose_own(x, absorbed)
         self.lagged_kept = np.empty(0, int)
@@ -179,12 +179,23 @@ class Regressors:
             warn(DroppedWarning(self.notes[-1]))
 
     def identifies(self, variable: Variable) -> bool:
-        """Whether the effects leave every column that `variable` moves."""
-        pairs = (self.own, self.own_absorbed), (self.lagged, self.lagged_absorbed)
-        return not any(
-            lost.size and np.isin(variable.change(design).columns, lost).any()
-            for design, lost in pairs
-        )
+        """Whether any effects leave `variable`, and every column that it moves."""
+        if not self._effects:
+            return True
+        absorbed = self.own_absorbed, self.lagged_absorbed
+        for design, lost in zip(self.designs, absorbed, strict=True):
+            if lost.size and np.isin(variable.change(design).columns, lost).any():
+                return False
+        alone = [b.factors[0] for b in self.own.blocks if len(b.factors) == 1]
+        if isinstance(variable, Slope):
+            if any(f.is_column and f.variables == [variable.column] for f in alone):
+                return True
+            values = self._frame[variable.column].to_numpy(float)
+        elif isinstance(variable, Contrast) and variable.factor not in alone:
+            values = 1.0 * (variable.factor.fitted == variable.level[variable.factor])
+        else:
+            return True
+        return bool(self._effects.independent(values[:, None])[0])
 
     def _choose_own(self, x: Array, absorbed: bool) -> Array:
         names, kept = self.own.names, np.arange(x.shape[1])

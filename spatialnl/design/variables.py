@@ -86,6 +86,7 @@ class Contrast(Variable):
     """A category against its reference: factor values at each of the two."""
 
     name: str
+    factor: Factor
     level: dict[Factor, Array]
     reference: dict[Factor, Array]
 
@@ -189,7 +190,7 @@ def _contrasts(
     omitted = [i for c in codings for i in np.flatnonzero(~c.any(axis=1))]
     base = omitted[0] if omitted else 0
     return [
-        Contrast(f"{factor.name}[T.{level}]", states[i], states[base])
+        Contrast(f"{factor.name}[T.{level}]", factor, states[i], states[base])
         for i, level in enumerate(factor.levels or [])
         if i != base
     ]

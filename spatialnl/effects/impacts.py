@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design import variables
+from spatialnl.design.identified import surviving_products
 from spatialnl.effects import posterior
 from spatialnl.effects.intervals import ratio_statistics
 from spatialnl.effects.multiplier import Multiplier
@@ -51,12 +52,19 @@ class Impacts:
             found = variables.by_column(designs)
         else:
             found = variables.by_variable(designs, structure.sample.frame)
-        known = structure.trend.regressors.identifies
-        self._variables = {v.name: v for v in found if known(v)}
+        regressors = structure.trend.regressors
+        known = [v for v in found if regressors.identifies(v)]
+        lost = [v for v in found if not any(v is other for other in known)]
+        products = surviving_products(lost, regressors)
+        self._variables = {v.name: v for v in known + products}
         self.names = list(self._variables)
         self._notes = []
-        if lost := [v.name for v in found if v.name not in self._variables]:
-            self._notes.append(f"The effects absorb the impacts of {examples(lost)}.")
+        if lost:
+            names = examples(v.name for v in lost)
+            self._notes.append(f"The effects absorb the impacts of {names}.")
+        if products:
+            names = examples(v.name for v in products)
+            self._notes[-1] += f" Their products are given by column: {names}."
         if cause := structure.process.instability(structure.wy):
             self._notes.append(
                 f"The fitted lag has no stable equilibrium: {cause}. These impacts "

@@ -44,3 +44,37 @@ def test_a_float32_that_varies_little_is_kept():
         res = fit("y ~ v + I(v**2)", data)
     centred = fit("y ~ x2 + I(x2**2)")
     assert_allclose(res.tvalues.iloc[1:], centred.tvalues.iloc[1:], rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.parametrize("kind", [snl.SAR, snl.SDM, snl.NonlinearSAR])
+@pytest.mark.parametrize(
+    "terms, name",
+    [
+        ("treat*post", "treat:post"),
+        ("treat:post", "treat:post"),
+        ("I(treat * post)", "I(treat * post)"),
+        ("C(treat)*C(post)", "C(treat)[T.1]:C(post)[T.1]"),
+    ],
+)
+def test_difference_in_differences_has_the_treatments_impacts(kind, terms, name):
+    expected = fit("y ~ x1 + on", DATA.eval("on = treat * post"), kind).impacts()
+    impacts = fit(f"y ~ x1 + {terms}", kind=kind).impacts()
+    assert impacts.names == ["x1", name]
+    assert_allclose(impacts.summary_frame(), expected.summary_frame(), 1e-5, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.parametrize(
+    "terms, effects, names",
+    [
+        ("treat*post", "unit", ["post", "treat:post"]),
+        ("treat*post", None, ["treat", "post"]),
+        ("x1*steady", "unit", ["x1"]),
+        ("x1 + x1:steady", "unit", ["x1"]),
+        ("x1 + x1:C(treat)", "unit", ["x1"]),
+        ("x1 + I((age - 60)**2)", "both", ["x1"]),
+    ],
+)
+def test_an_absorbed_variable_has_no_impacts_however_it_enters(terms, effects, names):
+    assert fit(f"y ~ {terms}", effects=effects).impacts().names == names
