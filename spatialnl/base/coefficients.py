@@ -54,7 +54,11 @@ class FormulaResults(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. An estimated error variance counts as a parameter."""
+        """Akaike's criterion. An estimated error variance counts as a parameter.
+
+        Between fits with different fixed effects, its gaps depend on the units of y,
+        unless both have ``bias_correction=False``.
+        """
         return 2 * self.estimate.size - 2 * self.llf
 
     @property

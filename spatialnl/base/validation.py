@@ -152,14 +152,17 @@ def _bisect(xy: Array, rows: Array, count: int) -> Array:
 
 
 def _predictable(test: Array, fits: list[Any]) -> Array:
-    """The fold, less the rows whose category would be unknown without them."""
+    """The fold, less the rows whose levels would be unknown without them."""
     for fit in fits:
         for factor in fit.model.sample.factors:
             if factor.levels:
                 test = test & np.isin(factor.fitted, factor.fitted[~test])
-        effects = fit.model.sample.fixed_effects
-        for codes in effects.sweep.codes if effects else ():
-            test = test & np.isin(codes, codes[~test])
+        if effects := fit.model.sample.fixed_effects:
+            for codes in effects.sweep.codes:
+                test = test & np.isin(codes, codes[~test])
+            rest = effects.among(np.flatnonzero(~test))
+            positions = rest.positions(fit.model.sample.frame, strict=False)
+            test = test & rest.identified(positions)
     return test
 
 

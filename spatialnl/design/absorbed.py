@@ -141,7 +141,21 @@ class Effects:
                     "Leave them out, or fit without those effects."
                 )
             found.append(np.where(at < 0, -1, at + start)[codes])
-        return np.column_stack(found)
+        positions = np.column_stack(found)
+        if strict and not (known := self.identified(positions)).all():
+            raise InputError(
+                f"The rows at index {examples(frame.index[~known])} combine levels of "
+                f"{' and '.join(map(str, self.names))} that no chain of the fit's rows "
+                "connects, so the sum of their effects is not identified. Leave them "
+                "out, or absorb fewer categories."
+            )
+        return positions
+
+    def identified(self, positions: Array) -> Array:
+        """Whether the fit tells each row's total, so that no free change moves it."""
+        if len(self.columns) == 1:
+            return np.ones(len(positions), bool)
+        return np.abs(effects_at(self.sweep.free_direction, positions)) < 1e-6
 
 
 def effects_at(values: Array, positions: Array) -> Array:

@@ -116,6 +116,12 @@ class Sweep:
         return z - self.dummies @ self.coefficients(z) if z.size else z
 
     @cached_property
+    def free_direction(self) -> Array:
+        """A random change in the effects that leaves every row's total as it is."""
+        drawn = np.random.default_rng(0).normal(size=sum(self.sizes))
+        return drawn - self.coefficients(self.dummies @ drawn)
+
+    @cached_property
     def first_basis(self) -> Sparse:
         """The first category's dummies, each of length 1."""
         lengths = np.sqrt(self._mass[self.codes[0], 0])

@@ -1,12 +1,15 @@
 """What fixed effects leave unidentified is dropped or refused; the rest is reported."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from helpers import assert_same_fit
 from long_frames import PANEL, W, draw
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
+from spatialnl.design import sweep
 
 DATA = draw(W, periods=6)
 BORN = np.random.default_rng(0).uniform(1900, 1980, 40)[DATA.unit]
@@ -78,3 +81,30 @@ def test_difference_in_differences_has_the_treatments_impacts(kind, terms, name)
 )
 def test_an_absorbed_variable_has_no_impacts_however_it_enters(terms, effects, names):
     assert fit(f"y ~ {terms}", effects=effects).impacts().names == names
+
+
+@pytest.mark.parametrize("levels_solved_directly", [600, 0])
+def test_no_prediction_across_effects_that_nothing_connects(
+    levels_solved_directly, monkeypatch
+):
+    monkeypatch.setattr(sweep, "_DIRECT_LEVELS", levels_solved_directly)
+    data = DATA.assign(builder=DATA.g % 3 + 3 * (DATA.region >= 6))
+    res = fit(
+        "y ~ x1", data, snl.SLX, durbin=False, effects=None, absorb="region + builder"
+    )
+    new = pd.DataFrame({"x1": 0.0, "region": [0, 7, 0], "builder": [2, 4, 4]})
+    new = new.assign(unit=[0, 1, 2], year=2020)
+    dummies = smf.ols("y ~ x1 + C(region) + C(builder)", data).fit()
+    assert_allclose(res.predict(new[:2], kind="trend"), dummies.predict(new[:2]))
+    for method in (res.predict, res.get_prediction):
+        with pytest.raises(snl.InputError, match="index 2 combine .* not identified"):
+            method(new, kind="trend")
+
+
+def test_cross_validation_keeps_the_rows_that_connect_the_effects():
+    side = 1 * (DATA.region >= 6)
+    builder = DATA.g % 3 + 3 * side
+    builder.iloc[0] = (builder.iloc[0] + 3) % 6
+    data = DATA.assign(builder=builder, y=DATA.y + 1000 * (builder >= 3))
+    res = fit("y ~ x1", data, snl.SLX, effects=None, absorb="region + builder")
+    assert snl.cross_validate(res).rmse.iloc[0] < 1.2 * res.scale**0.5
