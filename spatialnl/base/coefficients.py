@@ -39,8 +39,8 @@ class FormulaResults(LikelihoodModelResults):
         self.df_resid = self.nobs - estimate.size + 1
         #: For t and F tests: as in statsmodels, one less than any clusters.
         self.df_resid_inference = self.df_resid
-        if "groups" in (given := estimate.options.get("cov_kwds") or {}):
-            self.df_resid_inference = int(given["groups"].max(axis=0).min())
+        if estimate.clusters:
+            self.df_resid_inference = estimate.clusters - 1
 
     @property
     def llf(self) -> float:

@@ -51,6 +51,8 @@ class Estimate:
     details: Any = None
     #: The variance of random effects over `scale`.
     variance_ratio: float | None = None
+    #: The number of clusters that the covariance rests on, if it has any.
+    clusters: int | None = None
 
     @property
     def converged(self) -> bool:
@@ -72,6 +74,7 @@ class Estimate:
     def record_dependence(self, dependence: Dependence | None) -> None:
         """Take over what the sandwich has to say, if there is one."""
         if dependence:
+            self.clusters = dependence.count
             self.notes += dependence.notes
             self.problems += dependence.problems
 

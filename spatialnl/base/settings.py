@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from spatialnl.design.sample import Sample
+from spatialnl.design.sweep import is_nested
 from spatialnl.estimation.conley import Overlap
-from spatialnl.estimation.dependence import Clusters, Dependence, is_nested
+from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.distances import DistanceKernel
 from spatialnl.exceptions import DataWarning
 from spatialnl.inputs.points import Points

@@ -89,6 +89,8 @@ def restore(version: int, encoded: Any) -> Any:
     # The fields that formats 3 and 4 added have defaults, which suit the earlier ones.
     if version == 1:
         _from_format_1(state, kind)
+    if version <= 3:
+        _from_format_3(state)
     # Its warnings were raised when it was first built.
     with silenced():
         model = kind(sample, **state["options"])
@@ -117,6 +119,14 @@ def _from_format_1(state: dict[str, Any], kind: Any) -> None:
         names = [f.name for f in dataclasses.fields(record) if f.name in estimate.extra]
         if names:
             setattr(estimate, slot, record(**{n: estimate.extra.pop(n) for n in names}))
+
+
+def _from_format_3(state: dict[str, Any]) -> None:
+    """There every label of `groups` counted as a cluster."""
+    if estimate := state["estimate"]:
+        keywords = estimate.options.get("cov_kwds") or {}
+        if "groups" in keywords:
+            estimate.clusters = int(keywords["groups"].max(axis=0).min()) + 1
 
 
 def _fingerprint(results: Any) -> Any:

@@ -27,6 +27,13 @@ def indicators(codes: Array, values: Array | None = None) -> Sparse:
     return sparse.csr_array((values, codes.astype(np.int32), start), shape)
 
 
+def is_nested(codes: Array, groups: Array) -> bool:
+    """Whether each level of `codes` lies within one of `groups`."""
+    owner = np.empty(codes.max() + 1, int)
+    owner[codes] = groups
+    return np.array_equal(owner[codes], groups)
+
+
 def _components(first: Array, second: Array) -> int:
     """The sets of levels that no row joins. Each makes one dummy redundant."""
     size = int(first.max() + second.max()) + 2
@@ -114,6 +121,23 @@ class Sweep:
     def __call__(self, z: Array) -> Array:
         """What the dummies leave of `z`."""
         return z - self.dummies @ self.coefficients(z) if z.size else z
+
+    @cached_property
+    def singletons(self) -> Array:
+        """Which rows are alone in a level, or are so once such rows are set aside."""
+        alone = np.zeros(self.n, bool)
+        while True:
+            counts = [np.bincount(codes, ~alone)[codes] for codes in self.codes]
+            if not (more := ~alone & (np.min(counts, axis=0) == 1)).any():
+                return alone
+            alone |= more
+
+    def nested_rank(self, groupings: Sequence[Array]) -> int:
+        """The rank of the categories whose levels each lie within a group."""
+        nested = [c for c in self.codes if any(is_nested(c, g) for g in groupings)]
+        if len(nested) == len(self.codes):
+            return self.rank
+        return Sweep(nested).rank if nested else 0
 
     @cached_property
     def free_direction(self) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.correction import corrected, process_logdet
-from spatialnl.estimation.dependence import nested_levels
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.parts.errors import SpatialErrors
@@ -177,7 +176,9 @@ class LinearNull:
         check_choice("errors", how.errors, ["wild", "resample"])
         noise, groups = self.noise, self.problem.groups
         # Residuals are smaller than errors, but for effects that lie within groups.
-        kept = noise.n - nested_levels(noise, [] if groups is None else [groups])
+        kept = noise.n
+        if noise.effects and groups is not None:
+            kept -= noise.effects.sweep.nested_rank([groups])
         e = self.innovations * np.sqrt(kept / (noise.df - self.basis.shape[1] - 1))
         bootstrap = Bootstrap(
             self.outcome,

@@ -71,7 +71,7 @@ class Overlap(Dependence):
     def pairs(self, feedback: Feedback, e: Array, psi: Array | None = None) -> None:
         """None, as the kernel holds them."""
 
-    def spread(self, rows: Array) -> Array:
+    def outer_product(self, rows: Array) -> Array:
         """rows' K rows, enlarged since a fit's residuals cancel a share of it.
 
         It is enlarged again to match a t interval, as it rests on few distinct regions.

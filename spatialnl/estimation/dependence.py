@@ -6,7 +6,8 @@ import numpy as np
 
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.exceptions import AccuracyWarning, SpatialWarning
+from spatialnl.estimation.positive import make_positive
+from spatialnl.exceptions import AccuracyWarning, InputError, SpatialWarning
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.types import Array, Sparse
 
@@ -21,6 +22,8 @@ class Dependence:
     groups: Array | None = None
     #: Whether it lets the errors of near places be correlated.
     spatial = False
+    #: The number of clusters, in the coarser of two groupings.
+    count: int | None = None
 
     def __init__(self, noise: Filter) -> None:
         self.noise = noise
@@ -33,6 +36,19 @@ class Dependence:
 
     def spread(self, rows: Array) -> Array:
         """The covariance of the sum of `rows`, each of which holds its residual."""
+        return self.positive(self.outer_product(rows), rows)
+
+    def positive(self, cov: Array, rows: Array) -> Array:
+        """The `outer_product` of `rows`, made positive semi-definite if need be."""
+        return cov
+
+    def adjustment(self, size: int) -> float:
+        """What the `outer_product` of another regression, of `size` columns, needs."""
+        rows = self.noise.n - self.noise.rank
+        return rows / max(rows - size, 1)
+
+    def outer_product(self, rows: Array) -> Array:
+        """rows' K rows, with K the weight of each pair of rows."""
         if self.noise.corrects:
             rows = rows / np.sqrt(np.maximum(self.noise.room, 0.01))[..., None]
         return rows.T @ rows
@@ -47,20 +63,19 @@ class Dependence:
         if str(problem) not in map(str, self.problems):
             self.problems.append(problem)
 
-    def _positive(self, cov: Array) -> Array:
-        """`cov` without its negative part, with a warning if that matters."""
+    def _repaired(self, cov: Array, rows: Array) -> Array:
+        """`positive` for a K that may be indefinite, with a warning if it is so."""
         cov = (cov + cov.T) / 2
-        sizes = np.sqrt(np.abs(np.diag(cov))) + 1e-300
-        values, vectors = np.linalg.eigh(cov / np.outer(sizes, sizes))
-        if values.min() > -1e-6:
-            return cov
-        message = (
-            "The covariance matrix was not positive, so its negative eigenvalues were "
-            "set to zero, and joint tests are not reliable. It rests on too few "
-            "independent groups: use finer clusters, or a shorter cutoff."
-        )
-        self._report(AccuracyWarning(message))
-        return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(sizes, sizes)
+        if (repaired := make_positive(cov, rows)) is not cov:
+            message = (
+                "The covariance matrix was not positive, so correlations in it were "
+                "shrunk. Standard errors stand unless their variance was negative, but "
+                "joint tests are not reliable. It has too few independent groups for "
+                "its coefficients: absorb any dummies, or use finer clusters or a "
+                "shorter cutoff."
+            )
+            self._report(AccuracyWarning(message))
+        return repaired
 
 
 class Clusters(Dependence):
@@ -71,16 +86,27 @@ class Clusters(Dependence):
     ) -> None:
         super().__init__(noise)
         self.codes = [np.unique(column, return_inverse=True)[1] for column in codes.T]
-        self.groups = self.codes[0]
-        counts = [int(column.max()) + 1 for column in self.codes]
-        #: The number of clusters in the coarser grouping.
+        self.groups, self._size = self.codes[0], size
+        # Singletons have no residual, so they count neither as rows nor as clusters.
+        effects, self._counted = noise.effects, np.arange(noise.n)
+        if effects and not effects.random and effects.sweep.singletons.any():
+            self._counted = np.flatnonzero(~effects.sweep.singletons)
+            effects = effects.among(self._counted)
+        # Effects within clusters take nothing from their sums, and so cost nothing.
+        self._crossing_effects = 0
+        if effects:
+            nested = effects.sweep.nested_rank([c[self._counted] for c in self.codes])
+            self._crossing_effects = max(effects.sweep.rank - nested, 0)
+        counts = [self._count(column) for column in self.codes]
         self.count = min(counts)
-        spent = size + max(noise.rank - nested_levels(noise, self.codes), 0)
-        self._factor = (noise.n - 1) / max(noise.n - spent, 1)
         each = (
             f"{name} ({n:,} clusters)" for name, n in zip(names, counts, strict=True)
         )
         self.notes.append(f"Errors are clustered by {' and '.join(each)}.")
+        if self.count < 2:
+            raise InputError(
+                "All the rows but singletons are in one cluster. Use a finer grouping."
+            )
         if self.count < _FEW_CLUSTERS:
             message = (
                 f"There are only {self.count} clusters, so standard errors may be far "
@@ -88,18 +114,31 @@ class Clusters(Dependence):
             )
             self.problems.append(AccuracyWarning(message))
 
-    def _one_way(self, codes: Array, rows: Array) -> Array:
-        sums = indicators(codes).T @ rows
-        return self._factor * len(sums) / (len(sums) - 1) * sums.T @ sums
+    def _count(self, codes: Array) -> int:
+        return int(np.count_nonzero(np.bincount(codes[self._counted])))
 
-    def spread(self, rows: Array) -> Array:
+    def _small_sample_factor(self, size: int) -> float:
+        """(n - 1) / (n - k)."""
+        n = len(self._counted)
+        return (n - 1) / max(n - size - self._crossing_effects, 1)
+
+    def _one_way(self, codes: Array, rows: Array) -> Array:
+        """G / (G - 1) times the outer product of the clusters' sums."""
+        sums, count = indicators(codes).T @ rows, self._count(codes)
+        return count / (count - 1) * sums.T @ sums
+
+    def outer_product(self, rows: Array) -> Array:
         cov = np.sum([self._one_way(codes, rows) for codes in self.codes], axis=0)
         for first, second in combinations(self.codes, 2):
-            both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[
-                1
-            ]
-            cov = self._positive(cov - self._one_way(both, rows))
-        return cov
+            pairs = first * (second.max() + 1) + second
+            cov -= self._one_way(np.unique(pairs, return_inverse=True)[1], rows)
+        return self._small_sample_factor(self._size) * cov
+
+    def positive(self, cov: Array, rows: Array) -> Array:
+        return cov if len(self.codes) == 1 else self._repaired(cov, rows)
+
+    def adjustment(self, size: int) -> float:
+        return self._small_sample_factor(size) / self._small_sample_factor(self._size)
 
     def pairs(
         self, feedback: Feedback, e: Array, psi: Array | None = None
@@ -111,20 +150,3 @@ class Clusters(Dependence):
         sizes = np.diff(w.indptr)
         inside = np.any([np.repeat(c, sizes) == c[w.indices] for c in self.codes], 0)
         return bool(w.data @ inside > np.sqrt(2 * w.data @ w.data))
-
-
-def is_nested(codes: Array, groups: Array) -> bool:
-    """Whether each level of `codes` lies within one of `groups`."""
-    owner = np.empty(codes.max() + 1, int)
-    owner[codes] = groups
-    return np.array_equal(owner[codes], groups)
-
-
-def nested_levels(noise: Filter, groupings: list[Array]) -> int:
-    """The levels of the largest category of effects that lies within clusters.
-
-    Such effects take nothing from a cluster's sum, so they cost no degree of freedom.
-    """
-    categories = noise.effects.sweep.codes if noise.effects else []
-    nested = [c for c in categories if any(is_nested(c, g) for g in groupings)]
-    return max((int(codes.max()) + 1 for codes in nested), default=0)

@@ -109,7 +109,7 @@ class DistanceKernel(Dependence):
         starts = np.flatnonzero(moved)
         return xyz[order[starts]], np.add.reduceat(rows[order], starts)
 
-    def spread(self, rows: Array) -> Array:
+    def outer_product(self, rows: Array) -> Array:
         everything, cells = np.arange(len(rows)), self.cells
         # Effects take a share of the covariance that neighbours' residuals would show.
         whole = rows / np.sqrt(np.maximum(self.noise.room, 0.01))[..., None]
@@ -123,7 +123,10 @@ class DistanceKernel(Dependence):
         if cells and (self.lags != 0 or self.noise.effects):
             cov = cov + self._within_units(rows, cells) - whole.T @ whole
         self._judge(mass / places, mass / pairs)
-        return self._positive(cov)
+        return cov
+
+    def positive(self, cov: Array, rows: Array) -> Array:
+        return self._repaired(cov, rows)
 
     def _within_units(self, rows: Array, cells: Cells) -> Array:
         if self.lags is None:

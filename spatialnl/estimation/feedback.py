@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialnl.design.sweep import indicators
+from spatialnl.estimation.positive import positive_part
 from spatialnl.jacobian import Operator
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import EXACT_ROWS, probes
@@ -31,11 +32,6 @@ class Products:
 
 def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
-
-
-def _positive(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(_symmetric(matrix))
-    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +167,7 @@ class Feedback:
         else:
             whole = self.moves(weights).T @ (d * self._single[1])
         own = d * self.own
-        return _positive(whole - own.T @ own)
+        return positive_part(whole - own.T @ own)
 
     def cluster_pairs(
         self, e: Array, groups: Array, scores: Array | None = None
@@ -197,4 +193,4 @@ class Feedback:
                 / np.maximum(self.noise.room, 0.01)
             )
             own = (indicators(groups, d).T @ self.own).T
-        return _positive(whole - own @ own.T)
+        return positive_part(whole - own @ own.T)

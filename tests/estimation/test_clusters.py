@@ -1,6 +1,7 @@
 """Clustered errors and case weights, against statsmodels and dense formulas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same_fit, dense_inverse, lattice, numeric_jacobian, sample
@@ -182,3 +183,40 @@ def test_bad_case_weights(weights, message):
     if "as w=" in message:
         with pytest.raises(snl.InputError, match=message):
             snl.SAR.from_formula(FORMULA, DATA, weights=weights)
+
+
+def within(data, **options):
+    options = {"durbin": False, "panel": PANEL, "align": "unit"} | options
+    return snl.SLX.from_formula(FORMULA, data, lattice(10), **options)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.filterwarnings("ignore:.*are singletons")
+@pytest.mark.parametrize("effects", ["unit", "both"])
+@pytest.mark.parametrize("groups", ["unit", "region", ["unit", "g"]])
+def test_singletons_are_not_clusters(effects, groups):
+    data = draw(lattice(10), 8)
+    followed = data[(data.unit < 6) & (data.year < 2007)]
+    # Unit 50 is alone in 2007, and so becomes a singleton in 2000 too.
+    chained = (data.unit == 50) & (data.year == 2007) & (effects == "both")
+    once = data[(data.unit >= 6) & ((data.year == 2000) | chained)]
+    fits = []
+    for rows in (followed, pd.concat([followed, once])):
+        with pytest.warns(snl.AccuracyWarning) as caught:
+            model = within(rows, effects=effects)
+            fits.append(model.fit(cov_type="cluster", cov_kwds={"groups": groups}))
+        assert any("only 6 clusters" in str(c.message) for c in caught)
+    assert_allclose(fits[1].conf_int(), fits[0].conf_int())
+    assert_allclose(fits[1].pvalues, fits[0].pvalues)
+
+
+def test_all_effects_within_clusters_are_left_out_of_k():
+    data = draw(lattice(10), 3).eval("pair = unit // 2")
+    model = within(data, effects="unit", absorb="pair:year")
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": "pair"})
+    cells = data.assign(cell=10 * data.pair + data.year % 10)
+    x = annihilator(dummies(cells, "unit", "cell")) @ model.exog
+    sums = dummies(data, "pair").T @ (
+        np.linalg.pinv(x).T * res.resid.to_numpy()[:, None]
+    )
+    assert_allclose(res.cov_params(), 50 / 49 * 299 / 298 * sums.T @ sums)

@@ -176,3 +176,19 @@ def test_k_counts_distinct_places_and_all_that_tie(kernel):
     ]
     expected = dense(model.exog, res.resid, (weights + weights.T) / 2)
     assert_allclose(res.cov_params(), expected, rtol=1e-5)
+
+
+def test_dummies_do_not_inflate_the_errors_of_slopes():
+    w = lattice(8)
+    data = draw(w, 6).eval("east = unit % 8").eval("north = unit // 8")
+    ols = smf.ols("y ~ x1 + x2 + C(unit) + C(year)", data).fit()
+    with pytest.warns(snl.AccuracyWarning, match="not positive.*absorb any dummies"):
+        res = snl.conley(ols, 2.7, ["east", "north"], panel=PANEL)
+    apart = {c: np.abs(data[c].to_numpy()[:, None] - data[c].to_numpy()) for c in data}
+    in_space = np.maximum(1 - np.hypot(apart["east"], apart["north"]) / 2.7, 0)
+    kernel = np.where(apart["year"] == 0, in_space, apart["unit"] == 0)
+    expected, cov = dense(ols.model.exog, ols.resid, kernel), res.cov_params()
+    assert_allclose(cov.iloc[-2:, -2:], expected[-2:, -2:])
+    stands = np.diag(expected) > 1e-12
+    assert_allclose(np.diag(cov)[stands], np.diag(expected)[stands])
+    assert np.linalg.eigvalsh(cov).min() > -1e-12
