@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from spatialnl.base.settings import Settings
@@ -34,7 +35,7 @@ class InstrumentTests(StructuralResults):
 
         ``statistic``, ``df`` and ``pvalue`` are of the F test of the excluded ones.
         ``conditional`` is Sanderson and Windmeijer's F, given the other endogenous
-        columns, which is the one to judge by. Both take the errors as alike.
+        columns, which is the one to judge by. Both use the fit's `cov_type`.
         """
         if self._instruments is None:
             raise AttributeError(_NONE)
@@ -44,7 +45,7 @@ class InstrumentTests(StructuralResults):
         """Test that the instruments agree: Sargan's test, or with a sandwich Hansen's.
 
         The lags of the regressors are among them, so a missing Durbin term also makes
-        it reject.
+        it reject. With too few clusters for it ever to reject, the p-value is NaN.
 
         Examples
         --------
@@ -54,6 +55,20 @@ class InstrumentTests(StructuralResults):
         """
         robust = Settings.of(self.estimate.options).sandwich
         return self._require_instruments().overidentification(robust)
+
+    def kleibergen_paap_test(self) -> HypothesisTest:
+        """The joint strength of the instruments, as Kleibergen and Paap's rk Wald F.
+
+        It uses the fit's `cov_type`, and without a sandwich is Cragg and Donald's F.
+        With one instrumented column it is the F of `first_stages`.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit("2sls")
+        >>> res.kleibergen_paap_test().df
+        4
+        """
+        return self._require_instruments().rank_test()
 
     def anselin_kelejian_test(self) -> HypothesisTest:
         """Moran's test for the residuals of a fit by instruments, under one variance.
@@ -87,10 +102,14 @@ class InstrumentTests(StructuralResults):
         notes = [
             f"Endogenous, with its instruments: {self.model.sample.layout.endogenous}."
         ]
+        if len(table) > 1 and not np.isnan(
+            (test := self.kleibergen_paap_test()).pvalue
+        ):
+            notes.append(f"{test.name} of their strength: F = {test.statistic:.4g}.")
         if self._instruments.moments.size:
             test = self.overid_test()
-            notes.append(
-                f"{test.name} of the instruments: J = {test.statistic:.4g}, df = "
-                f"{test.df}, p = {test.pvalue:.3g}."
-            )
+            figures = f"J = {test.statistic:.4g}, df = {test.df}, p = {test.pvalue:.3g}"
+            if np.isnan(test.pvalue):
+                figures = test.method
+            notes.append(f"{test.name} of the instruments: {figures}.")
         return [Table(["First stage", "F", "df", "P>F", "conditional F"], rows)], notes

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
 from spatialnl.estimation.instruments import FirstStage
@@ -35,16 +36,30 @@ class Instrumented:
                 "There are only as many instruments as endogenous columns, so none is "
                 "left to test."
             )
-        statistic = (
-            self.moments
-            @ np.linalg.pinv(self.moment_cov, hermitian=True)
-            @ self.moments
-        )
-        name, null = (
-            f"{'Hansen' if robust else 'Sargan'}'s test",
-            "that all instruments are valid",
-        )
-        return chi_square_test(name, null, "J", float(statistic), len(self.moments))
+        name, df = "Hansen's test" if robust else "Sargan's test", len(self.moments)
+        null, clusters = "that all instruments are valid", self.first.clusters
+        # J is at most the number of clusters, whatever the data.
+        if clusters and clusters <= stats.chi2.isf(0.05, df):
+            cause = (
+                f"{clusters} clusters are too few for {df} moments, so it could never "
+                "reject. Use fewer instruments, or finer clusters"
+            )
+            return HypothesisTest(name, null, "J", np.nan, np.nan, cause, df)
+        precision = np.linalg.pinv(self.moment_cov, hermitian=True)
+        statistic = float(self.moments @ precision @ self.moments)
+        return chi_square_test(name, null, "J", statistic, df)
+
+    def rank_test(self) -> HypothesisTest:
+        """See ``results.kleibergen_paap_test``."""
+        first, robust = self.first, self.first.score_cov is not None
+        name = "Kleibergen and Paap's test" if robust else "Cragg and Donald's test"
+        null = "that the instruments leave a coefficient unidentified"
+        wald, df = first.rank_statistic(), first.count - len(first.names) + 1
+        method = "chi-square, for F times the number of instruments"
+        if np.isnan(wald):
+            method = f"{first.clusters} clusters are too few for {df} moments"
+        pvalue = float(stats.chi2.sf(wald, df))
+        return HypothesisTest(name, null, "F", wald / first.count, pvalue, method, df)
 
     def anselin_kelejian(self) -> HypothesisTest:
         """See ``results.anselin_kelejian_test``."""

@@ -1,5 +1,6 @@
 """What a statistical test returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ class HypothesisTest:
         What `statistic` is.
     statistic, pvalue : float
     method : str
-        Where the p-value comes from.
+        Where the p-value comes from; or if it is NaN, why there is none.
     df : float or None
         Degrees of freedom, for a chi-square or F reference.
     estimate : float or None
@@ -45,6 +46,8 @@ class HypothesisTest:
     advice: str | None = None
 
     def __repr__(self) -> str:
+        if math.isnan(self.pvalue):
+            return f"{self.name} has no p-value: {self.method}."
         verdict = "rejects" if self.pvalue <= 0.05 else "does not reject"
         figures = f"{self.symbol} = {self.statistic:.4g}"
         if self.estimate is not None:
@@ -83,4 +86,5 @@ def first_stage_test(
     f, df = record["statistic"], record["df"]
     pvalue = float(stats.f.sf(f, df, record["df_resid"]))
     null = f"that the instruments are unrelated to {name}"
-    return HypothesisTest("The first-stage test", null, "F", f, pvalue, "F test", df)
+    method = "there are too few clusters" if math.isnan(f) else "F test"
+    return HypothesisTest("The first-stage test", null, "F", f, pvalue, method, df)

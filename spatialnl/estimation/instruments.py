@@ -1,12 +1,13 @@
 """First stages, for Wy and any endogenous columns: their instruments and strength."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from spatialnl.estimation.dependence import Dependence
 from spatialnl.exceptions import SpatialWarning, WeakInstrumentWarning
 from spatialnl.utils.linalg import (
     columns,
@@ -20,6 +21,7 @@ from spatialnl.utils.types import Array
 from spatialnl.weights.matched import Weights
 
 LAG = "Wy"
+_WEAK = 10
 
 
 def spatial_instruments(x: Array, weights: Weights, order: int) -> Array:
@@ -43,6 +45,10 @@ class FirstStage:
     scores: Array
     resid: Array
     df_resid: int
+    #: Under a sandwich, the covariance of the excluded instruments' scores, with the
+    #: axes column, instrument, column, instrument; and the number of any clusters.
+    score_cov: Array | None = None
+    clusters: int | None = None
 
     @classmethod
     def fit(
@@ -67,31 +73,86 @@ class FirstStage:
         scores = basis.T @ targets
         return cls(names, basis, rank - included, scores, targets - basis @ scores, df)
 
+    def score_rows(self, dependence: Dependence) -> Array:
+        """Rows that sum to the excluded instruments' products with each residual."""
+        excluded = self.basis[:, -self.count :]
+        return columns(*(dependence.rows(excluded, v) for v in self.resid.T))
+
+    def under(
+        self, dependence: Dependence | None, outer_product: Array | None = None
+    ) -> "FirstStage":
+        """With tests that allow for `dependence`, from that product of `score_rows`."""
+        if dependence is None:
+            return self
+        if outer_product is None:
+            outer_product = dependence.outer_product(self.score_rows(dependence))
+        cov = outer_product * dependence.adjustment(self.basis.shape[1])
+        shape = len(self.names), self.count
+        return replace(
+            self, score_cov=cov.reshape(*shape, *shape), clusters=dependence.count
+        )
+
+    @property
+    def _df_denominator(self) -> int:
+        return self.df_resid if self.clusters is None else self.clusters - 1
+
+    @cached_property
+    def _residual_cov(self) -> Array:
+        return self.resid.T @ self.resid / self.df_resid
+
+    def _wald(self, combination: Array, directions: Array) -> float:
+        """That a combination of the columns is unrelated to the excluded instruments.
+
+        It is tested along orthonormal `directions` among those.
+        """
+        pi = directions.T @ self.scores[-self.count :] @ combination
+        if self.score_cov is None:
+            return pi @ pi / (combination @ self._residual_cov @ combination or 1e-300)
+        if len(pi) > self._df_denominator:
+            return np.nan
+        cov = np.einsum("j,jakb,k->ab", combination, self.score_cov, combination)
+        values, vectors = np.linalg.eigh(directions.T @ cov @ directions)
+        # Where a kernel gives no positive variance, it gives no evidence either.
+        usable = values > 1e-10 * values.max()
+        return float(np.sum((vectors.T @ pi)[usable] ** 2 / values[usable]))
+
+    def _conditional(self, column: int) -> float:
+        """Sanderson and Windmeijer's F, of what the others' fits leave of a column."""
+        pi, others = self.scores[-self.count :], np.arange(len(self.names)) != column
+        combination = np.ones(len(self.names))
+        if others.any():
+            combination[others] = -regress(pi[:, others], pi[:, column])
+        wald = self._wald(combination, np.eye(self.count))
+        return wald / (self.count - others.sum())
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """See ``results.first_stages``."""
-        new, left = (
-            self.scores[-self.count :],
-            self.resid.T @ self.resid / self.df_resid,
-        )
-        free, rows = self.count - len(self.names) + 1, []
-        for j, c in enumerate(np.eye(len(self.names))):
-            plain = np.mean(new[:, j] ** 2) / (left[j, j] or 1e-300)
-            c[c == 0] = (
-                -regress(np.delete(new, j, axis=1), new[:, j]) if len(c) > 1 else []
-            )
-            given = np.sum((new @ c) ** 2) / free / (c @ left @ c or 1e-300)
-            rows.append(
-                [plain, self.count, stats.f.sf(plain, self.count, self.df_resid), given]
-            )
+        rows = []
+        for column, alone in enumerate(np.eye(len(self.names))):
+            f = self._wald(alone, np.eye(self.count)) / self.count
+            pvalue = stats.f.sf(f, self.count, self._df_denominator)
+            rows.append([f, self.count, pvalue, self._conditional(column)])
         return pd.DataFrame(
             rows, self.names, ["statistic", "df", "pvalue", "conditional"]
         )
 
+    def rank_statistic(self) -> float:
+        """Kleibergen and Paap's rk Wald statistic, that the slopes lack full rank.
+
+        With the slopes P and the residuals' covariance S, it tests the smallest
+        singular value of P S^-1/2. Without a sandwich it is Cragg and Donald's.
+        """
+        sizes = np.sqrt(np.diag(self._residual_cov)) + 1e-150
+        values, vectors = np.linalg.eigh(self._residual_cov / np.outer(sizes, sizes))
+        whiten = vectors / sizes[:, None] / np.sqrt(np.maximum(values, 1e-14))
+        left, _, right = np.linalg.svd(self.scores[-self.count :] @ whiten)
+        return self._wald(whiten @ right[-1], left[:, len(self.names) - 1 :])
+
     def record(self) -> dict[str, float]:
         """What results keep of it: the F test for the last column."""
-        statistic = float(self.table["statistic"].iloc[-1])
-        return {"statistic": statistic, "df": self.count, "df_resid": self.df_resid}
+        f = float(self.table["statistic"].iloc[-1])
+        return {"statistic": f, "df": self.count, "df_resid": self._df_denominator}
 
     def spare(self, fitted: Array) -> Array:
         """An orthonormal basis of the instruments' span beyond `fitted`."""
@@ -100,13 +161,28 @@ class FirstStage:
 
     def problems(self) -> list[SpatialWarning]:
         """A warning for each column whose conditional F is under the customary 10."""
+        if self.count > self._df_denominator and self.clusters:
+            message = (
+                f"The strength of {self.count} instruments cannot be judged from "
+                f"{self.clusters} clusters. Use fewer instruments, or finer clusters."
+            )
+            return [WeakInstrumentWarning(message)]
+        weak = {
+            f"{name} are weak (first-stage F": f
+            for name, f in self.table["conditional"].items()
+            if f < _WEAK
+        }
+        if not weak and self.score_cov is not None and len(self.names) > 1:
+            joint = self.rank_statistic() / self.count
+            if joint < _WEAK:
+                names = " and ".join(self.names)
+                weak[f"{names} are weak together (Kleibergen and Paap's F"] = joint
         mend = "SAR by maximum likelihood and NonlinearSAR need no instruments."
         mend = mend if self.names == [LAG] else "Look for stronger ones."
         return [
             WeakInstrumentWarning(
-                f"The instruments for {name} are weak (first-stage F = {f:.3g}, under "
-                f"10), so estimates may be biased and intervals too narrow. {mend}"
+                f"The instruments for {finding} = {f:.3g}, under {_WEAK}), so "
+                f"estimates may be biased and intervals too narrow. {mend}"
             )
-            for name, f in self.table["conditional"].items()
-            if f < 10
+            for finding, f in weak.items()
         ]

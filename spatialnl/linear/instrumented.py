@@ -142,8 +142,9 @@ class InstrumentedModel(GaussianModel):
         size = len(fit.params) + moments.noise.rank + 1
         estimate = Estimate(fit.params, fit.cov, fit.scale, "GMM", {}, size=size)
         if staged:
-            estimate.problems += staged.first.problems()
-            estimate.details = TwoStageDetails(staged.first.record())
+            first = staged.first.under(moments.dependence)
+            estimate.problems += first.problems()
+            estimate.details = TwoStageDetails(first.record())
         if fit.at_bound:
             message = (
                 f"lambda = {fit.params[-1]:.4g} is at a bound of its range, so "
@@ -166,15 +167,15 @@ class InstrumentedModel(GaussianModel):
         spare = staged.first.spare(basis @ (basis.T @ noise(raw)))
         e = noise(self.endog - raw @ estimate.params[: raw.shape[1]])
         cov = e @ e / noise.df * np.eye(spare.shape[1])
-        if how.sandwich and spare.size:
-            dependence = self._dependence(how, noise)
+        dependence = self._dependence(how, noise) if how.sandwich else None
+        if dependence and spare.size:
             cov = dependence.spread(dependence.rows(spare, e))
         plain = estimate if not self.error_name else two_stage(staged, [], None, False)
         left = staged.y - staged.z @ plain.params
         inverse = np.linalg.pinv(triangle(staged.fitted))
         spread = left @ left / noise.df * inverse @ inverse.T
         return Instrumented(
-            staged.first,
+            staged.first.under(dependence),
             spare.T @ e,
             cov,
             left,

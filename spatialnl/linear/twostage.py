@@ -15,7 +15,7 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.linalg import columns, solve_upper, triangle
 from spatialnl.utils.types import Array
 
 
@@ -61,10 +61,16 @@ def two_stage(
     bread = covariance.inverse_from_root(r[:-1, :-1])
     spent = len(params) - np.diag(bread) @ chosen.penalty
     scale = e @ e / (len(y) - swept - spend * spent)
-    cov = scale * bread
+    cov, first, k = scale * bread, staged.first, len(params)
     if dependence:
-        prior = np.diag(scale * chosen.penalty)
-        cov = covariance.sandwich(bread, dependence.rows(fitted, e), dependence, prior)
+        # Both stages share one pass over the pairs of rows, which is the costly part.
+        influence = dependence.rows(fitted, e) @ bread
+        joint = dependence.outer_product(
+            columns(influence, first.score_rows(dependence))
+        )
+        first = first.under(dependence, joint[k:, k:])
+        cov = dependence.positive(joint[:k, :k], influence)
+        cov = cov + bread @ np.diag(scale * chosen.penalty) @ bread
     estimate = Estimate(
         params,
         cov,
@@ -72,8 +78,8 @@ def two_stage(
         "2SLS" if spend else "GMM",
         options={},
         size=len(params) + swept + 1,
-        problems=staged.first.problems(),
-        details=TwoStageDetails(staged.first.record()),
+        problems=first.problems(),
+        details=TwoStageDetails(first.record()),
     )
     if groups:
         estimate.record_smoothing(

@@ -213,10 +213,10 @@ class YatchewSAR(SpatialModel):
             fit.influence(),
         )
         spare = first.spare(columns(self._included, first.basis @ first.scores))
-        dependence = (
-            self._dependence(how, noise) if how.sandwich and spare.size else None
-        )
-        cov = fit.spread(spare - influence @ (tangent.T @ spare), dependence)
+        dependence = self._dependence(how, noise) if how.sandwich else None
+        moments = spare - influence @ (tangent.T @ spare)
+        cov = fit.spread(moments, dependence if spare.size else None)
+        first = first.under(dependence)
         used = np.delete(np.arange(len(fit.params)), k + np.arange(len(first.names)))
         e, plain = (
             noise(self.endog) - tangent[:, used] @ fit.params[used],
@@ -230,6 +230,7 @@ class YatchewSAR(SpatialModel):
         how, fit = Settings(**settings), self._fit(y, smoother)
         z, linear, first, noise = fit.z, fit.linear, fit.first, fit.filter
         dependence = self._dependence(how, noise) if how.sandwich else None
+        first = first and first.under(dependence)
         outward = self._back_to_zero(fit, fit.wy)
         estimate = Estimate(
             outward @ fit.params,
