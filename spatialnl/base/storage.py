@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 
 from spatialnl.base.estimate import Estimate, Smoothing
+from spatialnl.design.endogenous import endogenous_variables, variables_by_term
+from spatialnl.design.formulas import parse, quote
 from spatialnl.design.layout import Layout
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError, silenced
@@ -122,7 +124,14 @@ def _from_format_1(state: dict[str, Any], kind: Any) -> None:
 
 
 def _from_format_3(state: dict[str, Any]) -> None:
-    """There every label of `groups` counted as a cluster."""
+    """There all labels of `groups` were clusters, and all of "x + x:g" endogenous."""
+    sample = state["sample"]
+    if formula := sample.layout.endogenous:
+        columns = sample.frame.columns
+        named = set().union(*variables_by_term(parse(formula).lhs_termlist, columns))
+        lost = named - endogenous_variables(formula, columns)
+        formula = " + ".join([*sorted(map(quote, lost)), formula])
+        sample.layout = dataclasses.replace(sample.layout, endogenous=formula)
     if estimate := state["estimate"]:
         keywords = estimate.options.get("cov_kwds") or {}
         if "groups" in keywords:

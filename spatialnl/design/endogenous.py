@@ -1,11 +1,12 @@
 """Which columns of the design are endogenous, and their outside instruments."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import patsy
 
-from spatialnl.design.formulas import factors_of, parse
+from spatialnl.design.formulas import names_in, parse
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample
 from spatialnl.design.sweep import without_rounding
@@ -26,15 +27,33 @@ class Endogenous:
     controls: Array
 
 
+def variables_by_term(terms: list[Any], columns: Any) -> list[set]:
+    """The columns of the data that each patsy term uses."""
+    return [
+        {v for f in term.factors for v in names_in(f.code)[0] if v in columns}
+        for term in terms
+    ]
+
+
+def endogenous_variables(formula: str, columns: Any) -> set:
+    """Those on the left of ``endogenous=``, but for what merely multiplies them.
+
+    In "x + x:g ~ z + z:g", x stands alone and g does not, so x is why x:g is there.
+    """
+    parsed = parse(formula)
+    left = variables_by_term(parsed.lhs_termlist, columns)
+    right = set().union(*variables_by_term(parsed.rhs_termlist, columns))
+    alone = {v for term in left if len(term) == 1 for v in term}
+    return set().union(*(term & alone or term - right or term for term in left))
+
+
 def read_endogenous(sample: Sample, regressors: Regressors) -> Endogenous:
     """From the sample's layout. Without ``endogenous=`` both parts are empty."""
     x, formula = regressors.matrix, sample.layout.endogenous
     if formula is None:
         return Endogenous(np.zeros(x.shape[1], bool), x[:, :0], x[:, :0])
     parsed = parse(formula)
-    named = {
-        v for f in factors_of(parsed.lhs_termlist) for v in sample.factor(f).variables
-    }
+    named = endogenous_variables(formula, sample.frame.columns)
     outside = sample.design(
         [patsy.INTERCEPT, *(t for t in parsed.rhs_termlist if t.factors)]
     )

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spatialnl as snl
+from spatialnl.base import storage
+from spatialnl.design.layout import Layout
 
 W = lattice(20)
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
@@ -126,3 +128,19 @@ def test_too_few_clusters_for_the_moments_are_said_to_be_so():
     for text in (res.overid_test(), res.summary()):
         assert "10 clusters are too few for 11 moments" in " ".join(str(text).split())
     assert 0 < fit(data, "x1 ~ z1 + z3", **CLUSTERED).overid_test().pvalue < 1
+
+
+@pytest.mark.parametrize("left", ["x1 + x1:g", "g:x1 + x1", "x1 + I(x1 * g)"])
+@pytest.mark.parametrize("right", ["z1 + z1:g", "z1 + z3 + zg"])
+def test_an_interaction_on_the_left_leaves_its_other_factor_exogenous(left, right):
+    data = DATA.eval("zg = z1 * g")
+    res, expected = (fit(data, f"{x} ~ {right}", "y ~ x1*g") for x in (left, "x1"))
+    assert list(res.first_stages.index) == ["x1", "x1:g"]
+    assert_allclose(res.params, expected.params)
+
+
+def test_a_file_of_format_3_keeps_the_variables_that_it_took_as_endogenous():
+    res = fit(DATA, "g + x1 + x1:g ~ z1 + z2 + z3", "y ~ x1*g")
+    res.model.sample.layout = Layout(endogenous="x1 + x1:g ~ z1 + z2 + z3")
+    loaded = storage.restore(3, storage.reduce(res.model, res)[1][1])
+    assert list(loaded.first_stages.index) == ["x1", "g", "x1:g"]
