@@ -1,5 +1,6 @@
 """Read ``cov_kwds`` into plain arrays for the rows used, and give them back."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -175,6 +176,11 @@ def _named(sample: Sample, column: Any, name: str) -> Any:
         return sample.frame.index.get_level_values(column).array
     if sample.given is not None and column in sample.given.columns:
         return sample.given[column].array[sample.kept]
+    if isinstance(column, str) and re.search("[:^]", column):
+        raise InputError(
+            f"{name} takes a column's name, not the formula {column!r}. For each "
+            "combination, make a column with data.groupby([...]).ngroup()."
+        )
     if sample.given is None:
         raise InputError(
             f"A loaded model has only the columns that it uses, and {column!r} is not "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design import frames
+from spatialnl.design.dialects import bitwise_terms, refuse_fixest_instruments
 from spatialnl.design.formulas import resolve
 from spatialnl.design.layout import (
     Layout,
@@ -49,6 +50,7 @@ def draw_sample(
     require_columns(data, layout.panel or (), "panel")
     require_columns(data, layout.labels, "absorb")
     formulas = [source.formula, *sides, *filter(None, [layout.endogenous])]
+    refuse_fixest_instruments(source.formula)
     used, namespace = resolve(formulas, data.columns, source.scope)
     data, lifted = _lift_vectors(data, namespace)
     used = list(dict.fromkeys([*used, *lifted, *layout.labels]))
@@ -67,6 +69,8 @@ def draw_sample(
             f"{counts or 'none'}). Remove the emptiest column, or widen the subset."
         )
     frame = frames.plain_frame(data, used, kept)
+    for problem in bitwise_terms(formulas, frame):
+        warn(problem)
     if layout.weights is not None:
         values = check_case_weights(data, layout.weights, kept)
         if layout.weights not in used:

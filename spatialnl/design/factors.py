@@ -93,12 +93,27 @@ class Factor:
             ) from None
         if strict and not np.isfinite(values).all():
             bad = ~np.isfinite(values).all(axis=1)
-            raise InputError(
+            fault = (
                 f"The term {self.name} is infinite or NaN in {bad.sum()} rows (index "
-                f"{examples(frame.index[bad])}), as the log of zero would be. Change "
-                "the transformation, or leave those rows out with subset=."
+                f"{examples(frame.index[bad])})"
+            )
+            if self._fails_without(frame, bad):
+                raise InputError(
+                    f"{fault}, and others would follow if those were left out, as with "
+                    "a lag in time. Make it a column of the data first."
+                )
+            raise InputError(
+                f"{fault}, as the log of zero would be. Change the transformation, or "
+                "leave those rows out with subset=."
             )
         return values
+
+    def _fails_without(self, frame: pd.DataFrame, bad: Array) -> bool:
+        """Whether the gaps come of other rows, and so move when theirs are dropped."""
+        if bad.all():
+            return False
+        values = np.asarray(self._expression(frame[~bad]), dtype=float)
+        return not np.isfinite(values).all()
 
     @property
     def width(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl.design.dialects import as_interactions
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.frames import get_column
 from spatialnl.exceptions import InputError
@@ -99,6 +100,10 @@ def _read_absorb(absorb: Any) -> tuple[tuple[Hashable, ...], ...]:
         raise InputError(
             'absorb must name columns, as "zip + month", "state:year" or a list; got '
             f"{absorb!r:.60}. Make a vector a column of the data first."
+        )
+    if "^" in absorb and "Q(" not in absorb:
+        raise InputError(
+            f"absorb joins columns with a colon. Write {as_interactions(absorb)!r}."
         )
     terms = [term for term in parse(absorb).rhs_termlist if term.factors]
     return tuple(tuple(_column_in(f.code) for f in term.factors) for term in terms)

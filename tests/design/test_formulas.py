@@ -2,6 +2,7 @@
 
 import unicodedata
 
+import long_frames
 import numpy as np
 import pandas as pd
 import patsy
@@ -196,3 +197,45 @@ def test_errors_are_ours_and_name_no_inner_class(data, call):
         call(data)
     for inner in "Model.", "Results.", "Box", "Wrapper":
         assert inner not in str(caught.value)
+
+
+def long_model(formula, **options):
+    data = long_frames.draw(long_frames.W).sort_values("year")
+    data = data.assign(d=1 * (data.x2 > 0), even=data.unit % 2, z=data.x1 + data.x2 / 2)
+    options = {"panel": long_frames.PANEL, "effects": None} | options
+    return snl.SAR.from_formula(formula, data, long_frames.W, **options)
+
+
+@pytest.mark.parametrize(
+    "theirs, ours, options",
+    [
+        ("y ~ d | g", "y ~ d", {"absorb": "g"}),
+        ("y ~ 1 | g", "y ~ 1", {"absorb": "g"}),
+        ("y ~ d + x1 | g + region", "y ~ d + x1", {"absorb": "g + region"}),
+        ("y ~ np.exp(x1) | region^year", "y ~ np.exp(x1)", {"absorb": "region:year"}),
+        ("y ~ x2 | g | x1 ~ z", "y ~ x2 + x1", {"absorb": "g", "endogenous": "x1 ~ z"}),
+    ],
+)
+def test_fixests_formulas_get_our_spelling(theirs, ours, options):
+    with pytest.raises(snl.InputError, match="fixest") as caught:
+        long_model(theirs)
+    advice = str(caught.value).partition("write ")[2][:-1].replace(" with ", ", ")
+    followed, expected = eval(f"long_model({advice})"), long_model(ours, **options)
+    assert followed.sample.layout == expected.sample.layout
+    assert followed.param_names == expected.param_names
+
+
+def test_carets_and_bars_elsewhere():
+    with pytest.raises(snl.InputError, match="absorb='region:year'"):
+        long_model("y ~ x1 + region^year")
+    with pytest.raises(snl.InputError, match=r"Write 'g \+ region:year'"):
+        long_model("y ~ x1", absorb="g + region^year")
+    with pytest.warns(snl.DataWarning, match=r"write I\(d \| even\)"):
+        either = long_model("y ~ d | even")
+    for same in ("I(d | even)", "d.astype(bool) | even.astype(bool)"):
+        assert np.array_equal(long_model(f"y ~ {same}").exog, either.exog)
+
+
+def test_a_lag_in_the_formula_is_not_sent_to_subset():
+    with pytest.raises(snl.InputError, match="Make it a column of the data first"):
+        long_model("y ~ x1.groupby(unit).shift()")
