@@ -4,9 +4,8 @@ A model's constructor ends in ``**shared``, so a field added here reaches them a
 """
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from spatialnl.utils.types import Align, Values, WeightsLike
 
@@ -34,21 +33,3 @@ def show_shared(constructor: Callable[..., None]) -> None:
     if last.kind is last.VAR_KEYWORD and last.name == "shared":
         shared = inspect.signature(Shared).parameters.values()
         constructor.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
-
-
-def options_in(arguments: Mapping[str, Any]) -> set[str]:
-    """The options in the table of combinations that a model's arguments ask for."""
-    effects, panel = arguments.get("effects", "auto"), arguments.get("panel")
-    asked = {
-        "fixed": panel is not None and effects not in (None, "random"),
-        "random": effects == "random",
-        "absorbed": arguments.get("absorb") is not None,
-        "case weights": arguments.get("weights") is not None,
-        "Durbin terms": arguments.get("durbin"),
-        "endogenous": arguments.get("endogenous"),
-        "neurons": arguments.get("neurons"),
-        "t": arguments.get("dist") == "t",
-        "Laplace": arguments.get("dist") == "laplace",
-        "autoregressive": arguments.get("spatial_errors"),
-    }
-    return {option for option, value in asked.items() if value}

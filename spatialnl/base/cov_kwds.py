@@ -90,7 +90,11 @@ def _read_groups(sample: Sample, groups: Any) -> Options:
         for grouping, name in zip(labels, names, strict=True)
         if name not in sample.layout.labels and grouping.doubt
     ]
-    return {"groups": codes, "names": names, "doubts": doubts}
+    kept = {"groups": codes, "names": names, "doubts": doubts}
+    listed = groups if isinstance(groups, list | tuple) else [groups]
+    return kept | {
+        "named": len(listed) <= 2 and all(isinstance(g, str) for g in listed)
+    }
 
 
 def _read_kernel(sample: Sample, given: Options) -> Options:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatialnl.base.calls import Call, Variable
 from spatialnl.design.formulas import parse
 from spatialnl.diagnostics import rivals
 from spatialnl.diagnostics.linearity import score_test
@@ -171,7 +172,10 @@ def _outcome(bent: bool, pvalue: float) -> str:
 def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     """The fit's own call, changed so as to allow for the flaw; "" if it does so."""
     model, data = results.model, "data"
-    name, options = model.listed_as or "SAR", dict(model.options)
+    call = model._call
+    name, options = call.model, dict(call.arguments)
+    if "subset" in options and model.index.is_unique:
+        options["subset"] = Variable("res.model.index")
     left, _, right = (side.strip() for side in model.formula.partition("~"))
     cov_type = results.cov_type if results.cov_type != "posterior" else "nonrobust"
     # Only a fit that no likelihood could make keeps its method.
@@ -183,7 +187,7 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
             return ""
         name = "SAC" if how == "SAC" else name
         cov_type = "conley" if "conley" in how else cov_type
-        options["spatial_errors"] = "spatial_errors" in how
+        options["spatial_errors"] = "spatial_errors" in how or None
     elif flaw == "variance":
         if cov_type != "nonrobust":
             return ""
@@ -210,9 +214,8 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
         options["durbin"] = " + ".join(before + rival.terms)
     else:
         left, data = "latent", "data.assign(latent=res.diagnose().latent)"
-    arguments = [repr(f"{left} ~ {right}"), data, "w=w", *model._spelt(options, name)]
-    settings = f"cov_type={cov_type!r}" * (cov_type != "nonrobust")
-    if cov_type == results.cov_type and cov_type in ("cluster", "conley"):
-        settings += ", cov_kwds=res.cov_kwds" * bool(results.cov_kwds)
-    settings = ", ".join(filter(None, [method and repr(method), settings]))
-    return f"snl.{name}.from_formula({', '.join(arguments)}).fit({settings})"
+    fit = {"cov_type": cov_type}
+    if cov_type == results.cov_type in ("cluster", "conley") and results.cov_kwds:
+        fit["cov_kwds"] = Variable("res.cov_kwds")
+    fit["bias_correction"] = results.estimate.options.get("bias_correction", True)
+    return str(Call(name, f"{left} ~ {right}", options, method, fit, data))

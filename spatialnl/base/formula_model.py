@@ -162,11 +162,12 @@ class FormulaModel(LikelihoodModel):
             raise InputError(f"eval_env must be a number or a mapping; got {scope!r}.")
         if w is not None:
             kwargs["w"] = w
-        cls._check_arguments(kwargs)
-        return cls(Source(formula, as_frame(data), scope, subset), **kwargs)  # type: ignore
+        source = Source(formula, as_frame(data), scope, subset)
+        cls._check_arguments(source, kwargs)
+        return cls(source, **kwargs)  # type: ignore
 
     @classmethod
-    def _check_arguments(cls, arguments: Options) -> None:
+    def _check_arguments(cls, source: Any, arguments: Options) -> None:
         check_keywords(cls, arguments)
 
     @property

@@ -1,6 +1,6 @@
 """The base of every model with weights."""
 
-import inspect
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialnl.base import storage
-from spatialnl.base.arguments import Shared, options_in, show_shared
+from spatialnl.base.arguments import Shared, show_shared
+from spatialnl.base.calls import Call, Variable
 from spatialnl.base.cov_kwds import read_cov_kwds
 from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.formula_model import FormulaModel, as_sample
+from spatialnl.base.formula_model import FormulaModel, as_sample, as_source
 from spatialnl.base.settings import Settings, for_refits
 from spatialnl.design.absorbed import effects_at
 from spatialnl.design.cautions import absorbed_weights, many_dummies
@@ -20,6 +21,7 @@ from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.layout import read_layout
 from spatialnl.design.regressors import Regressors, read_durbin
 from spatialnl.design.sample import Sample
+from spatialnl.design.source import Source
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.diagnostics.leftover import barely_told_apart
 from spatialnl.effects import prediction
@@ -91,12 +93,12 @@ class SpatialModel(FormulaModel):
         self.endogenous = read_endogenous(sample, regressors)
 
     @classmethod
-    def _check_arguments(cls, arguments: Options) -> None:
-        if cls.listed_as:
-            plain = {k: v for k, v in arguments.items() if v is None or np.isscalar(v)}
-            asked = {k: True for k in ("panel", "absorb") if k in arguments} | plain
-            combinations.check(cls.listed_as, None, options_in(asked))
-        super()._check_arguments(arguments)
+    def _check_arguments(cls, source: Any, arguments: Options) -> None:
+        if cls.listed_as and isinstance(source, Source):
+            formula = None if source.from_arrays else source.formula
+            subset = {} if source.subset is None else {"subset": source.subset}
+            Call(cls.listed_as, formula, arguments | subset).check()
+        super()._check_arguments(source, arguments)
 
     def _read(
         self,
@@ -111,7 +113,8 @@ class SpatialModel(FormulaModel):
 
         `shared` holds fields of `Shared`, and `sides` are further right-hand sides.
         """
-        self._check_arguments(shared)
+        endog = endog if isinstance(endog, Sample) else as_source(endog, exog)
+        self._check_arguments(endog, shared | {"durbin": durbin})
         given, options = Shared(**shared), {"durbin": read_durbin(durbin)}
         check_choice("spatial_errors", given.spatial_errors, [None, True, False])
         if given.spatial_errors and not self.error_name:
@@ -146,10 +149,9 @@ class SpatialModel(FormulaModel):
         if cov_type == "HC0" and method != "2sls" and self.listed_as != "SLX":
             raise InputError('"HC0" is for least squares. Pass cov_type="robust".')
         if self.listed_as:
-            wanted = options_in(self.options | self.sample.layout.arguments())
-            wanted |= {combinations.COVARIANCES[cov_type]}
-            wanted |= {"s()"} if self.regressors.penalties() else set()
-            combinations.check(self.listed_as, method, wanted)
+            fit: Options = {"cov_type": cov_type, "cov_kwds": cov_kwds}
+            fit |= {"logdet": logdet, "bias_correction": bias_correction}
+            replace(self._call, method=method, fit=fit).check()
         keywords = read_cov_kwds(self.sample, cov_type, cov_kwds)
         return vars(Settings(logdet, cov_type, keywords, bool(bias_correction))).copy()
 
@@ -162,15 +164,26 @@ class SpatialModel(FormulaModel):
         if isinstance(dependence, Clusters) and dependence.hold_neighbours(
             self.sample.w
         ):
-            bent = self.listed_as == "NonlinearSAR"
-            use = "YatchewSAR(...).fit(" if bent else 'SAR(...).fit("2sls", '
             raise CombinationError(
                 "These clusters hold neighbours. The likelihood would read errors that "
-                "neighbours share as a lag, and no standard error mends that bias. The "
-                f'nearest that works is {use}cov_type="cluster"). Clusters without '
-                "links inside, such as a panel's units, work here."
+                "neighbours share as a lag, and no standard error mends that bias. "
+                "Clusters without links inside, such as a panel's units, work here. "
+                + self._advice_for_clusters(how)
             )
         return dependence
+
+    def _advice_for_clusters(self, how: Settings) -> str:
+        """The nearest estimator that allows neighbours' errors to be correlated."""
+        assert (kept := how.cov_kwds) is not None
+        names = kept["names"] if len(kept["names"]) > 1 else kept["names"][0]
+        keywords = {"groups": names} if kept.get("named") else Variable("cov_kwds")
+        fit = vars(how) | {"cov_kwds": keywords}
+        rows = [row for row in combinations.TABLE if "Conley" in row.options]
+        return replace(self._call, fit=fit).advice(rows)
+
+    @property
+    def _call(self) -> Call:
+        return Call.of(self.listed_as or "SAR", self.sample, self.options)
 
     @cached_property
     def w(self) -> Sparse:
@@ -220,21 +233,6 @@ class SpatialModel(FormulaModel):
         return (
             f"That biases the lag and narrows the intervals: refit with {how}{durbin}."
         )
-
-    def _spelt(self, options: Options, name: str) -> list[str]:
-        """Keyword arguments as typed, for the model `name` on this one's data."""
-        sample = self.sample
-        defaults = inspect.signature(storage.MODELS[name]).parameters
-        given = options | {"align": sample.align, "transform": sample.transform}
-        given |= sample.layout.arguments()
-        typed = [
-            f"{key}={value!r}"
-            for key, value in given.items()
-            if key in defaults
-            and value != defaults[key].default
-            and (value or defaults[key].default is not None)
-        ]
-        return typed + ["w_error=w_error"] * bool(sample.error_weights)
 
     def _finish(self, estimate: Estimate) -> Any:
         errors, lagged = self._errors(estimate), self._lag(estimate).index.size

@@ -11,7 +11,7 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from spatialnl.base.structural import StructuralResults
 from spatialnl.effects import prediction
-from spatialnl.effects.targets import read_changed, read_target
+from spatialnl.effects.targets import read_changed, read_target, with_case_weights
 from spatialnl.effects.uncertainty import estimation_variance
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import unnamed
@@ -83,12 +83,13 @@ class Predictions(StructuralResults):
         w_error: WeightsLike = None,
         align: Align = None,
         transform: bool = True,
+        weights: Values = None,
     ) -> PredictionResults:
         """:meth:`predict`, with intervals for its mean and for a new observation.
 
         The first allow for the doubt in all the parameters, by the delta method. The
         second add normal innovations, as they reach each unit. Those have one variance,
-        but for any case weights.
+        but for any case weights: those in `exog`, or else `weights`, as in statsmodels.
 
         Returns
         -------
@@ -102,6 +103,8 @@ class Predictions(StructuralResults):
         """
         s = self.structure
         target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
+        if weights is not None:
+            target = with_case_weights(s, target, weights)
         mean, variance = self._with_variance(prediction.nearby(s, target))
         size = self.nobs - self.df_resid
         variance += prediction.effects_variance(s, target, size)

@@ -120,6 +120,10 @@ def draw_sample(
         single_precision=[name for name in used if is_rounded_to_single(frame[name])],
     )
     sample.given, sample.label_doubts = data.copy(deep=False), doubts
+    if source.subset is not None:
+        sample.vectors_given.append("subset")
+    if np.ndim(case_weights):
+        sample.vectors_given.append("weights")
     if cells and len(cells.unit) == len(kept):
         sample.cells = cells
     _check_effects(sample)

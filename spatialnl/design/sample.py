@@ -50,6 +50,8 @@ class Sample:
         self._factors: dict[Any, Factor] = {}
         #: The frame as it was given, for ``cov_kwds`` to name. It is never saved.
         self.given: pd.DataFrame | None = None
+        #: Which of ``subset`` and ``weights`` came as values, for advice to repeat.
+        self.vectors_given: list[str] = []
 
     @property
     def w(self) -> Sparse:

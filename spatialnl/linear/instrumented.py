@@ -100,7 +100,7 @@ class InstrumentedModel(GaussianModel):
         ):
             raise CombinationError(
                 "These clusters hold neighbours, whose shared errors the moments would "
-                'read as lambda. Fit SAR or SLX by "2sls" with the same clusters.'
+                f"read as lambda. {self._advice_for_clusters(how)}"
             )
         else:
             basis = staged.first.basis if staged else None

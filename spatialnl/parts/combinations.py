@@ -4,10 +4,9 @@ A fit is y = f(Wy) + g(X) + effects + u with a covariance. Each row is a model's
 estimator, and lists the options of each choice that it is valid for.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from spatialnl.exceptions import CombinationError
 from spatialnl.utils.arguments import check_choice
 
 #: The options of each choice, and how a user asks for them; "" is the default.
@@ -74,15 +73,6 @@ class Row:
         """All that it is valid for."""
         return self.fixed | self.offered
 
-    def call(self, wanted: Iterable[str]) -> str:
-        """How to ask it for those of `wanted` that it offers."""
-        asked = [o for o in SPELLING if o in self.offered & {*wanted} and SPELLING[o]]
-        fit = [SPELLING[o] for o in asked if o in CHOICES["covariance"]]
-        model = [SPELLING[o] for o in asked if o not in CHOICES["covariance"]]
-        model += ["neurons=0"] * ("neurons" in self.offered and "neurons" not in asked)
-        fit = [f'"{self.method}"'] * bool(self.method) + fit
-        return f"{self.model}({', '.join(['...', *model])}).fit({', '.join(fit)})"
-
 
 def _rows(
     models: str, method: str | None, fixed: str, offered: str, lacking: str = ""
@@ -132,33 +122,29 @@ def rows_of(model: str) -> list[Row]:
     return [row for row in TABLE if row.model == model]
 
 
-def check(model: str, method: str | None, wanted: Iterable[str]) -> None:
-    """Refuse what the model cannot do by `method`, or by any if that is None."""
+def fault(
+    model: str, method: str | None, wanted: frozenset[str], spelling: Mapping[str, str]
+) -> str | None:
+    """Why the model cannot do `wanted` by `method`, or by any if that is None."""
     own = rows_of(model)
     if method is not None and method not in [row.method for row in TABLE]:
         check_choice("method", method, dict.fromkeys(row.method for row in own))
-    wanted = frozenset(wanted)
     candidates = [row for row in own if method is None or method == row.method]
     if any(wanted <= row.options for row in candidates):
-        return
-    wanted |= own[0].fixed
-    best = nearest(model, method, wanted)
-    if candidates:
-        subject = model + f'.fit("{method}")' * bool(method)
-        extra = min((wanted - row.options for row in candidates), key=len)
-        fault = f"{subject} does not combine with {_spell(extra)}"
-        if others := [row for row in candidates if extra <= row.options]:
-            fault += f" beside {_spell(wanted - others[0].options)}"
-    else:
-        fault = f'{model} has no method "{method}"'
-    lost = wanted - best.options
-    raise CombinationError(
-        f"{fault}. The nearest that works is {best.call(wanted)}"
-        f"{f', without {_spell(lost)}' * bool(lost)}."
-    )
+        return None
+    if not candidates:
+        return f'{model} has no method "{method}"'
+    subject = f'{model}.fit("{method}")' if method else model
+    extra = min((wanted - row.options for row in candidates), key=len)
+    text = f"{subject} does not combine with {spell(extra, spelling)}"
+    if others := [row for row in candidates if extra <= row.options]:
+        text += f" beside {spell(wanted - others[0].options, spelling)}"
+    return text
 
 
-def nearest(model: str, method: str | None, wanted: frozenset[str]) -> Row:
+def nearest(
+    model: str, method: str | None, wanted: frozenset[str], rows: Iterable[Row] = TABLE
+) -> Row:
     """The row that changes the least of the model, and then of how it is fitted."""
 
     def distance(row: Row) -> tuple[int, ...]:
@@ -168,12 +154,13 @@ def nearest(model: str, method: str | None, wanted: frozenset[str]) -> Row:
         other_method = method is not None and row.method != method
         return len(lag), len(changed - fit), len(fit), row.model != model, other_method
 
-    return min(TABLE, key=distance)
+    return min(rows, key=distance)
 
 
-def _spell(options: Iterable[str]) -> str:
+def spell(options: Collection[str], spelling: Mapping[str, str]) -> str:
+    """The options as the user typed them."""
     return " and ".join(
-        SPELLING[o] or f"the option {o!r}" for o in SPELLING if o in options
+        spelling[o] or f"the option {o!r}" for o in SPELLING if o in options
     )
 
 

@@ -220,3 +220,15 @@ def test_all_effects_within_clusters_are_left_out_of_k():
         np.linalg.pinv(x).T * res.resid.to_numpy()[:, None]
     )
     assert_allclose(res.cov_params(), 50 / 49 * 299 / 298 * sums.T @ sums)
+
+
+def test_intervals_take_statsmodels_weights():
+    res = snl.SLX.from_formula(FORMULA, DATA, W, weights="size", durbin=False).fit()
+    peer, new = (
+        sm.WLS(DATA.y, res.model.exog, DATA["size"]).fit(),
+        DATA[["x1", "x2"]][:5],
+    )
+    for weights in (np.arange(1.0, 6), 2.0):
+        expected = peer.get_prediction(sm.add_constant(new), weights=weights)
+        found = res.get_prediction(new, weights=weights)
+        assert_allclose(found.conf_int(obs=True), expected.conf_int(obs=True))

@@ -137,7 +137,7 @@ def test_listed_combination_fits(row, wanted, data):
 
 @pytest.mark.parametrize("model", dict.fromkeys(row.model for row in DISTINCT))
 def test_other_combinations_name_the_nearest_that_works(model, data):
-    own = combinations.rows_of(model)
+    own, advice = combinations.rows_of(model), {}
     methods = [None] if own[0].method is None else ["ml", "2sls", "gmm", "mcmc"]
     for method, wanted in itertools.product(methods, requests()):
         if len(wanted) > 2 or any(
@@ -150,6 +150,35 @@ def test_other_combinations_name_the_nearest_that_works(model, data):
             r'works is (\w+)\(.*\.fit\((?:"(\w+)")?', str(caught.value)
         ).groups()
         assert (name, how) in [(row.model, row.method) for row in TABLE]
+        advice[str(caught.value).splitlines()[-1]] = name, wanted
+    for call, (name, wanted) in advice.items():
+        res = follow(call, data, W if wanted & {"fixed", "random"} else STACKED)
+        assert type(res.model).__name__ == name
+
+
+def follow(call, data, w, **names):
+    """Run advice as it is printed."""
+    return eval(call, {"snl": snl, "data": data, "w": w} | names)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.filterwarnings("ignore:There are only")
+def test_advice_keeps_the_users_own_arguments(data):
+    names = {"weights": data["size"], "subset": data.unit > 10}
+    names["w_error"] = lattice(11, queen=True)
+    given = {"panel": ("unit", "year"), "effects": "both", "durbin": "x1"} | names
+    model = snl.SEM.from_formula("y ~ x1 + x2", data, W, **given)
+    with pytest.raises(snl.CombinationError, match='effects="both"') as caught:
+        model.fit("gmm", bias_correction=False)
+    res = follow(str(caught.value).splitlines()[-1], data, W, **names)
+    assert res.llf == model.fit(bias_correction=False).llf
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "strip"}}
+    data = data.assign(strip=data.unit // 11)
+    model = snl.SDM.from_formula("y ~ x1 + x2", data, STACKED, weights="size")
+    with pytest.raises(snl.CombinationError, match='weights="size"') as caught:
+        model.fit(**clustered)
+    res = follow(str(caught.value).splitlines()[-1], data, STACKED)
+    assert res.bse.equals(model.fit("2sls", **clustered).bse)
 
 
 @pytest.mark.parametrize(
@@ -164,9 +193,9 @@ def test_other_combinations_name_the_nearest_that_works(model, data):
             {"robust"},
             'SplineSAR(...).fit("ml", cov_type="robust")',
         ),
-        ("SAR", "ml", {"endogenous"}, 'SAR(..., endogenous="x ~ z").fit("2sls")'),
-        ("SEM", "ml", {"endogenous"}, 'SEM(..., endogenous="x ~ z").fit("gmm")'),
-        ("NonlinearSAR", "ml", {"endogenous"}, 'YatchewSAR(..., endogenous="x ~ z")'),
+        ("SAR", "ml", {"endogenous"}, 'SAR(..., endogenous="x1 ~ z").fit("2sls")'),
+        ("SEM", "ml", {"endogenous"}, 'SEM(..., endogenous="x1 ~ z").fit("gmm")'),
+        ("NonlinearSAR", "ml", {"endogenous"}, 'YatchewSAR(..., endogenous="x1 ~ z")'),
         ("SAR", "ml", {"Conley"}, 'SAR(...).fit("2sls", cov_type="conley")'),
         ("NonlinearSAR", "ml", {"Conley"}, 'YatchewSAR(...).fit(cov_type="conley")'),
         ("SEM", "2sls", set(), 'SEM(...).fit("ml")'),

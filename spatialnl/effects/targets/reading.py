@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spatialnl.design.layout import check_case_weights, lift_levels
+from spatialnl.design.layout import (
+    Layout,
+    add_case_weights,
+    check_case_weights,
+    lift_levels,
+)
 from spatialnl.design.newdata import (
     columns_used,
     design_columns,
@@ -103,6 +108,19 @@ def _with_layout(s: Structure, target: Target) -> Target:
         root = np.sqrt(check_case_weights(frame, name, np.arange(count)))
     elif not same:
         root = np.full(count, np.mean(root**-2.0) ** -0.5)
+    return replace(target, root=root)
+
+
+def with_case_weights(s: Structure, target: Target, weights: Values) -> Target:
+    """With a case weight for each row to predict, or one for all."""
+    if isinstance(weights, str):
+        raise InputError("weights must be numbers here. Pass the column's values.")
+    rows = pd.DataFrame(index=target.index)
+    weights = weights if np.ndim(weights) else np.full(len(rows), weights)
+    rows, layout = add_case_weights(rows, Layout(), weights)
+    root = np.ones(len(target.trend(s))) if target.root is None else target.root.copy()
+    values = check_case_weights(rows, layout.weights, np.arange(len(rows)))
+    root[target.rows] = np.sqrt(values)
     return replace(target, root=root)
 
 

@@ -1,0 +1,201 @@
+"""The user's own call as data, so that advice can repeat it with one thing changed."""
+
+import ast
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spatialnl.base.storage import MODELS
+from spatialnl.design.formulas import parse
+from spatialnl.design.sample import Sample
+from spatialnl.exceptions import CombinationError
+from spatialnl.parts import combinations
+from spatialnl.parts.combinations import CHOICES, COVARIANCES, SPELLING, TABLE, Row
+from spatialnl.utils.types import Options
+
+#: The argument that asks for each option of the table, and any that go with it.
+_ARGUMENTS = {
+    "Durbin terms": ["durbin"],
+    "neurons": ["neurons"],
+    "endogenous": ["endogenous"],
+    "fixed": ["effects"],
+    "random": ["effects"],
+    "absorbed": ["absorb"],
+    "t": ["dist", "df"],
+    "Laplace": ["dist"],
+    "autoregressive": ["spatial_errors"],
+    "case weights": ["weights"],
+    **dict.fromkeys(["robust", "cluster", "Conley"], ["cov_type", "cov_kwds"]),
+}
+
+
+class Variable(str):
+    """The name of one of the user's objects, which a call shows in its place."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Call:
+    """``model.from_formula(formula, data, w=w, **arguments).fit(method, **fit)``."""
+
+    model: str
+    #: None for a model of arrays.
+    formula: str | None
+    arguments: Options
+    method: str | None = None
+    fit: Options = field(default_factory=dict)
+    data: str = "data"
+
+    @classmethod
+    def of(cls, model: str, sample: Sample, options: Options) -> "Call":
+        """The call that built a model with these `options` on `sample`."""
+        given = options | {"align": sample.align, "transform": sample.transform}
+        given |= sample.layout.arguments()
+        given |= {name: Variable(name) for name in sample.vectors_given}
+        if sample.error_weights:
+            given["w_error"] = Variable("w_error")
+        return cls(model, None if sample.from_arrays else sample.formula, given)
+
+    @property
+    def wanted(self) -> frozenset[str]:
+        """The options in the table of combinations that it asks for."""
+        given, effects = self.arguments, self.arguments.get("effects", "auto")
+        asked = {
+            "fixed": given.get("panel") is not None and effects not in (None, "random"),
+            "random": effects == "random",
+            "absorbed": given.get("absorb") is not None,
+            "case weights": given.get("weights") is not None,
+            "Durbin terms": np.any(given.get("durbin")),
+            "s()": any(map(_smooths_in, [self.formula, given.get("durbin")])),
+            "endogenous": given.get("endogenous") is not None,
+            "neurons": np.any(given.get("neurons")),
+            "t": given.get("dist") == "t",
+            "Laplace": given.get("dist") == "laplace",
+            "autoregressive": np.any(given.get("spatial_errors")),
+        }
+        covariance = COVARIANCES[self.fit.get("cov_type", "nonrobust")]
+        return frozenset([covariance, *(o for o, value in asked.items() if value)])
+
+    @property
+    def spelling(self) -> dict[str, str]:
+        """How it asks for each option; for the others, how one might."""
+        given, found = self.arguments | self.fit, dict(SPELLING)
+        for option in self.wanted & _ARGUMENTS.keys():
+            name = _ARGUMENTS[option][0]
+            if (value := _shown(name, given.get(name, "auto"))) != "auto":
+                text = repr(value)
+                text = text if '"' in text else text.replace("'", '"')
+                found[option] = f"{name}={text}"
+        return found
+
+    def __str__(self) -> str:
+        kind: Any = MODELS[self.model]
+        taken = inspect.signature(kind).parameters
+        arguments = self.arguments
+        if arguments.get("durbin") == getattr(kind, "durbin_by_default", False):
+            arguments = arguments | {"durbin": taken["durbin"].default}
+        build = _keywords(arguments, taken)
+        if "subset" in arguments:
+            build.append(f"subset={_shown('subset', arguments['subset'])!r}")
+        fit = [repr(self.method)] if self.method else []
+        fit += _keywords(self.fit, inspect.signature(kind.fit).parameters)
+        start = "(endog, exog"
+        if self.formula is not None:
+            start = f".from_formula({self.formula!r}, {self.data}"
+        built = ", ".join([f"snl.{self.model}{start}", "w=w", *build])
+        return f"{built}).fit({', '.join(fit)})"
+
+    def check(self) -> None:
+        """Refuse options that have no estimator together."""
+        cause = combinations.fault(self.model, self.method, self.wanted, self.spelling)
+        if cause:
+            raise CombinationError(f"{cause}. {self.advice()}")
+
+    def advice(self, among: list[Row] = TABLE) -> str:
+        """The nearest call that works: in short, and then in full, to be pasted."""
+        wanted = self.wanted | combinations.rows_of(self.model)[0].fixed
+        row = combinations.nearest(self.model, self.method, wanted, among)
+        moved, lost = self._moved_to(row, wanted), wanted - row.options
+        text = f"The nearest that works is {moved._in_short(row, wanted)}"
+        if lost:
+            text += f", without {combinations.spell(lost, self.spelling)}"
+        return f"{text}:\n    {moved}"
+
+    def _moved_to(self, row: Row, wanted: frozenset[str]) -> "Call":
+        """For that row's estimator, less the options that it lacks."""
+        lost, formula = wanted - row.options, self.formula
+        dropped = {name for option in lost for name in _ARGUMENTS.get(option, [])}
+        arguments = {k: v for k, v in self.arguments.items() if k not in dropped}
+        fit = {k: v for k, v in self.fit.items() if k not in dropped}
+        if "effects" in dropped:
+            arguments["effects"] = None
+        if arguments.get("durbin") is None:
+            source = MODELS[self.model]
+            arguments["durbin"] = getattr(source, "durbin_by_default", False)
+        if "s()" in lost:
+            formula = _without_smooths(formula)
+            arguments["durbin"] = _without_smooths(arguments["durbin"])
+        if "neurons" in row.offered and row.model != self.model:
+            arguments["neurons"] = 0
+        arguments["spatial_errors"] = "autoregressive" in wanted & row.offered or None
+        if not (arguments["spatial_errors"] or row.fixed & {*CHOICES["errors"]}):
+            arguments.pop("w_error", None)
+        if fit.get("cov_type") == "HC0":
+            fit["cov_type"] = "robust"
+        return Call(row.model, formula, arguments, row.method, fit)
+
+    def _in_short(self, row: Row, wanted: frozenset[str]) -> str:
+        spelling = self.spelling
+        asked = [o for o in SPELLING if o in wanted & row.offered and spelling[o]]
+        fit = [f'"{self.method}"'] if self.method else []
+        fit += [spelling[o] for o in asked if o in CHOICES["covariance"]]
+        model = [spelling[o] for o in asked if o not in CHOICES["covariance"]]
+        if "neurons" in row.offered and self.arguments.get("neurons") == 0:
+            model.append("neurons=0")
+        return f"{self.model}({', '.join(['...', *model])}).fit({', '.join(fit)})"
+
+
+def _is_literal(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_literal, value.values()))
+    if isinstance(value, list | tuple):
+        return len(value) < 10 and all(map(_is_literal, value))
+    return value is None or type(value) in (bool, int, float, str, Variable)
+
+
+def _shown(name: str, value: Any) -> Any:
+    """A value that can be typed; or else the argument's own name, standing for it."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if _is_literal(value) else Variable(name)
+
+
+def _keywords(given: Options, taken: Any) -> list[str]:
+    """Those that the parameters `taken` have, and that differ from their defaults."""
+    shown = {k: _shown(k, v) for k, v in given.items() if k in taken and k != "w"}
+    return [f"{k}={v!r}" for k, v in shown.items() if v != taken[k].default]
+
+
+def _smooths_in(formula: Any) -> dict[str, list[str]]:
+    """Each ``s()`` factor of a formula, with the code of its variables."""
+    found = {}
+    for term in parse(formula).rhs_termlist if isinstance(formula, str) else ():
+        for factor in (f for f in term.factors if f.code.startswith("s(")):
+            node = ast.parse(factor.code, mode="eval").body
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                found[factor.code] = [ast.unparse(variable) for variable in node.args]
+    return found
+
+
+def _without_smooths(formula: Any) -> Any:
+    """With an unpenalised spline for each variable of an ``s()``."""
+    if not (smooths := _smooths_in(formula)):
+        return formula
+    text = parse(formula).describe().removeprefix("~ ")
+    for code, variables in smooths.items():
+        splines = " + ".join(f"bs({variable}, df=4)" for variable in variables)
+        text = text.replace(code, splines if len(variables) == 1 else f"({splines})")
+    return text
