@@ -1,7 +1,6 @@
 """The statsmodels face of a fit: labelled coefficients, their tests, and saving."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.regression.linear_model import OLS, WLS, PredictionResults
+from statsmodels.regression.linear_model import PredictionResults
 
 from spatialnl.base import contrasts, habits, storage
 from spatialnl.base.comparison import lr_test
@@ -222,25 +221,8 @@ class FormulaResults(LikelihoodModelResults):
             "Keep params and cov_params() if that is all you need."
         )
 
-    @cached_property
-    def _least_squares(self) -> Any:
-        """The same fit by statsmodels, if this one is plain least squares."""
-        model = self.model
-        if self.method != "OLS" or self.estimate.smoothing or model.sample.effects:
-            return None
-        x = pd.DataFrame(model.exog, model.index, model.param_names)
-        y = pd.Series(model.endog, model.index, name=model.endog_names)
-        root = model.sample.root
-        same = OLS(y, x) if root is None else WLS(y, x, root**2)
-        if self.cov_type == "nonrobust":
-            return same.fit()
-        fit = same.fit(cov_type="HC0", use_t=True)
-        fit._results.cov_params_default = self.estimate.cov
-        fit._results.df_resid_inference = self.df_resid_inference
-        return fit
-
     def __getattr__(self, name: str) -> Any:
-        return habits.explain(self, name, habits.RESULTS, lambda: self._least_squares)
+        return habits.explain(self, name, habits.RESULTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self.model, self)

@@ -1,6 +1,5 @@
 """What of statsmodels' OLS and GLM does not carry over, and what to call instead."""
 
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -99,15 +98,11 @@ RESULTS = _reasons(
 )
 
 
-def explain(
-    owner: Any, name: str, reasons: dict[str, str], ols: Callable[[], Any] | None = None
-) -> Any:
-    """For ``__getattr__``: the attribute of an equal OLS fit, or why there is none."""
+def explain(owner: Any, name: str, reasons: dict[str, str]) -> Any:
+    """For ``__getattr__``: why there is no such attribute."""
     if name not in reasons:
         # Python's own error, or that of a property which does not apply to this fit.
         return object.__getattribute__(owner, name)
-    if ols and (equal := ols()) is not None and hasattr(equal, name):
-        return getattr(equal, name)
     raise AttributeError(f"{type(owner).__name__} has no {name}: {reasons[name]}.")
 
 

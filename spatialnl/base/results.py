@@ -1,6 +1,7 @@
 """The results of any model with weights: everything that follows from f and g."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from spatialnl.base import summary
 from spatialnl.base.instruments import InstrumentTests
+from spatialnl.base.least_squares import as_statsmodels, with_ols_attributes
 from spatialnl.base.panels import EffectsResults
 from spatialnl.base.predictions import Predictions
 from spatialnl.base.specification import SpecificationTests
@@ -24,6 +26,7 @@ from spatialnl.utils.types import (
 )
 
 
+@with_ols_attributes
 class SpatialResults(SpecificationTests, Predictions, EffectsResults, InstrumentTests):
     """What every fit of y = f(Wy) + g(X) + error offers.
 
@@ -94,6 +97,10 @@ class SpatialResults(SpecificationTests, Predictions, EffectsResults, Instrument
         ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
         """
         return summary.as_frames(self, yname, xname, title, alpha, float_format)
+
+    @cached_property
+    def _as_statsmodels(self) -> Any:
+        return as_statsmodels(self)
 
     def _leading_tables(self, alpha: float) -> list[Table]:
         """Tables that come before the coefficients."""

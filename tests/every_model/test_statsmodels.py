@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -184,3 +185,20 @@ def call_with_usual_arguments(method, res):
     needed = [name for name in needed if name not in ("args", "kwargs")]
     if set(needed) <= set(usual):
         method(*map(usual.get, needed))
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("terms", ["x2", "0 + g + x2"])
+def test_what_ols_has_does_not_depend_on_units(data, cov_type, terms):
+    subject = Subject(snl.SLX, f"y ~ {terms} + price + I(price**2)")
+    plain, large = (
+        subject.model(data.assign(price=unit * np.exp(data.x1)), durbin="x2")
+        for unit in (1, 1e7)
+    )
+    res = large.fit(cov_type=cov_type)
+    ols = sm.OLS(plain.endog, plain.exog).fit(cov_type=cov_type)
+    for name in ["rsquared", "rsquared_adj", "ssr", "mse_model"]:
+        assert_allclose(getattr(res, name), getattr(ols, name), err_msg=name)
+    assert_allclose(res.params / res.HC3_se, ols.params / ols.HC3_se)
+    if "0" not in terms:
+        assert_allclose(res.fvalue, ols.fvalue)
