@@ -178,14 +178,15 @@ class Point:
         both[-1, :-1] = 2 * pulled @ self.noise.beside(apart) / self.scale
         return (both + both.T) / 2
 
-    def information(self, moves: Array) -> Array:
-        """The observed information, with the variance concentrated out."""
-        k, pull = self.data.k, self.pull()
-        information = self.r[:-1, :-1].T @ self.r[:-1, :-1] / self.scale
-        information[k:, k:] += (
-            self.stiffness(moves) - 2 * np.outer(pull, pull) / self.data.n
-        )
-        return information
+    def information(self, moves: Array, axes: Array) -> Array:
+        """The observed information along `axes`, with the variance concentrated out."""
+        pull = self.pull()
+        spatial = self.stiffness(moves) - 2 * np.outer(pull, pull) / self.data.n
+        return self._with_least_squares(spatial, axes)
+
+    def _with_least_squares(self, spatial: Array, axes: Array) -> Array:
+        root = self.r[:-1, :-1] @ axes
+        return root.T @ root / self.scale + np.pad(spatial, (self.data.k, 0))
 
     def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
         """The triangle to step by: that on which the smoothness was chosen."""

@@ -177,7 +177,13 @@ class NonlinearSAR(SpatialModel):
                 "steeper, so bands there are not reliable. A trend may be missing."
             )
             estimate.problems.append(StabilityWarning(message))
-        if not (found.converged and regular):
+        if found.converged and not regular:
+            message = (
+                "The information matrix is not positive definite, so this is no "
+                "regular maximum, and the standard errors are not valid. Lower k."
+            )
+            estimate.problems.append(ConvergenceWarning(message))
+        elif not found.converged:
             message = (
                 "The optimiser stopped before it converged. Raise maxiter, or lower k."
             )

@@ -98,20 +98,18 @@ class RobustPoint(Point):
             else working
         )
 
-    def information(self, moves: Array) -> Array:
+    def information(self, moves: Array, axes: Array) -> Array:
         """Minus the equation's derivative, in a symmetric form with the same mean."""
-        information = self.r[:-1, :-1].T @ self.r[:-1, :-1] / self.scale
-        information[self.data.k :, self.data.k :] += self._derivative(moves)
+        information = self._with_least_squares(self._derivative(moves), axes)
         if invert_information(information)[1]:
             return information
         # One wild residual in a tail can spoil it; the likelihood's has no such term.
-        return Point(self.data, self.params, self.scale, self.error_curve).information(
-            moves
-        )
+        plain = Point(self.data, self.params, self.scale, self.error_curve)
+        return plain.information(moves, axes)
 
-    def unit_scores(self, bread: Array) -> Array:
-        """Each unit's term of the equation, with leverage allowed for."""
-        instruments = self.rows[:, :-1].copy()
+    def unit_scores(self, bread: Array, axes: Array) -> Array:
+        """Each unit's term of the equation along `axes`, with leverage allowed for."""
+        instruments = self.rows[:, :-1] @ axes
         leverage = row_variances(instruments, bread) / self.scale
         instruments[:, self.data.k :] -= self._removed
         e = leave_one_out(self.innovations, leverage, self.scale)

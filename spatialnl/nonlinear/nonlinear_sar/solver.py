@@ -160,23 +160,30 @@ class Solver:
         A weak bend is often shrunk to nothing, so bands that took the chosen smoothness
         as known would be too narrow. The first is averaged over the plausible ones.
         """
-        at, chosen = found.at, found.smoothness.penalty
-        information = at.information(found.moves)
-        plain, regular = invert_information(information + np.diag(chosen / at.scale))
-        if not regular:
-            return plain, plain, False
+        at, chosen, k = found.at, found.smoothness.penalty, self.data.k
+        # Along these axes X is orthonormal, so collinear columns cost no digits.
+        r, axes = penalize(at.r, chosen[:k]), np.eye(len(chosen))
+        axes[:k] = solve_upper(r[:k, :k], np.hstack([np.eye(k), -r[:k, k:-1]]))
+
+        def prior(penalty: Array) -> Array:
+            return axes.T * (penalty / at.scale) @ axes
+
+        information = at.information(found.moves, axes)
+        plain, regular = invert_information(information + prior(chosen))
         meat = None
         if isinstance(at, RobustPoint) and dependence:
             pairs = dependence.pairs(at.feedback, at.innovations / np.sqrt(at.scale))
-            scores = at.unit_scores(plain)
+            scores = at.unit_scores(plain, axes)
             meat = sandwich(np.eye(len(plain)), scores, dependence, pairs=pairs)
+        others = [(1.0, chosen, np.zeros(len(chosen)))]
+        if regular:
+            others = plausible_penalties(
+                found.working, chosen, self.groups[-1], known_scale(at.scale)
+            )
         covs, weights = [], []
-        for weight, penalty, shift in plausible_penalties(
-            found.working, chosen, self.groups[-1], known_scale(at.scale)
-        ):
-            prior = np.diag(penalty / at.scale)
-            bread, usable = invert_information(information + prior)
-            spread = bread if meat is None else bread @ (meat + prior) @ bread
-            covs.append(spread + np.outer(shift, shift))
+        for weight, penalty, shift in others:
+            bread, usable = invert_information(information + prior(penalty))
+            spread = bread if meat is None else bread @ (meat + prior(penalty)) @ bread
+            covs.append(axes @ spread @ axes.T + np.outer(shift, shift))
             weights.append(weight if usable else 1e-300)
-        return np.average(covs, axis=0, weights=weights), plain, True
+        return np.average(covs, axis=0, weights=weights), axes @ plain @ axes.T, regular
