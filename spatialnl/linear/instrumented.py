@@ -9,6 +9,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.settings import Settings, for_refits
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.estimation.concentrated import check_identified
+from spatialnl.estimation.covariance import inverse_from_root
 from spatialnl.estimation.dependence import Clusters
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.moments import Moments
@@ -172,8 +173,7 @@ class InstrumentedModel(GaussianModel):
             cov = dependence.spread(dependence.rows(spare, e))
         plain = estimate if not self.error_name else two_stage(staged, [], None, False)
         left = staged.y - staged.z @ plain.params
-        inverse = np.linalg.pinv(triangle(staged.fitted))
-        spread = left @ left / noise.df * inverse @ inverse.T
+        spread = left @ left / noise.df * inverse_from_root(triangle(staged.fitted))
         return Instrumented(
             staged.first.under(dependence),
             spare.T @ e,

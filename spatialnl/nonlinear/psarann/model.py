@@ -241,7 +241,7 @@ class PSARANN(SpatialModel):
         noise = self._filter(how)
         r = triangle(*map(noise.having(None), (self.exog, self.sample.w @ y, y)))
         check_identified(r, self.endog_names, True)
-        scaling = fitting.Scaling(r, self.exog, self.hidden.matrix)
+        scaling = fitting.Scaling(r, self.exog, self.hidden.matrix, noise.root)
         dist, scale, df = (self.options[name] for name in ("dist", "scale", "df"))
         jacobian = get_jacobian(self.sample.w, how.logdet)
         return scaling, fitting.build_likelihood(

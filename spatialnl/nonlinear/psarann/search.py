@@ -38,8 +38,10 @@ class Scaling:
     a bias), and y is divided by the size of its least-squares residuals.
     """
 
-    def __init__(self, r: Array, x: Array, z: Array) -> None:
+    def __init__(self, r: Array, x: Array, z: Array, root: Array | None) -> None:
         n, k = x.shape
+        # Only the ratios of case weights matter, so the prior must not see their level.
+        r = r if root is None else r / np.sqrt(np.mean(root**2))
         self.unit = abs(r[-1, -1]) / np.sqrt(n)
         # The signs of a QR factor depend on the order of the rows.
         self.x_map = np.sqrt(n) * solve_upper(

@@ -1,0 +1,88 @@
+"""How to ask for each option in the table of combinations, and data for them."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+from helpers import dense_inverse, lattice, sample
+from scipy import sparse
+
+import spatialnl as snl
+from spatialnl.parts.combinations import TABLE
+
+#: SDM and SDEM are SAR and SEM with Durbin terms.
+DISTINCT = [row for row in TABLE if row.model not in ("SDM", "SDEM")]
+W = lattice(11)
+STACKED = sparse.block_diag([W, W], "csr")
+#: What a user can ask for, as arguments of the model or of its fit.
+MODEL = {
+    "Durbin terms": {"durbin": "x1"},
+    "neurons": {"neurons": 1},
+    "t": {"dist": "t"},
+    "Laplace": {"dist": "laplace"},
+    "autoregressive": {"spatial_errors": True},
+    "fixed": {"panel": ("unit", "year"), "effects": "both"},
+    "random": {"panel": ("unit", "year"), "effects": "random"},
+    "endogenous": {"endogenous": "x1 ~ z"},
+    "absorbed": {"absorb": "g"},
+    "case weights": {"weights": "size"},
+}
+FIT = {
+    "robust": {"cov_type": "robust"},
+    "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}},
+    "Conley": {"cov_type": "conley"},
+}
+ALTERNATIVES = [
+    ["Durbin terms"],
+    ["s()"],
+    ["neurons", "endogenous"],
+    ["t", "Laplace"],
+    ["autoregressive"],
+    ["fixed", "absorbed", "random"],
+    ["case weights"],
+    list(FIT),
+]
+
+
+@cache
+def combination_data():
+    rng, n = np.random.default_rng(0), W.shape[0]
+    errors = dense_inverse(STACKED, 0.3) @ rng.normal(0, 0.5, 2 * n)
+    errors += np.tile(rng.normal(0, 0.8, n), 2)
+    found = sample(STACKED, 0.4, lambda d: d.x1 + 3 * np.tanh(2 * d.x2), errors=errors)
+    year, unit = np.divmod(np.arange(2 * n), n)
+    return found.assign(
+        z=found.x1 + rng.normal(0, 0.3, 2 * n),
+        year=year,
+        unit=unit,
+        size=rng.uniform(1, 2, 2 * n),
+    )
+
+
+def requests():
+    asked = itertools.product(*([None, *options] for options in ALTERNATIVES))
+    return [frozenset(options) - {None} for options in asked]
+
+
+def covering(row):
+    """A few of its requests, among which any two options meet, or are left out."""
+
+    def pairs(wanted):
+        chosen = [wanted & {*options} or i for i, options in enumerate(ALTERNATIVES)]
+        return set(itertools.combinations(chosen, 2))
+
+    left = {wanted: pairs(wanted) for wanted in requests() if wanted <= row.offered}
+    while left[best := max(left, key=lambda wanted: len(left[wanted]))]:
+        yield best
+        left = {wanted: some - left[best] for wanted, some in left.items()}
+
+
+def fit(model, method, wanted, data):
+    arguments = {"neurons": 0} if model == "PSARANN" else {}
+    arguments |= {k: v for o in wanted for k, v in MODEL.get(o, {}).items()}
+    settings = {k: v for o in wanted for k, v in FIT.get(o, {}).items()}
+    settings |= {"starts": 2} if model == "PSARANN" else {}
+    formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
+    w = W if "panel" in arguments else STACKED
+    built = getattr(snl, model).from_formula(formula, data, w, **arguments)
+    return built.fit(**settings, **({"method": method} if method else {}))

@@ -1,0 +1,238 @@
+"""The same data give the same answer however they are spelt, under every option.
+
+The options come from the table of combinations, so a new one inherits these tests.
+"""
+
+import inspect
+from dataclasses import dataclass
+from functools import cache
+from numbers import Real
+
+import libpysal
+import numpy as np
+import pandas as pd
+import pytest
+from combos import DISTINCT, FIT, MODEL, W, combination_data, covering
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from spellings import PERIODS
+
+import spatialnl as snl
+
+pytestmark = [
+    pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
+    pytest.mark.filterwarnings("ignore:The errors. variance changes"),
+]
+POOLED = {"panel": ("unit", "year"), "effects": None}
+IDS = {
+    "count": lambda i: i,
+    "from 1, as floats": lambda i: i + 1.0,
+    "text": lambda i: np.char.add("u", i.astype(str)),
+    "padded": lambda i: np.char.zfill((1000 + 7 * i).astype(str), 5),
+    "falling": lambda i: 9000 - 3 * i,
+}
+CATEGORIES = {
+    "text": lambda g: g,
+    "renamed": lambda g: g.map({"a": "Zeta", "b": "alpha", "c": "10"}),
+    "numbers": lambda g: g.map({"a": 3.5, "b": -1.0, "c": 2.0}),
+    "categorical": lambda g: g.astype(pd.CategoricalDtype(["c", "none", "a", "b"])),
+}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """Columns become ``scale * (column + shift)``, and y keeps its origin."""
+
+    scales: tuple = (1, 1, 1, 1, 1)
+    shifts: tuple = (0, 0, 0)
+    single: bool = False
+    shuffle: int | None = None
+    ids: str = "count"
+    periods: str = "years"
+    categories: str = "text"
+
+    def data(self):
+        data = combination_data().copy()
+        # Rounded first, so that a float32 holds the same numbers.
+        measured = ["x1", "x2", "z", "y", "size"]
+        data[measured] = data[measured].astype("float32").astype(float)
+        data[measured] = (data[measured] + [*self.shifts, 0, 0]) * np.array(self.scales)
+        if self.single:
+            data[measured] = data[measured].astype("float32")
+        data = data.assign(
+            unit=IDS[self.ids](data.unit.to_numpy()),
+            year=PERIODS[self.periods](data.year.to_numpy()),
+            g=CATEGORIES[self.categories](data.g),
+        )
+        if self.shuffle is None:
+            return data
+        return data.sample(frac=1, random_state=self.shuffle)
+
+    def w(self):
+        ids = IDS[self.ids](np.arange(W.shape[0])).tolist()
+        return libpysal.graph.Graph.from_sparse(W, ids)
+
+    def fit(self, row, wanted):
+        arguments = {"neurons": 0} if row.model == "PSARANN" else {}
+        arguments |= {k: v for o in wanted for k, v in MODEL.get(o, {}).items()}
+        options = {k: v for o in wanted for k, v in FIT.get(o, {}).items()}
+        options |= {"method": row.method} if row.method else {}
+        options |= {"starts": 2} if row.model == "PSARANN" else {}
+        arguments = POOLED | arguments
+        formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
+        kind = getattr(snl, row.model)
+        return kind.from_formula(formula, self.data(), self.w(), **arguments).fit(
+            **options
+        )
+
+
+_POWERS = st.sampled_from([1, 1e-6, 1e-2, 3, 1e4, 1e7])
+_LABELS = {
+    "shuffle": st.integers(0, 99),
+    "ids": st.sampled_from(list(IDS)),
+    "periods": st.sampled_from(list(PERIODS)),
+    "categories": st.sampled_from(list(CATEGORIES)),
+}
+relabelled = st.builds(Spelling, single=st.booleans(), **_LABELS)
+rescaled = st.builds(
+    Spelling,
+    scales=st.tuples(*[_POWERS] * 5),
+    shifts=st.tuples(*[st.sampled_from([0, -3, 2000])] * 3),
+    **_LABELS,
+)
+every_row = pytest.mark.parametrize(
+    "row",
+    DISTINCT,
+    ids=[f"{r.model} {r.method} {i}" for i, r in enumerate(DISTINCT)],
+)
+quick = settings(
+    max_examples=4, deadline=None, derandomize=True, phases=[Phase.generate]
+)
+
+
+@cache
+def plain_fit(row, wanted):
+    return Spelling().fit(row, wanted)
+
+
+def in_plain_units(res, spelling):
+    """The figures that a user would publish, in the units of the plain data."""
+    x1, x2, _, y, size = spelling.scales
+    impacts = res.impacts().summary_frame()
+    units = np.repeat([y / {"x1": x1, "x2": x2}[n] for n in res.impacts().names], 3)
+    spatial = res.params.index.intersection(["x1", "W_x1", "rho", "lambda", "theta"])
+    found = {
+        "impacts": impacts[["estimate", "std_err", "lower", "upper"]].T / units,
+        "t": res.tvalues[spatial],
+        "scale": res.scale / y**2 / (size if res.model.sample.root is not None else 1),
+        "terms": res.term_tests()[["edf", "statistic"]],
+        "resid": res.resid.sort_index() / y,
+        "prediction": res.get_prediction().summary_frame().sort_index() / y,
+        "fit": [res.pseudo_rsquared, res.df_resid, res.df_resid_inference],
+    }
+    if res.structure.lag.index.size:
+        found["V"] = res.v_test(reps=1).statistic
+        found["score"] = res.linearity_test(reps=1).statistic
+    if hasattr(res, "first_stages"):
+        found["first stages"] = res.first_stages
+        found["rank"] = res.kleibergen_paap_test().statistic
+        found["AK"] = res.anselin_kelejian_test().statistic
+    return found
+
+
+def attributes(res):
+    """Every public attribute that holds numbers, but for random draws."""
+    found = {}
+    for name, value in inspect.getmembers(res):
+        if name in ("draws", "ess"):
+            continue
+        if isinstance(value, pd.Series | pd.DataFrame) and name[0] != "_":
+            by_level = name.endswith("_effects")
+            found[name] = np.sort(value) if by_level else value.sort_index()
+        elif isinstance(value, Real) and name[0] != "_":
+            found[name] = value
+    return found
+
+
+def tolerance(row):
+    """Searches stop at a small share of a standard error, and draws are random."""
+    if row.method == "mcmc":
+        # Four Monte Carlo errors of the difference of two quantiles of 10,000 draws.
+        return 0.05
+    return {"NonlinearSAR": 1e-3, "PSARANN": 1e-3}.get(row.model, 1e-4)
+
+
+def assert_agree(found, expected, tolerance):
+    assert found.keys() == expected.keys()
+    for name, value in expected.items():
+        value = np.asarray(value, float)
+        slack = tolerance * np.nanmax(np.abs(value), initial=0)
+        assert_allclose(np.asarray(found[name], float), value, 0, slack, err_msg=name)
+
+
+@every_row
+@quick
+@given(st.data(), rescaled)
+def test_units_and_origins(row, drawn, spelling):
+    wanted = drawn.draw(st.sampled_from(list(covering(row))))
+    expected = in_plain_units(plain_fit(row, wanted), Spelling())
+    found = in_plain_units(spelling.fit(row, wanted), spelling)
+    assert_agree(found, expected, tolerance(row))
+
+
+@every_row
+@quick
+@given(st.data(), relabelled)
+def test_labels_order_and_precision(row, drawn, spelling):
+    wanted = drawn.draw(st.sampled_from(list(covering(row))))
+    res, expected = spelling.fit(row, wanted), plain_fit(row, wanted)
+    assert_agree(attributes(res), attributes(expected), tolerance(row))
+    assert res.warnings == expected.warnings
+
+
+@pytest.mark.filterwarnings("ignore:The covariance matrix was not positive")
+@quick
+@given(rescaled, st.sampled_from([{"cutoff": 2.0}, {"k": 6, "kernel": "uniform"}]))
+def test_conley_errors_by_distance(spelling, reach):
+    def t_values(spelling):
+        data, scale = spelling.data(), spelling.scales[0]
+        places = scale * (np.column_stack(np.divmod(data.index % 121, 11)) + 1e5)
+        keywords = reach | {"coords": places, "lags": 1}
+        keywords |= {"cutoff": scale * reach["cutoff"]} if "cutoff" in reach else {}
+        options = {"panel": ("unit", "year"), "absorb": "g"}
+        model = snl.SAR.from_formula("y ~ x1 + x2", data, spelling.w(), **options)
+        res = model.fit("2sls", cov_type="conley", cov_kwds=keywords)
+        return [*res.tvalues, res.first_stage.statistic, res.overid_test().statistic]
+
+    assert_allclose(t_values(spelling), t_values(Spelling()), 1e-5)
+
+
+def test_the_level_of_case_weights_does_not_reach_the_neurons_prior():
+    data, options = combination_data(), POOLED | {"decay": 1.0, "weights": "size"}
+    plain, large = (
+        snl.PSARANN.from_formula("y ~ x1 + x2", frame, W, **options).fit()
+        for frame in (data, data.eval("size = 1e4 * size"))
+    )
+    assert_allclose(large.tvalues, plain.tvalues, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*all but collinear")
+@pytest.mark.parametrize("row", DISTINCT, ids=lambda r: f"{r.model} {r.method}")
+def test_the_square_of_a_year(row):
+    data = combination_data().eval("t = index % 6")
+    options = {"method": row.method} if row.method else {}
+    options |= FIT["robust"] if "robust" in row.offered else {}
+    arguments = {"hidden": "x2"} if row.model == "PSARANN" else {}
+    model = getattr(snl, row.model).from_formula
+    centred, raw = (
+        model("y ~ x1 + x2 + t + I(t**2)", frame, W, **POOLED, **arguments).fit(
+            **options
+        )
+        for frame in (data.eval("t = t - 2"), data.eval("t = t + 2015"))
+    )
+    names = ["x1", "I(t ** 2)"]
+    assert_allclose(raw.params[names], centred.params[names], 1e-3)
+    assert_allclose(raw.bse[names], centred.bse[names], 1e-3)
+    assert raw.warnings == centred.warnings
