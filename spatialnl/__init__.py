@@ -45,6 +45,7 @@ from spatialnl.nonlinear.spline_sar.model import SplineSAR
 from spatialnl.nonlinear.spline_sar.results import SplineResults
 from spatialnl.nonlinear.yatchew.model import YatchewSAR
 from spatialnl.nonlinear.yatchew.results import YatchewResults
+from spatialnl.version import VERSION
 from spatialnl.weights.builders import (
     bishop,
     inverse_distance,
@@ -52,7 +53,7 @@ from spatialnl.weights.builders import (
     sphere_of_influence,
 )
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AccuracyWarning",

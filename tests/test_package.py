@@ -25,7 +25,7 @@ LAYERS = [
     ["jacobian", "weights", "saving"],
     ["inputs"],
     ["utils"],
-    ["exceptions"],
+    ["exceptions", "version"],
 ]
 
 

@@ -31,6 +31,8 @@ class FormulaResults(LikelihoodModelResults):
         self.cov_type = estimate.options.get("cov_type", "nonrobust")
         self.cov_kwds = as_given(estimate.options.get("cov_kwds"))
         self.converged = estimate.converged
+        #: The version of spatialnl that made the fit, which loading does not change.
+        self.version = estimate.version
         self.mle_retvals = {"converged": self.converged}
         #: The warnings of the fit, as text.
         self.warnings = [*model.sample.warnings, *map(str, estimate.problems)]

@@ -14,6 +14,7 @@ from spatialnl.exceptions import (
 )
 from spatialnl.jacobian import Curve
 from spatialnl.utils.types import Array, Options
+from spatialnl.version import VERSION
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class Estimate:
     variance_ratio: float | None = None
     #: The number of clusters that the covariance rests on, if it has any.
     clusters: int | None = None
+    #: That of the spatialnl which made it.
+    version: str = VERSION
 
     @property
     def converged(self) -> bool:

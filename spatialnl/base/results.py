@@ -41,6 +41,8 @@ class SpatialResults(SpecificationTests, Predictions, EffectsResults, Instrument
         For likelihood fits.
     nobs : int
     converged : bool
+    version : str
+        That of the spatialnl which made the fit.
     warnings : list of str
         What the fit warned of. The summary repeats it.
 

@@ -25,6 +25,7 @@ from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError, silenced
 from spatialnl.saving import code
 from spatialnl.saving.codec import Codec, Named
+from spatialnl.version import VERSION
 from spatialnl.weights.matched import Weights
 
 FORMAT_VERSION = 4
@@ -46,6 +47,7 @@ def reduce(model: Any, results: Any = None) -> tuple[Any, ...]:
     words = re.findall(r"\w+", f"{sample.formula} {model.options}")
     namespace = {k: Named(k, v, words) for k, v in sample.namespace.items()}
     state = {
+        "version": VERSION,
         "model": _describe_class(type(model)),
         "sample": dataclasses.replace(sample, namespace=namespace),
         "options": model.options,
@@ -133,6 +135,7 @@ def _from_format_3(state: dict[str, Any]) -> None:
         formula = " + ".join([*sorted(map(quote, lost)), formula])
         sample.layout = dataclasses.replace(sample.layout, endogenous=formula)
     if estimate := state["estimate"]:
+        estimate.version = "0.1.0"
         keywords = estimate.options.get("cov_kwds") or {}
         if "groups" in keywords:
             estimate.clusters = int(keywords["groups"].max(axis=0).min()) + 1

@@ -11,6 +11,7 @@ from spatialnl.design.cautions import response_note
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
 from spatialnl.utils.arguments import examples
+from spatialnl.version import VERSION
 
 #: A spline term with more columns than this is shown by its test alone.
 _LONG_BASIS = 6
@@ -52,6 +53,13 @@ def notes(results: Any) -> list[str]:
         )
     found += response_note(results.model.endog, results.model.endog_names)
     return found + results.model.regressors.notes + results.estimate.notes
+
+
+def version_note(results: Any) -> str:
+    """So that a published result can be traced."""
+    if results.version == VERSION:
+        return f"Fitted by spatialnl {VERSION}."
+    return f"Fitted by spatialnl {results.version}, and summarised by {VERSION}."
 
 
 def summarize(
@@ -98,7 +106,7 @@ def summarize(
             f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
         )
     tables.append(results._coefficient_table(table, alpha))
-    remarks += results._leftover_notes()
+    remarks += [*results._leftover_notes(), version_note(results)]
     title = title or f"{type(results.model).__name__} Regression Results"
     if slim:
         tables = [tables[0], tables[-1]]

@@ -205,6 +205,7 @@ class GWRResults(FormulaResults):
             notes.append(
                 f"The bandwidth was chosen by {o['criterion'].replace('aic', 'AIC')}."
             )
+        notes.append(summary.version_note(self))
         tables = [summary.head(self, facts, yname), Table.of_frame(table)]
         return Summary(title or "GWR Regression Results", tables, notes, self.warnings)
 
