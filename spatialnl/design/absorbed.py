@@ -14,7 +14,6 @@ from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import (
     RANK_TOLERANCE,
     independent_columns,
-    row_sums,
     triangle,
 )
 from spatialnl.utils.stack import blocks_of
@@ -69,7 +68,7 @@ class Effects:
         if self.periods is None:
             return None
         parts = [block.matrix for block in blocks_of(w)] or [w]
-        sums = np.concatenate([row_sums(part) for part in parts])
+        sums = np.concatenate([part.sum(axis=1) for part in parts])
         return float(sums.max()) if np.ptp(sums) <= 1e-10 * sums.max() else None
 
     def closed_under(self, w: Sparse) -> bool:

@@ -7,7 +7,7 @@ from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.jacobian import Curve
 from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import row_variances, solve_upper, upper_factor
+from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 
 
@@ -20,20 +20,6 @@ def trace_products(feedback: Feedback, value: float, curve: Curve) -> Products:
     gram = within_gram(curve.jacobian.at(value), noise, form)
     square = np.array([[-curve(value)[2]]])
     return Products(square, np.array([[gram]]), square)
-
-
-def inverse_from_root(root: Array, spatial: Array | None = None) -> Array:
-    """The inverse of root'root, plus `spatial` in its last corner.
-
-    Working on square roots keeps the digits that nearly collinear columns need.
-    """
-    spatial = np.empty((0, 0)) if spatial is None else spatial
-    values, vectors = np.linalg.eigh(spatial)
-    rows = (vectors * np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))).T
-    rows = np.pad(rows, ((0, 0), (root.shape[1] - len(spatial), 0)))
-    r = upper_factor(np.vstack([root, rows]))
-    inverse = solve_upper(r, np.eye(len(r)))
-    return inverse @ inverse.T
 
 
 def less_excess(inverse: Array, products: Products, spatial: Array) -> Array:

@@ -9,8 +9,9 @@ from spatialnl.estimation.correction import Balanced
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
+from spatialnl.estimation.positive import positive_part
 from spatialnl.estimation.smoothness import penalize
-from spatialnl.utils.linalg import columns, extend_triangle, triangle
+from spatialnl.utils.linalg import columns, invert_information, triangle
 from spatialnl.utils.types import Array
 
 
@@ -60,17 +61,13 @@ class GaussianCovariance:
                 np.sqrt(at.scale * noise.n) / (np.linalg.norm(noise.weigh(trend)) or 1),
             )
             mean_lag = noise(self.lag.coarse(1e-4 * share).lagged(trend))
-            if noise.errors or noise.effects or noise.root is not None:
-                root = triangle(noise(x), mean_lag)
-            else:
-                root = extend_triangle(self.likelihood.r[:k, :k], x, mean_lag)
-            root = penalize(root, at.ridge.penalty)
+            root = penalize(triangle(noise(x), mean_lag), at.ridge.penalty)
         root = np.pad(root, ((0, 0), (0, int(noise.errors is not None))))
         root = root / np.sqrt(at.scale)
         if not self.spatial:
-            return covariance.inverse_from_root(root)
+            return invert_information(root=root)[0]
         traces = self._products.gram + self._products.curvature - self._through_scale
-        inverse = covariance.inverse_from_root(root, traces)
+        inverse = invert_information(positive_part(traces), root=root)[0]
         return covariance.less_excess(
             inverse, self._products, np.arange(k, len(inverse))
         )
@@ -85,10 +82,11 @@ class GaussianCovariance:
             regressors = columns(regressors, noise.regressor(u))
             root = penalize(triangle(regressors), at.ridge.penalty)
         if not self.spatial:
-            bread = covariance.inverse_from_root(root / np.sqrt(scale))
+            bread = invert_information(root=root / np.sqrt(scale))[0]
             scores = dependence.rows(regressors, e / scale)
             return covariance.sandwich(bread, scores, dependence, prior)
-        bread = covariance.inverse_from_root(root / np.sqrt(scale), self._curvature())
+        curvature = positive_part(self._curvature())
+        bread = invert_information(curvature, root=root / np.sqrt(scale))[0]
         own = self.feedback.own
         scores = covariance.gaussian_scores(regressors, e, scale, bread, own, noise)
         pairs = dependence.pairs(self.feedback, e / np.sqrt(scale))

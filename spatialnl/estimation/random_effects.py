@@ -199,8 +199,8 @@ class RandomEffectsLikelihood:
         at, theta, spatial = fit.at, fit.theta, None
         if at.lag_curve:
             _, slope, bend = at.lag_curve(at.rho)
-            spatial = np.array([[-bend - 2 * slope**2 / at.ridge.df]])
-        given = covariance.inverse_from_root(at.r[:-1, :-1] / at.scale**0.5, spatial)
+            spatial = np.array([[max(-bend - 2 * slope**2 / at.ridge.df, 0)]])
+        given = invert_information(spatial, root=at.r[:-1, :-1] / at.scale**0.5)[0]
         given = np.pad(given, (0, len(theta) - 1))
         free = slice(int(fit.vanishes), None)
         drift = approx_fprime(

@@ -126,7 +126,10 @@ class LocalRegression:
         return sums.T[index]
 
     def solve(self, sums: Array) -> LocalFit:
-        """From one bandwidth's sums, by Gauss-Jordan steps on all places at once."""
+        """From one bandwidth's sums, by Gauss-Jordan steps on all places at once.
+
+        Their pivots tell which places are singular, where LAPACK would stop at one.
+        """
         a = self._symmetric(sums)
         diagonal = np.einsum("iin->in", a).copy()
         singular = np.zeros(len(sums), bool)
@@ -163,7 +166,7 @@ class LocalRegression:
 
     def residuals(self, fit: LocalFit) -> tuple[Array, Array]:
         """The residuals and leverages of a fit at the observations."""
-        leverage = np.einsum("ni,nij,nj->n", self.x, fit.inverse, self.x)
+        leverage = quadratic_forms(self.x, fit.inverse)
         return self.y - np.einsum("ni,ni->n", self.x, fit.beta), leverage
 
     def score(self, fit: LocalFit, criterion: str) -> float:
@@ -231,6 +234,11 @@ class LocalRegression:
                 return best
             evaluate(np.array([left + best, best + right]) / 2)
         return high
+
+
+def quadratic_forms(x: Array, matrices: Array) -> Array:
+    """x_i' A_i x_i, for a row of `x` and a matrix at each place."""
+    return np.einsum("ni,nij,nj->n", x, matrices, x)
 
 
 def _blocks(places: Array, size: int) -> list[Array]:

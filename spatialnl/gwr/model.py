@@ -15,7 +15,7 @@ from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
 from spatialnl.estimation.concentrated import check_identified, gaussian_loglike
 from spatialnl.exceptions import BoundaryWarning, InputError
-from spatialnl.gwr.local import LocalRegression
+from spatialnl.gwr.local import LocalRegression, quadratic_forms
 from spatialnl.gwr.results import (
     COORDINATES,
     GWRResults,
@@ -204,7 +204,7 @@ class GWR(FormulaModel):
         variances = local.variances(local.points.xyz, fit, bandwidth, n_jobs)
         df = n - size
         if df_method == "gwr4":
-            df += np.einsum("ni,nij,nj", local.x, variances, local.x) - size
+            df += quadratic_forms(local.x, variances).sum() - size
         scale, centred = e @ e / df, y - y.mean()
         moments = np.column_stack([np.ones(n), centred, centred**2, e**2])
         mass, first, second, errors = local.sums(

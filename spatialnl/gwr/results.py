@@ -16,7 +16,7 @@ from spatialnl.diagnostics.moran import bootstrap_moran
 from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.effects.simulation import draw
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
-from spatialnl.gwr.local import LocalRegression
+from spatialnl.gwr.local import LocalRegression, quadratic_forms
 from spatialnl.inputs.points import coordinates, geometry_of, latitude_first
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_choice, examples
@@ -258,7 +258,7 @@ class GWRResults(FormulaResults):
         (49, 6)
         """
         x, beta, cov, index = self._local_fits(exog, coords, transform)
-        variance = np.einsum("ni,nij,nj->n", x, cov(), x)
+        variance = quadratic_forms(x, cov())
         return self._intervals(np.sum(x * beta, axis=1), variance, self.scale, index)
 
     def _local_fits(self, exog: Values, coords: Any, transform: bool) -> _LocalFits:
@@ -330,7 +330,7 @@ class GWRResults(FormulaResults):
         change = np.sum(x * beta, axis=1)
         if alpha is None:
             return pd.Series(change, index, name="change")
-        variance = np.einsum("ni,nij,nj->n", x, cov(), x)
+        variance = quadratic_forms(x, cov())
         return self._change_table(change, variance, alpha).set_axis(index)
 
     @property

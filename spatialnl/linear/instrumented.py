@@ -9,7 +9,6 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.settings import Settings, for_refits
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.estimation.concentrated import check_identified
-from spatialnl.estimation.covariance import inverse_from_root
 from spatialnl.estimation.dependence import Clusters
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.moments import Moments
@@ -24,7 +23,7 @@ from spatialnl.linear.family import GaussianModel
 from spatialnl.linear.twostage import Staged, TwoStageDetails, two_stage
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.arguments import check_choice, check_count, unnamed
-from spatialnl.utils.linalg import columns, regress, triangle
+from spatialnl.utils.linalg import columns, invert_information, regress, triangle
 from spatialnl.utils.types import Array, Options
 
 _METHODS = {"2SLS": "2sls", "GMM": "gmm"}
@@ -173,7 +172,7 @@ class InstrumentedModel(GaussianModel):
             cov = dependence.spread(dependence.rows(spare, e))
         plain = estimate if not self.error_name else two_stage(staged, [], None, False)
         left = staged.y - staged.z @ plain.params
-        spread = left @ left / noise.df * inverse_from_root(triangle(staged.fitted))
+        spread = left @ left / noise.df * invert_information(root=staged.fitted)[0]
         return Instrumented(
             staged.first.under(dependence),
             spare.T @ e,

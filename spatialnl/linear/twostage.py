@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.estimation import covariance
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.instruments import FirstStage
 from spatialnl.estimation.smoothness import (
@@ -15,7 +14,7 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import columns, solve_upper, triangle
+from spatialnl.utils.linalg import columns, invert_information, solve_upper, triangle
 from spatialnl.utils.types import Array
 
 
@@ -58,7 +57,7 @@ def two_stage(
     r = penalize(r, chosen.penalty)
     params = solve_upper(r[:-1, :-1], r[:-1, -1])
     e = y - staged.z @ params
-    bread = covariance.inverse_from_root(r[:-1, :-1])
+    bread = invert_information(root=r[:-1, :-1])[0]
     spent = len(params) - np.diag(bread) @ chosen.penalty
     scale = e @ e / (len(y) - swept - spend * spent)
     cov, first, k = scale * bread, staged.first, len(params)

@@ -1,18 +1,15 @@
 """Dense algebra on tall, thin matrices that is indifferent to column scale."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
-from spatialnl.utils.blas import thin_products
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import Array
 
 #: A column is dependent when the earlier ones leave less than this share of it.
 RANK_TOLERANCE = 1e-10
 #: Up to this many rows, traces of operators use every unit vector.
 EXACT_ROWS = 4000
-_TALL = 10_000
 _BYTE_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8) - 1
 
 
@@ -44,49 +41,11 @@ def triangle(*parts: Array) -> Array:
     """
     if not sum(part.size for part in parts):
         return np.empty((0, 0))
-    if (n := len(parts[0])) >= _TALL:
-        with thin_products((n, sum(part.size for part in parts) // n)):
-            if (r := _by_products(parts)) is not None:
-                return r
-    blocks = [upper_factor(block) for block in _row_blocks(parts, 2048)]
-    r = blocks[0] if len(blocks) == 1 else upper_factor(np.vstack(blocks))
+    starts = range(0, len(parts[0]), 2048)
+    blocks = (columns(*(part[at : at + 2048] for part in parts)) for at in starts)
+    factors = [upper_factor(block) for block in blocks]
+    r = factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
-
-
-def _row_blocks(parts: Sequence[Array], rows: int) -> Iterator[Array]:
-    for at in range(0, len(parts[0]), rows):
-        yield columns(*(part[at : at + rows] for part in parts))
-
-
-def _by_products(parts: Sequence[Array]) -> Array | None:
-    """`triangle` by Cholesky's method twice, unless the columns are near collinear.
-
-    The second pass, on columns that are almost orthonormal, restores the digits.
-    """
-    with np.errstate(all="ignore"):
-        blocks = (block.astype(float, copy=False) for block in _row_blocks(parts, 8192))
-        gram = np.sum([block.T @ block for block in blocks], axis=0)
-    sizes = np.sqrt(np.diag(gram))
-    if not np.all((sizes > 1e-100) & (sizes < 1e100)):
-        return None
-    gram = gram / np.outer(sizes, sizes)
-    if np.linalg.eigvalsh(gram)[0] < 1e-9:
-        return None
-    first = np.linalg.cholesky(gram).T
-    inverse = np.linalg.inv(first).T / sizes
-    turned = (inverse @ block.T for block in _row_blocks(parts, 8192))
-    again = np.sum([block @ block.T for block in turned], axis=0)
-    return np.linalg.cholesky(again).T @ first * sizes
-
-
-def extend_triangle(r: Array, x: Array, z: Array) -> Array:
-    """``triangle(x, z)`` for a vector z, given that of `x`, which has full rank."""
-    along, left = np.zeros(len(r)), z
-    for _ in range(2):
-        # The second pass restores the digits that the normal equations lose.
-        step = solve_upper(r.T, left @ x)
-        along, left = along + step, left - x @ solve_upper(r, step)
-    return np.block([[r, along[:, None]], [np.zeros(len(r)), np.linalg.norm(left)]])
 
 
 def independent_columns(r: Array, sizes: Array | None = None) -> Array:
@@ -117,10 +76,10 @@ def orthonormal(*parts: Array) -> Array:
     if not x.shape[1]:
         return x
     kept = independent_columns(r := triangle(x))
-    if len(x) < _TALL or not kept.any():
-        return np.linalg.qr(x[:, kept])[0]
-    # Products are far quicker than reflections, and the second restores the digits.
-    basis = (np.linalg.inv(triangle(r[:, kept])).T @ x.T[kept]).T
+    if not kept.any():
+        return x[:, kept]
+    # X R^-1, and a second pass to restore the orthogonality that rounding took.
+    basis = x[:, kept] @ np.linalg.inv(triangle(r[:, kept]))
     return (np.linalg.inv(np.linalg.cholesky(basis.T @ basis)) @ basis.T).T
 
 
@@ -139,17 +98,32 @@ def constant_combination(x: Array) -> Array | None:
     return regress(r[:, :-1], r[:, -1])
 
 
-def invert_information(information: Array) -> tuple[Array, bool]:
-    """The inverse, and whether the matrix is safely positive definite.
+def invert_information(
+    information: Array | None = None, *, root: Array | None = None
+) -> tuple[Array, bool]:
+    """The inverse of `information` plus any root'root; and whether it is regular.
 
-    Flat directions get a huge variance, never a zero, negative or NaN one.
+    `information` may cover only the last columns of `root`. The others are inverted
+    from `root` itself, which keeps the digits that nearly collinear columns need. Flat
+    directions get a huge variance, never a zero or negative one.
     """
-    scale = np.sqrt(np.abs(np.diag(information)))
-    scale[scale < 1e-100] = 1e-100
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    vectors = vectors / scale[:, None]
-    inverse = (vectors / np.maximum(values, 1e-14)) @ vectors.T
-    return inverse, bool(np.all(values > 1e-13))
+    corner = np.empty((0, 0)) if information is None else information
+    r = np.zeros_like(corner) if root is None else triangle(root)
+    k = len(r) - len(corner)
+    axes = decorrelating_axes(r, k)
+    schur = r[k:, k:].T @ r[k:, k:] + corner
+    sizes = np.maximum(np.sqrt(np.abs(np.diag(schur))), 1e-100)
+    values, vectors = np.linalg.eigh(schur / np.outer(sizes, sizes))
+    deviations = np.maximum(values, 1e-14) ** -0.5
+    axes[:, k:] = axes[:, k:] @ (vectors * deviations / sizes[:, None])
+    return axes @ axes.T, bool(np.all(values > 1e-13))
+
+
+def decorrelating_axes(r: Array, k: int) -> Array:
+    """The T for which R T has `k` orthonormal columns, and the rest free of those."""
+    axes = np.eye(len(r))
+    axes[:k] = solve_upper(r[:k, :k], np.hstack([np.eye(k), -r[:k, k:]]))
+    return axes
 
 
 def row_variances(gradient: Array, cov: Array) -> Array:
@@ -177,9 +151,3 @@ def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
     batches, rng = -(-rows // n), np.random.default_rng(0)
     for _ in range(batches):
         yield signs(rng, (n, columns), (columns * batches) ** -0.5)
-
-
-def row_sums(matrix: Sparse) -> Array:
-    """Of a CSR array, without the scattered reads of a product."""
-    parts = matrix.data, np.zeros(matrix.nnz, matrix.indptr.dtype), matrix.indptr
-    return sparse.csr_array(parts, shape=(matrix.shape[0], 1)) @ np.ones(1)

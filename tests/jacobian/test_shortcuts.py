@@ -16,7 +16,6 @@ from spatialnl.effects import uncertainty
 from spatialnl.estimation import moving_average
 from spatialnl.estimation.ordering import sorted_with_order
 from spatialnl.jacobian import get_jacobian
-from spatialnl.utils.linalg import extend_triangle, triangle
 
 FORMULA = "y ~ x1 + x2"
 MAPS = {"queen": lattice(80, queen=True), "nearest": knn(6400, 6)}
@@ -146,12 +145,3 @@ def test_draws_on_threads_are_those_of_batches(test, monkeypatch):
         monkeypatch.setattr(LinearNull, "by_draw", by_draw)
         getattr(res, test)(reps=19)
     assert_allclose(*found, rtol=1e-7)
-
-
-def test_a_triangle_grows_by_a_column_that_is_nearly_in_it():
-    rng = np.random.default_rng(0)
-    x = np.vander(rng.uniform(1990, 2020, 500), 3)
-    z = x @ [1, -3, 1e6] + rng.normal(size=500)
-    assert_allclose(
-        np.abs(extend_triangle(triangle(x), x, z)), np.abs(triangle(x, z)), 1e-6
-    )

@@ -9,7 +9,7 @@ from scipy import sparse
 from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.simd import LANES
 from spatialnl.jacobian.core.compiled import on_spans, row_spans
-from spatialnl.jacobian.core.spectrum import Spectrum, with_values
+from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -30,23 +30,6 @@ def lanes(n: int, dtype: type = np.float32) -> Array:
     return buffer[skip : skip + n * LANES].reshape(n, LANES)
 
 
-class _LocalSpectrum(Spectrum):
-    """Where neighbours sit close together, a link's return is quickly looked up."""
-
-    @cached_property
-    def transpose(self) -> Sparse:
-        w, back = self.matrix, np.empty(self.matrix.nnz)
-        if all(on_spans(kernels.returned, row_spans(w.shape[0]), *unpack(w), back)):
-            self.mutual = True
-            return with_values(w, back)
-        self.mutual = False
-        return w.T.tocsr()
-
-    def _balances(self, d: Array) -> bool:
-        arguments = *unpack(self.matrix), self.transpose.data, d
-        return all(on_spans(kernels.is_balanced, row_spans(len(d)), *arguments))
-
-
 class LocalGraph:
     """Row i here is row ``order[i]`` of W, and row i of W is ``place[i]`` here."""
 
@@ -63,18 +46,14 @@ class LocalGraph:
         self.matrix = sparse.csr_array((weight, column, start), shape=matrix.shape)
         self.matrix.has_sorted_indices = bool(np.diff(start).max() <= kernels.SHORT_ROW)
         self.matrix.sort_indices()
-        self.spectrum = _LocalSpectrum(self.matrix)
+        self.spectrum = Spectrum(self.matrix)
         self._colourings: dict[int, Array] = {}
 
     @cached_property
     def low_traces(self) -> Array:
         """tr(W^k) for k = 0..4, exactly."""
-        if self.spectrum.balance is not None:
-            twin = unpack(self.spectrum.similar)
-            shares = on_spans(kernels.symmetric_traces, self.spans, *twin)
-        else:
-            both = *unpack(self.matrix), *unpack(self.spectrum.transpose)
-            shares = on_spans(kernels.low_traces, self.spans, *both)
+        both = *unpack(self.matrix), *unpack(self.spectrum.transpose)
+        shares = on_spans(kernels.low_traces, self.spans, *both)
         return np.array([self.n, 0, *np.sum(shares, axis=0)])
 
     def into(self, b: Array, scale: Array, dtype: type) -> Array:

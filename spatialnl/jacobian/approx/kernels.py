@@ -84,67 +84,6 @@ def permute(
 
 
 @kernel()
-def returned(
-    first: int, stop: int, start: Array, column: Array, weight: Array, out: Array
-) -> bool:
-    """The weight of each link's return, if every link has one. Rows are sorted."""
-    for i in range(first, stop):
-        for q in range(start[i], start[i + 1]):
-            low, high = np.int64(start[column[q]]), np.int64(start[column[q] + 1])
-            end = high
-            while high - low > 8:
-                middle = (low + high) // 2
-                low, high = (middle, high) if column[middle] <= i else (low, middle)
-            while low < high and column[low] != i:
-                low += 1
-            if low == end or column[low] != i:
-                return False
-            out[q] = weight[low]
-    return True
-
-
-@kernel()
-def is_balanced(
-    first: int,
-    stop: int,
-    start: Array,
-    column: Array,
-    weight: Array,
-    back: Array,
-    d: Array,
-) -> bool:
-    """Whether d_i w_ij = d_j w_ji, given each link's return in `back`."""
-    for i in range(first, stop):
-        for q in range(start[i], start[i + 1]):
-            here, there = d[i] * weight[q], d[column[q]] * back[q]
-            if not abs(here - there) < 1e-10 * there:
-                return False
-    return True
-
-
-@kernel(fastmath=True)
-def symmetric_traces(
-    first: int, stop: int, start: Array, column: Array, weight: Array
-) -> tuple[float, float, float]:
-    """`low_traces` for a symmetric matrix, whose square's rows give them all."""
-    square = np.zeros(len(start) - 1, weight.dtype)
-    second = third = fourth = 0.0
-    for i in range(first, stop):
-        for p in range(start[i], start[i + 1]):
-            for q in range(start[column[p]], start[column[p] + 1]):
-                before, term = square[column[q]], weight[p] * weight[q]
-                square[column[q]] = before + term
-                fourth += term * (2 * before + term)
-        second += square[i]
-        for p in range(start[i], start[i + 1]):
-            third += weight[p] * square[column[p]]
-        for p in range(start[i], start[i + 1]):
-            for q in range(start[column[p]], start[column[p] + 1]):
-                square[column[q]] = 0.0
-    return second, third, fourth
-
-
-@kernel()
 def to_lanes(
     first: int, stop: int, place: Array, b: Array, scale: Array, out: Array
 ) -> None:

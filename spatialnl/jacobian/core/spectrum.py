@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from spatialnl.utils.linalg import row_sums
 from spatialnl.utils.types import Array, Sparse
 
 _DENSE_ROWS = 300
@@ -149,7 +148,7 @@ class Spectrum:
 
         An acyclic W gives its largest row sum, as a scale for the slope.
         """
-        sums = row_sums(self.matrix)
+        sums = self.matrix.sum(axis=1)
         top = float(sums.max())
         level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
         # One-way links to islands can lower it, but hardly in a large W.

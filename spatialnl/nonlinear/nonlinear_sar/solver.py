@@ -18,7 +18,7 @@ from spatialnl.estimation.smoothness import (
 )
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point, SplineLagData
 from spatialnl.nonlinear.nonlinear_sar.robust import RobustPoint
-from spatialnl.utils.linalg import invert_information, solve_upper
+from spatialnl.utils.linalg import decorrelating_axes, invert_information, solve_upper
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
@@ -162,8 +162,7 @@ class Solver:
         """
         at, chosen, k = found.at, found.smoothness.penalty, self.data.k
         # Along these axes X is orthonormal, so collinear columns cost no digits.
-        r, axes = penalize(at.r, chosen[:k]), np.eye(len(chosen))
-        axes[:k] = solve_upper(r[:k, :k], np.hstack([np.eye(k), -r[:k, k:-1]]))
+        axes = decorrelating_axes(penalize(at.r, chosen[:k])[:-1, :-1], k)
 
         def prior(penalty: Array) -> Array:
             return axes.T * (penalty / at.scale) @ axes

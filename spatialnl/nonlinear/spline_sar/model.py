@@ -108,6 +108,9 @@ class SplineSAR(GaussianModel):
             )
             estimate.problems.append(BoundaryWarning(message))
         r, rng = likelihood.r, generator(seed)
+        if len(y) >= 10_000:
+            # R's signs decide those of the draws, and a seed must keep its draws.
+            r = r * np.sign(np.diag(r))[:, None]
         draws = bayes.sample_posterior(
             r, noise.df, curve, rho, priors, (mean, precision), count, rng
         )

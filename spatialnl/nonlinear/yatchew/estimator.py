@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialnl.design.regressors import refuse_collinear
-from spatialnl.estimation.covariance import inverse_from_root, leave_one_out
+from spatialnl.estimation.covariance import leave_one_out
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.differencing import Differencing
 from spatialnl.estimation.instruments import FirstStage
@@ -23,7 +23,13 @@ from spatialnl.nonlinear.yatchew.smoothers import Smoother
 from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.conjugate import conjugate_gradients
-from spatialnl.utils.linalg import columns, independent_columns, solve_upper, triangle
+from spatialnl.utils.linalg import (
+    columns,
+    independent_columns,
+    invert_information,
+    solve_upper,
+    triangle,
+)
 from spatialnl.utils.types import Array
 
 
@@ -94,7 +100,7 @@ def difference(
     chosen = choose_smoothness(r, len(kept), groups, unknown_scale(df))
     r = penalize(r, chosen.penalty)
     delta = solve_upper(r[:-1, :-1], r[:-1, -1])
-    bread = inverse_from_root(r[:-1, :-1])
+    bread = invert_information(root=r[:-1, :-1])[0]
     return Differenced(differencing, chosen, delta, bread, net)
 
 
