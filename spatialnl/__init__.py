@@ -1,18 +1,14 @@
 """Nonlinear and linear spatial autoregressive models, in the style of statsmodels."""
 
 from spatialnl import datasets
-from spatialnl.base.comparison import Comparison, compare, lr_test
-from spatialnl.base.diagnosis import Diagnosis
-from spatialnl.base.ols_errors import conley
-from spatialnl.base.panels import hausman_test
-from spatialnl.base.results import SpatialResults
 from spatialnl.base.storage import load
-from spatialnl.base.validation import cross_validate
+from spatialnl.comparison.hausman import hausman_test
+from spatialnl.comparison.likelihood_ratio import lr_test
+from spatialnl.comparison.table import Comparison, compare
+from spatialnl.comparison.validation import cross_validate
+from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.moran import moran_test
 from spatialnl.diagnostics.multipliers import lm_tests
-from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.effects.impacts import Impacts
-from spatialnl.effects.simulation import simulate
 from spatialnl.estimation.differencing import differencing_weights
 from spatialnl.exceptions import (
     AccuracyWarning,
@@ -36,6 +32,7 @@ from spatialnl.gwr.results import GWRResults
 from spatialnl.jacobian import clear_cache
 from spatialnl.linear.family import LinearResults
 from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
+from spatialnl.linear.ols_errors import conley
 from spatialnl.nonlinear.nonlinear_sar.model import NonlinearSAR
 from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults
 from spatialnl.nonlinear.psarann.model import PSARANN
@@ -45,6 +42,10 @@ from spatialnl.nonlinear.spline_sar.model import SplineSAR
 from spatialnl.nonlinear.spline_sar.results import SplineResults
 from spatialnl.nonlinear.yatchew.model import YatchewSAR
 from spatialnl.nonlinear.yatchew.results import YatchewResults
+from spatialnl.postestimation.impacts import Impacts
+from spatialnl.postestimation.simulation import simulate
+from spatialnl.results.diagnosis import Diagnosis
+from spatialnl.results.spatial import SpatialResults
 from spatialnl.version import VERSION
 from spatialnl.weights.builders import (
     bishop,

@@ -1,1 +1,1 @@
-"""The model and results classes that every estimator builds on."""
+"""The model classes that every estimator builds on, and their arguments."""

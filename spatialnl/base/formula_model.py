@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from spatialnl.base import habits, storage
+from spatialnl.base import storage, unsupported
 from spatialnl.base.estimate import Estimate
-from spatialnl.design.drawing import draw_sample
 from spatialnl.design.layout import Layout
 from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample
+from spatialnl.design.selection import select_sample
 from spatialnl.design.source import Source, array_source
 from spatialnl.exceptions import InputError, warn
 from spatialnl.inputs.tables import as_frame
@@ -51,7 +51,7 @@ def as_sample(
     given = {k: w for k, w in weights.items() if k == "w" or w is not None}
     texts = [side for side in sides if isinstance(side, str)]
     reading = align, missing, transform, layout, case_weights
-    return draw_sample(as_source(endog, exog), texts, given, *reading)
+    return select_sample(as_source(endog, exog), texts, given, *reading)
 
 
 @unnamed
@@ -103,7 +103,7 @@ class FormulaModel(LikelihoodModel):
             )
         y = response.fitted.ravel().astype(float)
         super().__init__(y, hasconst=False)
-        self.data = habits.Data(y, hasconst=False)
+        self.data = unsupported.Data(y, hasconst=False)
         self.data.rows, self.data.row_labels = sample.frame, self.index
         self.exog = self.data.exog = x
         # These count coefficients. The results' own allow for smoothing.
@@ -209,7 +209,7 @@ class FormulaModel(LikelihoodModel):
         return self.results_class(self, estimate)
 
     def __getattr__(self, name: str) -> Any:
-        return habits.explain(self, name, habits.MODEL)
+        return unsupported.explain(self, name, unsupported.MODEL)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self)

@@ -24,8 +24,6 @@ from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.diagnostics.leftover import barely_told_apart
-from spatialnl.effects import prediction
-from spatialnl.effects.targets import read_target
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
@@ -45,6 +43,8 @@ from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
+from spatialnl.postestimation import prediction
+from spatialnl.postestimation.targets import read_target
 from spatialnl.utils.arguments import check_choice, unnamed
 from spatialnl.utils.types import (
     Array,

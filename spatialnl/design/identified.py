@@ -7,7 +7,7 @@ be told, as treat:post is in a difference in differences, and are reported by co
 
 import numpy as np
 
-from spatialnl.design.matrices import Block
+from spatialnl.design.matrices import Subterm
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.variables import Column, Contrast, Slope, Variable
 
@@ -25,7 +25,7 @@ def surviving_products(lost: list[Variable], regressors: Regressors) -> list[Var
     ]
 
 
-def _is_product_of(block: Block, lost: set) -> bool:
+def _is_product_of(block: Subterm, lost: set) -> bool:
     used = {name for factor in block.factors for name in factor.variables}
     if len(used) < 2 or not used & lost or any(f.is_spline for f in block.factors):
         return False

@@ -25,7 +25,7 @@ _COPIES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Subterm:
     """Adjacent columns that are products of the same factors."""
 
     term: str
@@ -75,7 +75,7 @@ class Design:
         self.factors = [outline.factor for outline in outlines.values()]
         self.n = n
         self.names: list[str] = []
-        self.blocks: list[Block] = []
+        self.blocks: list[Subterm] = []
         if terms:
             self._code([patsy.Term([outlines[f] for f in t.factors]) for t in terms])
 
@@ -121,7 +121,7 @@ class Design:
             for sub in subterms:
                 codings = [sub.contrast_matrices.get(f) for f in sub.factors]
                 self.blocks.append(
-                    Block(
+                    Subterm(
                         term.name(),
                         [f.factor for f in sub.factors],
                         [None if c is None else c.matrix for c in codings],

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialnl.design.factors import Factor
 from spatialnl.design.frames import is_number
-from spatialnl.design.matrices import Block, Design
+from spatialnl.design.matrices import Design, Subterm
 from spatialnl.exceptions import AccuracyWarning, warn
 from spatialnl.utils.types import Array
 
@@ -43,7 +43,7 @@ def _side_by_side(parts: list[Array]) -> Array:
     return np.hstack([np.empty((rows, 0)), *wide])
 
 
-def _columns_of(blocks: list[Block]) -> Array:
+def _columns_of(blocks: list[Subterm]) -> Array:
     return np.array([c for block in blocks for c in block.columns], int)
 
 
@@ -71,7 +71,7 @@ class Slope(Variable):
         }
         blocks = [b for b in design.blocks if any(f in slopes for f in b.factors)]
 
-        def derivative(block: Block, moved: Factor) -> Array:
+        def derivative(block: Subterm, moved: Factor) -> Array:
             return block.product(lambda f: slopes[f] if f is moved else f.fitted)
 
         parts = [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.estimation.instruments import FirstStage
 from spatialnl.estimation.quadratic import swept_variance
 from spatialnl.exceptions import InputError

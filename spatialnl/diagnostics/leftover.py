@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.quadratic import (
     clustered_variance,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.null import Draws, LinearNull, Problem, other_terms
-from spatialnl.diagnostics.outcome import HypothesisTest
 from spatialnl.estimation.differencing import Differencing, check_order
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments

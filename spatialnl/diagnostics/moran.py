@@ -10,8 +10,8 @@ from scipy import stats
 
 from spatialnl.design import frames
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
+from spatialnl.diagnostics.hypothesis import HypothesisTest, choose_tail
 from spatialnl.diagnostics.ols import read_ols
-from spatialnl.diagnostics.outcome import HypothesisTest, choose_tail
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import orthonormal

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS
 
-from spatialnl.design.drawing import draw_sample
 from spatialnl.design.layout import Layout
 from spatialnl.design.sample import Sample
+from spatialnl.design.selection import select_sample
 from spatialnl.design.source import Source
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
@@ -96,5 +96,5 @@ def sample_of(
         "1", frame, {}, used, seen is not Seen.FRAME, seen is not Seen.NOTHING
     )
     weights = {} if w is None else {"w": w}
-    sample = draw_sample(source, [], weights, align, "raise", transform, layout)
+    sample = select_sample(source, [], weights, align, "raise", transform, layout)
     return sample, np.argsort(kept)

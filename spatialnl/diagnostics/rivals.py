@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import optimize, special, stats
 
-from spatialnl.diagnostics import piling
+from spatialnl.diagnostics import censoring
 from spatialnl.diagnostics.null import Problem
 from spatialnl.diagnostics.variance import variance_test
 from spatialnl.estimation.gaussian import GaussianLikelihood
@@ -187,9 +187,9 @@ def durbin(base: Problem, s: Structure) -> Rival:
 
 def piled(base: Problem, seed: Seed) -> Rival:
     """By the ties at each end of y."""
-    piles, latent = piling.find_piles(base.y), base.y
+    piles, latent = censoring.find_piles(base.y), base.y
     if piles.side.any():
-        latent = piling.latent_draw(base.having(None), piles.side, generator(seed))
+        latent = censoring.latent_draw(base.having(None), piles.side, generator(seed))
 
     def allow(problem: Problem) -> Problem:
         return replace(problem, y=latent) if piles.side.any() else problem

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from spatialnl.design.sweep import indicators
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.parts.filters import Filter
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array

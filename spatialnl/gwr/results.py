@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.base import summary
-from spatialnl.base.coefficients import FormulaResults
 from spatialnl.base.estimate import Estimate
 from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_new
+from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.moran import bootstrap_moran
-from spatialnl.diagnostics.outcome import HypothesisTest
-from spatialnl.effects.simulation import draw
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
 from spatialnl.gwr.local import LocalRegression, quadratic_forms
 from spatialnl.inputs.points import coordinates, geometry_of, latitude_first
+from spatialnl.postestimation.simulation import draw
 from spatialnl.report.tables import Summary, Table
+from spatialnl.results import summary
+from spatialnl.results.coefficients import FormulaResults
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import (
     Align,

@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
-from spatialnl.base.results import SpatialResults
 from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
-from spatialnl.diagnostics.outcome import HypothesisTest, first_stage_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, first_stage_test
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.gaussian_covariance import GaussianCovariance
@@ -22,6 +21,7 @@ from spatialnl.jacobian.choice import get_jacobian
 from spatialnl.linear.random import random_effects
 from spatialnl.linear.twostage import TwoStageDetails
 from spatialnl.parts.filters import Filter
+from spatialnl.results.spatial import SpatialResults
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 

@@ -124,10 +124,22 @@ def check_portable(name: str, frozen: dict[str, Any]) -> None:
     Unpickler(io.BytesIO(frozen["whole"])).load()
 
 
+class _Unpickler(pickle.Unpickler):
+    """The user's code may name one of ours by the module that it was in."""
+
+    def find_class(self, module: str, member: str) -> Any:
+        try:
+            return super().find_class(module, member)
+        except (ImportError, AttributeError):
+            if not module.startswith("spatialnl."):
+                raise
+            return super().find_class("spatialnl", member)
+
+
 def thaw(name: str, frozen: dict[str, Any]) -> Any:
     """The inverse of `freeze`."""
     if frozen["home"] is None or frozen["python"] == _PYTHON:
-        return pickle.loads(frozen["whole"])
+        return _Unpickler(io.BytesIO(frozen["whole"])).load()
     # Byte code does not carry over to another Python.
     for home in (frozen["home"], "__main__"):
         try:

@@ -285,3 +285,9 @@ def test_loading_on_threads_leaves_the_warnings_on(boston):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(pickle.loads, [pickle.dumps(res)] * 40))
     assert warnings.filters == filters
+
+
+def test_a_users_model_class_of_format_3_opens_without_its_script():
+    res = snl.load(HERE / "reference" / "saved_v3_own_class.pickle")
+    assert isinstance(res, snl.SpatialResults) and res.method == "naive"
+    assert_allclose(res.model.fit().params, res.params)

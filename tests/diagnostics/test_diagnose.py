@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import spatialnl as snl
-from spatialnl.diagnostics import piling, rivals
+from spatialnl.diagnostics import censoring, rivals
 from spatialnl.diagnostics.null import Problem
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.filters import Filter
@@ -87,8 +87,8 @@ def test_statistics_equal_those_of_the_fits(boston):
 
 def test_rounding_is_no_pile():
     y = np.random.default_rng(0).uniform(0, 20, 2000)
-    assert piling.find_piles(np.floor(y)).pvalue > 0.05
-    assert (piling.find_piles(y.clip(1)).side == -1).sum() == (y < 1).sum()
+    assert censoring.find_piles(np.floor(y)).pvalue > 0.05
+    assert (censoring.find_piles(y.clip(1)).side == -1).sum() == (y < 1).sum()
 
 
 def test_latent_draw_recovers_what_a_floor_hid():
@@ -96,7 +96,7 @@ def test_latent_draw_recovers_what_a_floor_hid():
     y, x = data.y.to_numpy(), np.c_[np.ones(400), data.x1, data.x2]
     low = y < np.quantile(y, 0.3)
     seen = y.clip(y[~low].min())
-    drawn = piling.latent_draw(
+    drawn = censoring.latent_draw(
         Problem(seen, x, get_jacobian(W), Filter(400)),
         -1 * low,
         np.random.default_rng(0),

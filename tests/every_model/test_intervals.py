@@ -10,7 +10,7 @@ from scipy import sparse
 from subjects import Subject, clean_data, grid_weights
 
 import spatialnl as snl
-from spatialnl.effects import uncertainty
+from spatialnl.postestimation import uncertainty
 
 
 def dense_parts(res):

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 import spatialnl as snl
 from spatialnl.diagnostics.bootstrap import Bootstrap
 from spatialnl.diagnostics.null import LinearNull
-from spatialnl.effects import uncertainty
 from spatialnl.estimation import moving_average
 from spatialnl.estimation.ordering import sorted_with_order
 from spatialnl.jacobian import get_jacobian
+from spatialnl.postestimation import uncertainty
 
 FORMULA = "y ~ x1 + x2"
 MAPS = {"queen": lattice(80, queen=True), "nearest": knn(6400, 6)}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
-from spatialnl.jacobian.exact.panels import PanelCurve
+from spatialnl.jacobian.exact.interpolation import InterpolatedCurve
 from spatialnl.jacobian.exact.selected import SelectedInverse
 from spatialnl.utils.types import Array, Sparse
 
@@ -75,11 +75,11 @@ class SparseJacobian(Jacobian):
 
     @cached_property
     def _curve(self) -> Curve:
-        return PanelCurve(self, self._logdet, wide=False)
+        return InterpolatedCurve(self, self._logdet, wide=False)
 
     @cached_property
     def _wide_curve(self) -> Curve:
-        return PanelCurve(self, self._logdet, wide=True)
+        return InterpolatedCurve(self, self._logdet, wide=True)
 
     def _logdet(self, rho: float) -> float:
         if self.spectrum.balance is not None:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from spatialnl.base.results import SpatialResults
-from spatialnl.base.summary import lag_table
 from spatialnl.report.tables import Table
+from spatialnl.results.spatial import SpatialResults
+from spatialnl.results.summary import lag_table
 from spatialnl.utils.types import Array
 
 

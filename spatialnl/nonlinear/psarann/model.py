@@ -17,7 +17,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors, right_hand_side
 from spatialnl.design.sample import Sample
-from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.exceptions import (

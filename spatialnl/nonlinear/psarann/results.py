@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.results import SpatialResults
-from spatialnl.diagnostics.outcome import HypothesisTest
+from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.graphics import curves
 from spatialnl.parts.densities import make_density
+from spatialnl.results.spatial import SpatialResults
 from spatialnl.utils.types import Array, Axes, Figure
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.bootstrap import upper_tail
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.search import random_neurons

@@ -31,7 +31,7 @@ from spatialnl.nonlinear.yatchew.estimator import (
     spline_lag,
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
-from spatialnl.nonlinear.yatchew.twins import twin_problems
+from spatialnl.nonlinear.yatchew.shared_lags import shared_lag_problems
 from spatialnl.parts.filters import Filter
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
@@ -158,7 +158,7 @@ class YatchewSAR(SpatialModel):
             estimate.problems.append(StabilityWarning(message))
         root = self.sample.root
         variance = estimate.scale / (1.0 if root is None else float(np.mean(root**2)))
-        estimate.problems += twin_problems(self.sample.w, fitted.wy, variance)
+        estimate.problems += shared_lag_problems(self.sample.w, fitted.wy, variance)
         if self.options["control_function"] and not self._controlled:
             message = (
                 "There are no usable instruments for Wy, so the control function was "

@@ -1,7 +1,9 @@
 """How far a prediction may be from its mean, and from a new observation."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +12,7 @@ from scipy.sparse.linalg import splu
 from spatialnl.exceptions import EquilibriumError, SizeError, silenced
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.parts.process import Process
+from spatialnl.parts.structure import Structure
 from spatialnl.utils.linalg import EXACT_ROWS, probes, signs
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
@@ -20,10 +23,16 @@ _DRAWS, _BLOCK = 512, 16
 _SOLVE_ERROR = 1e-3
 
 
-def estimation_variance(
-    values: Callable[[Array], Array], centre: Array, params: Array, cov: Array
-) -> Array:
-    """Of ``values(params)``, which is `centre`, by the delta method."""
+def delta_method(
+    results: Any, find: Callable[[Structure], Array]
+) -> tuple[Array, Array]:
+    """``find(structure)`` at the estimates, and its variance from theirs."""
+    model, estimate, centre = results.model, results.estimate, find(results.structure)
+    params, cov = estimate.params, estimate.cov
+
+    def values(params: Array) -> Array:
+        return find(model.structure(model.endog, replace(estimate, params=params)))
+
     sizes = np.sqrt(np.diag(cov)) + 1e-300
     spreads, axes = np.linalg.eigh(cov / np.outer(sizes, sizes))
     steps = (1e-3 * sizes[:, None] * axes * np.sqrt(np.maximum(spreads, 0))).T
@@ -35,7 +44,7 @@ def estimation_variance(
             except EquilibriumError:
                 moved = values(params - step)
             variance += ((moved - centre) / 1e-3) ** 2
-    return variance
+    return centre, variance
 
 
 def _signs(n: int, seed: int) -> Iterator[Array]:

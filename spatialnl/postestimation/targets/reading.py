@@ -16,9 +16,6 @@ from spatialnl.design.newdata import (
     design_columns,
     read_new,
 )
-from spatialnl.effects.targets.cross_section import in_cross_section
-from spatialnl.effects.targets.panel import in_panel
-from spatialnl.effects.targets.target import ALL, Target, same_units, uses_lag
 from spatialnl.exceptions import (
     DroppedWarning,
     InputError,
@@ -26,6 +23,9 @@ from spatialnl.exceptions import (
 )
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
+from spatialnl.postestimation.targets.cross_section import in_cross_section
+from spatialnl.postestimation.targets.panel import in_panel
+from spatialnl.postestimation.targets.target import ALL, Target, same_units, uses_lag
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import Align, FrameLike, Values, WeightsLike
 

@@ -1,79 +1,12 @@
-"""What a fit with effects adds to its results, and Hausman's test between two."""
+"""Hausman's test between fixed and random effects."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatialnl.base.settings import Settings
-from spatialnl.base.structural import StructuralResults
-from spatialnl.diagnostics.outcome import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
-from spatialnl.utils.arguments import unnamed
-
-_KINDS = {"unit": "unit", "time": "time", "both": "unit, time", "random": "random"}
-
-
-@unnamed
-class EffectsResults(StructuralResults):
-    """The effects of a panel, or of absorbed categories."""
-
-    def _labelled_effects(self) -> Any:
-        assert self.structure.effects is not None
-        effects = self.model.sample.effects
-        if effects.random:
-            return pd.Series(
-                self.structure.effects, effects.levels[0], name="effect", copy=True
-            )
-        found = effects.labelled(self.structure.effects)
-        return found if len(found) > 1 else next(iter(found.values()))
-
-    @property
-    def fixed_effects(self) -> pd.Series | dict[Hashable, pd.Series]:
-        """The estimated effects by level; for several categories, a dict of those.
-
-        They stand in the equation beside g, before any feedback. The first category
-        holds the level, and each of the others averages zero over the rows.
-        """
-        if not self.model.sample.fixed_effects:
-            mend = "Fit with panel= or absorb="
-            mend = "Use random_effects" if self.model.sample.effects else mend
-            raise AttributeError(f"This fit has no fixed effects. {mend}.")
-        return self._labelled_effects()
-
-    @property
-    def random_effects(self) -> pd.Series:
-        """The best linear prediction of each unit's effect."""
-        self.effects_variance  # noqa: B018
-        return self._labelled_effects()
-
-    @property
-    def effects_variance(self) -> float:
-        """The variance of random effects."""
-        if self.estimate.variance_ratio is None:
-            raise AttributeError('Only a fit with effects="random" has random effects.')
-        return float(self.estimate.variance_ratio * self.scale)
-
-    def _layout_facts(self) -> dict[str, object]:
-        sample, facts = self.model.sample, dict[str, object]()
-        layout, cells = sample.layout, sample.cells
-        if cells:
-            units, periods = len(cells.units), len(cells.periods)
-            facts["Units"] = f"{units:,}"
-            facts["Periods"] = f"{periods}" + ", unbalanced" * (
-                units * periods > self.nobs
-            )
-            facts["Effects"] = _KINDS.get(layout.effects, "none (pooled)")
-        if layout.effects == "random":
-            facts["Effects' variance"] = f"{self.effects_variance:.5g}"
-        elif sample.effects:
-            if layout.absorb:
-                facts["Absorbed levels"] = f"{sample.effects.sweep.rank:,}"
-            if self.estimate.llf is not None and self.method != "OLS":
-                corrected = Settings.of(self.estimate.options).bias_correction
-                facts["Bias correction"] = "yes" if corrected else "no"
-        return facts
 
 
 def hausman_test(fixed: Any, random: Any) -> HypothesisTest:
@@ -126,7 +59,7 @@ def hausman_test(fixed: Any, random: Any) -> HypothesisTest:
 
 def _in_order(*fits: Any) -> tuple[Any, Any]:
     kinds = [
-        fit.model.sample.layout.effects if isinstance(fit, EffectsResults) else None
+        fit.model.sample.layout.effects if hasattr(fit, "structure") else None
         for fit in fits
     ]
     if kinds[0] == "random":

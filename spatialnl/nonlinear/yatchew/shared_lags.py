@@ -15,7 +15,7 @@ _LINKS = 20_000
 _MOST = 2.5
 
 
-def echo(w: Sparse, wy: Array, variance: float) -> float:
+def variance_inflation(w: Sparse, wy: Array, variance: float) -> float:
     """About that addition for the worst wave, over the variance that is allowed for."""
     links = np.arange(w.nnz)
     if w.nnz > _LINKS:
@@ -27,11 +27,15 @@ def echo(w: Sparse, wy: Array, variance: float) -> float:
     return float(variance * mass * mutual.sum()) / max(float(gaps), 1e-300)
 
 
-def twin_problems(w: Sparse, wy: Array, variance: float) -> list[SpatialWarning]:
+def shared_lag_problems(w: Sparse, wy: Array, variance: float) -> list[SpatialWarning]:
     """A warning, if the bands cannot be trusted."""
     message = (
         "Neighbours have almost the same Wy, as in large groups whose members are all "
         "linked. The smoother then takes noise for bends, and the bands of f are too "
         "narrow. NonlinearSAR allows for this."
     )
-    return [AccuracyWarning(message)] if echo(w, wy, variance) > _MOST else []
+    return (
+        [AccuracyWarning(message)]
+        if variance_inflation(w, wy, variance) > _MOST
+        else []
+    )

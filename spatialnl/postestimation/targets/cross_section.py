@@ -10,7 +10,10 @@ import pandas as pd
 from spatialnl.design.frames import missing_cells
 from spatialnl.design.newdata import clean_new
 from spatialnl.design.sample import row_labels
-from spatialnl.effects.targets.target import (
+from spatialnl.exceptions import InputError
+from spatialnl.inputs.ids import comparable, counts_from
+from spatialnl.parts.structure import Structure
+from spatialnl.postestimation.targets.target import (
     ALL,
     Target,
     compare_scales,
@@ -19,9 +22,6 @@ from spatialnl.effects.targets.target import (
     same_units,
     uses_lag,
 )
-from spatialnl.exceptions import InputError
-from spatialnl.inputs.ids import comparable, counts_from
-from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.intake import read_weights

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from spatialnl.base.coefficients import FormulaResults
-from spatialnl.base.comparison import headings
+from spatialnl.base.formula_model import FormulaModel
+from spatialnl.comparison.table import headings
 from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.ols import is_ols
 from spatialnl.exceptions import EquilibriumError, InputError, silenced
@@ -90,7 +90,8 @@ def cross_validate(
 
 def _check_fits(results: Sequence[Any]) -> None:
     if not results or not all(
-        is_ols(r) or isinstance(r, FormulaResults) for r in results
+        is_ols(r) or isinstance(getattr(r, "model", None), FormulaModel)
+        for r in results
     ):
         raise InputError("Pass fitted results, ours or those of statsmodels' OLS.")
     if not all(np.array_equal(r.model.endog, results[0].model.endog) for r in results):

@@ -5,7 +5,9 @@ import pandas as pd
 
 from spatialnl.design.newdata import clean_new
 from spatialnl.design.newpanel import new_cells, places_in_fit, weights_for
-from spatialnl.effects.targets.target import (
+from spatialnl.exceptions import InputError
+from spatialnl.parts.structure import Structure
+from spatialnl.postestimation.targets.target import (
     ALL,
     Target,
     compare_scales,
@@ -15,8 +17,6 @@ from spatialnl.effects.targets.target import (
     same_units,
     uses_lag,
 )
-from spatialnl.exceptions import InputError
-from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Align, Array, WeightsLike
 
 

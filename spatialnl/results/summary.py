@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from spatialnl.base.settings import Settings
 from spatialnl.design.cautions import response_note
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
+from spatialnl.results.specification import leftover_notes
 from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
 
 #: A spline term with more columns than this is shown by its test alone.
 _LONG_BASIS = 6
+_KINDS = {"unit": "unit", "time": "time", "both": "unit, time", "random": "random"}
 
 
 def head(results: Any, facts: dict[str, object], yname: str | None = None) -> Facts:
@@ -72,7 +75,7 @@ def summarize(
     slim: bool,
 ) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
-    facts = results._layout_facts() | {"Covariance Type": results.cov_type}
+    facts = layout_facts(results) | {"Covariance Type": results.cov_type}
     facts |= results._facts()
     if results.logdet:
         label = "Back end" if results.estimate.llf is None else "Log-determinant"
@@ -84,7 +87,7 @@ def summarize(
     table.index = _names(results, xname)
     tables = [head(results, facts, yname), *results._leading_tables(alpha)]
     regressors, remarks = results.model.regressors, notes(results)
-    stages, about = results._instrument_report()
+    stages, about = instrument_report(results)
     tables, remarks = tables + stages, remarks + about
     terms = pd.Series(regressors.terms, dtype=object)
     widths = terms.map(terms.value_counts()).to_numpy(int)
@@ -106,7 +109,7 @@ def summarize(
             f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
         )
     tables.append(results._coefficient_table(table, alpha))
-    remarks += [*results._leftover_notes(), version_note(results)]
+    remarks += [*leftover_notes(results), version_note(results)]
     title = title or f"{type(results.model).__name__} Regression Results"
     if slim:
         tables = [tables[0], tables[-1]]
@@ -167,3 +170,54 @@ def lag_table(results: Any, alpha: float) -> Table:
     curve.columns = ["Wy", "f(Wy)", "slope", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     curve.index = [f"{p}th percentile" for p in percents]
     return Table.of_frame(curve, "Shape of f")
+
+
+def layout_facts(results: Any) -> dict[str, object]:
+    """The head's lines on a panel and on effects."""
+    sample, facts = results.model.sample, dict[str, object]()
+    layout, cells = sample.layout, sample.cells
+    if cells:
+        units, periods = len(cells.units), len(cells.periods)
+        facts["Units"] = f"{units:,}"
+        facts["Periods"] = f"{periods}" + ", unbalanced" * (
+            units * periods > results.nobs
+        )
+        facts["Effects"] = _KINDS.get(layout.effects, "none (pooled)")
+    if layout.effects == "random":
+        facts["Effects' variance"] = f"{results.effects_variance:.5g}"
+    elif sample.effects:
+        if layout.absorb:
+            facts["Absorbed levels"] = f"{sample.effects.sweep.rank:,}"
+        if results.estimate.llf is not None and results.method != "OLS":
+            corrected = Settings.of(results.estimate.options).bias_correction
+            facts["Bias correction"] = "yes" if corrected else "no"
+    return facts
+
+
+def instrument_report(results: Any) -> tuple[list[Table], list[str]]:
+    """For the summary of a fit with endogenous columns."""
+    if not results.model.endogenous.mask.any() or results._instruments is None:
+        return [], []
+    table = results.first_stages
+    rows = [
+        [
+            str(name),
+            f"{r.statistic:.2f}",
+            f"{r.df:.0f}",
+            f"{r.pvalue:.3f}",
+            f"{r.conditional:.2f}",
+        ]
+        for name, r in table.iterrows()
+    ]
+    notes = [
+        f"Endogenous, with its instruments: {results.model.sample.layout.endogenous}."
+    ]
+    if len(table) > 1 and not np.isnan((test := results.kleibergen_paap_test()).pvalue):
+        notes.append(f"{test.name} of their strength: F = {test.statistic:.4g}.")
+    if results._instruments.moments.size:
+        test = results.overid_test()
+        figures = f"J = {test.statistic:.4g}, df = {test.df}, p = {test.pvalue:.3g}"
+        if np.isnan(test.pvalue):
+            figures = test.method
+        notes.append(f"{test.name} of the instruments: {figures}.")
+    return [Table(["First stage", "F", "df", "P>F", "conditional F"], rows)], notes

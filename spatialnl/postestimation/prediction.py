@@ -8,8 +8,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from spatialnl.design.absorbed import effects_at
-from spatialnl.effects import uncertainty
-from spatialnl.effects.targets import Target
 from spatialnl.exceptions import (
     ConvergenceWarning,
     ExtrapolationWarning,
@@ -19,6 +17,8 @@ from spatialnl.exceptions import (
 from spatialnl.parts.filters import Filter
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
+from spatialnl.postestimation import uncertainty
+from spatialnl.postestimation.targets import Target
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from spatialnl.effects.multiplier import Multiplier
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
+from spatialnl.postestimation.multiplier import Multiplier
 from spatialnl.utils.types import Array
 
 #: Above this many units the posterior is as good as normal, and sorting is slow.

@@ -19,7 +19,7 @@ from spatialnl.utils.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class ImpactValues:
     """Direct and total impacts, by unit or as one row of averages.
 
     The gradients are in the response's parameters, followed by the lag's.
@@ -149,7 +149,7 @@ class Multiplier:
             shock + self.w @ np.broadcast_to(lagged, shape) if lagged.any() else shock
         )
 
-    def individual(self, response: Response) -> Effects:
+    def individual(self, response: Response) -> ImpactValues:
         """A row for each unit."""
         direct, direct_gradient = self._direct(response, averaged=False)
         total = self._solve(self._shock(response.own, response.lagged))
@@ -157,7 +157,9 @@ class Multiplier:
             self._shock(response.own_gradient, response.lagged_gradient),
             (self.w @ total)[:, None] * self._directions,
         ]
-        return Effects(direct, total, direct_gradient, self._solve(np.hstack(moves)))
+        return ImpactValues(
+            direct, total, direct_gradient, self._solve(np.hstack(moves))
+        )
 
     @cached_property
     def _influence(self) -> Array:
@@ -170,11 +172,11 @@ class Multiplier:
         pulled = self.w.T @ (self._influence[:, None] * self._directions)
         return pulled if self._inert else self._coarse.solve(pulled, transpose=True)
 
-    def average(self, response: Response) -> Effects:
+    def average(self, response: Response) -> ImpactValues:
         """One row: the means over the units."""
         direct, direct_gradient = self._direct(response, averaged=True)
         shock = self._shock(response.own, response.lagged)
         moves = self._shock(response.own_gradient, response.lagged_gradient)
         gradient = np.append(self._influence @ moves, shock @ self._lag_influence)
         total = np.array([self._influence @ shock])
-        return Effects(direct, total, direct_gradient, gradient[None])
+        return ImpactValues(direct, total, direct_gradient, gradient[None])

@@ -10,12 +10,13 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
-from spatialnl.base import contrasts, habits, storage
-from spatialnl.base.comparison import lr_test
+from spatialnl.base import storage, unsupported
 from spatialnl.base.cov_kwds import as_given
 from spatialnl.base.estimate import Estimate
+from spatialnl.comparison.likelihood_ratio import lr_test
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
+from spatialnl.results import contrasts
 from spatialnl.utils.arguments import check_between, check_choice, unnamed
 from spatialnl.utils.types import Array, Axes, Figure
 
@@ -224,7 +225,7 @@ class FormulaResults(LikelihoodModelResults):
         )
 
     def __getattr__(self, name: str) -> Any:
-        return habits.explain(self, name, habits.RESULTS)
+        return unsupported.explain(self, name, unsupported.RESULTS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce(self.model, self)

@@ -30,7 +30,7 @@ from spatialnl.weights.matched import Weights, match_weights
 from spatialnl.weights.panel import match_panel, panel_hint
 
 
-def draw_sample(
+def select_sample(
     source: Source,
     sides: Sequence[str],
     weights: Mapping[str, Any],

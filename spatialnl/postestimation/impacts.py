@@ -9,14 +9,14 @@ import pandas as pd
 
 from spatialnl.design import variables
 from spatialnl.design.identified import surviving_products
-from spatialnl.effects import posterior
-from spatialnl.effects.intervals import ratio_statistics
-from spatialnl.effects.multiplier import Multiplier
 from spatialnl.exceptions import StabilityWarning, warn
 from spatialnl.graphics import maps
 from spatialnl.graphics.impacts import plot_impacts
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
+from spatialnl.postestimation import posterior
+from spatialnl.postestimation.intervals import ratio_statistics
+from spatialnl.postestimation.multiplier import Multiplier
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import Array, Axes, Figure

@@ -1,0 +1,1 @@
+"""Tables, tests and held-out error across several fits."""

@@ -1,0 +1,1 @@
+"""The results classes, and what they print."""

@@ -1,0 +1,692 @@
+"""The results of any model with weights.
+
+This is their public face: each method documents itself, and hands the work to a
+function of `postestimation`, `diagnostics` or `graphics`.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
+
+from spatialnl.base.settings import Settings
+from spatialnl.diagnostics import linearity
+from spatialnl.diagnostics.hypothesis import HypothesisTest
+from spatialnl.diagnostics.instruments import Instrumented
+from spatialnl.diagnostics.leftover import leftover_ratio, leftover_test
+from spatialnl.diagnostics.null import Draws, Problem
+from spatialnl.exceptions import InputError
+from spatialnl.graphics import curves
+from spatialnl.parts.structure import Structure
+from spatialnl.postestimation import prediction, shapes
+from spatialnl.postestimation.impacts import Impacts
+from spatialnl.postestimation.targets import (
+    read_changed,
+    read_target,
+    with_case_weights,
+)
+from spatialnl.postestimation.uncertainty import delta_method
+from spatialnl.report.tables import Summary, Table
+from spatialnl.results import specification, summary
+from spatialnl.results.coefficients import CoefficientResults
+from spatialnl.results.diagnosis import Diagnosis
+from spatialnl.results.least_squares import as_statsmodels, with_ols_attributes
+from spatialnl.results.specification import null_errors, require_lag
+from spatialnl.utils.types import (
+    Align,
+    Array,
+    Axes,
+    Figure,
+    FrameLike,
+    Seed,
+    Values,
+    WeightsLike,
+)
+
+_NO_INSTRUMENTS = (
+    'This fit used no instruments. Those by "2sls" or "gmm", and YatchewSAR, do.'
+)
+
+
+@with_ols_attributes
+class SpatialResults(CoefficientResults):
+    """What every fit of y = f(Wy) + g(X) + error offers.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    resid, fittedvalues : Series
+        The innovations, and y less them, with the data's index.
+    scale : float
+        The variance of the innovations.
+    llf, aic, bic : float
+        For likelihood fits.
+    nobs : int
+    converged : bool
+    version : str
+        That of the spatialnl which made the fit.
+    warnings : list of str
+        What the fit warned of. The summary repeats it.
+
+    Examples
+    --------
+    >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
+    >>> round(res.llf, 3)
+    -183.168
+    """
+
+    #: The density of the innovations, and its degrees of freedom.
+    dist: str = "normal"
+    df: float | None = None
+
+    @cached_property
+    def structure(self) -> Structure:
+        """f, g and the errors, as the shared routines take them."""
+        return self.model.structure(self.model.endog, self.estimate)
+
+    @cached_property
+    def resid(self) -> pd.Series:  # type: ignore[override]
+        """The estimated innovations."""
+        return pd.Series(self.structure.innovations, self.model.index, name="resid")
+
+    @property
+    def logdet(self) -> str | None:
+        """The back end that gave the log-determinant, if the fit needed one."""
+        return ", ".join(dict.fromkeys(self.estimate.backends.values())) or None
+
+    @property
+    def rho_bounds(self) -> tuple[float, float]:
+        """The range of rho that W's spectrum allows."""
+        spectrum = self.structure.process.jacobian.spectrum
+        return spectrum.lower_bound, spectrum.upper_bound
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        basis: bool = False,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+    ) -> Summary:
+        """The fit as tables for the screen, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover 1 - alpha.
+        basis : bool
+            Whether to list the coefficients of penalised and long spline bases,
+            which otherwise appear only as a test of their term.
+        yname, xname, title : optional
+            Other names for the response and the parameters, and another title.
+        slim : bool
+            Whether to leave out the tables between the head and the coefficients.
+
+        Examples
+        --------
+        >>> print(sar.summary())  # doctest: +SKIP
+        """
+        return summary.summarize(self, alpha, basis, yname, xname, title, slim)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """The head and the coefficients, as statsmodels' summary of DataFrames.
+
+        Examples
+        --------
+        >>> list(sar.summary2().tables[1])
+        ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
+        """
+        return summary.as_frames(self, yname, xname, title, alpha, float_format)
+
+    def impacts(self, by: str = "variable", alpha: float = 0.05) -> Impacts:
+        """Direct, indirect and total impacts, on average and unit by unit.
+
+        Parameters
+        ----------
+        by : {"variable", "column"}
+            By variable, all the terms that use a variable give one effect, and a
+            category its contrast. By column is spatialreg's table.
+        alpha : float
+            Intervals cover 1 - alpha.
+
+        Examples
+        --------
+        >>> sar.impacts().summary_frame().shape
+        (6, 5)
+        """
+        return Impacts(self.structure, by, alpha)
+
+    def lag_function(
+        self,
+        grid: Values = None,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """The fitted f over Wy.
+
+        Parameters
+        ----------
+        grid : array_like, optional
+            Values of Wy. By default 200 across its range.
+        alpha : float
+        simultaneous : bool
+            Whether the bands cover the whole curve at once, not point by point.
+        seed : int or Generator, optional
+            For the simulation behind simultaneous bands.
+
+        Returns
+        -------
+        DataFrame
+            ``fit`` with ``lower`` and ``upper``; ``slope`` with ``slope_lower`` and
+            ``slope_upper``. The index is the grid.
+
+        Examples
+        --------
+        >>> sar.lag_function([10, 20])["fit"].round(3).tolist()
+        [4.039, 8.078]
+        """
+        s = require_lag(self, "lag_function()")
+        return shapes.lag_curve(s, grid, alpha, simultaneous, self._shares_level, seed)
+
+    def plot_lag(
+        self, ax: Axes = None, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
+        """Plot f with its band, over the partial residuals, and return the figure.
+
+        The band is that of f plus the mean of g, so that doubt about the level of
+        f alone does not hide its shape.
+
+        Examples
+        --------
+        >>> figure = sar.plot_lag()
+        """
+        s = require_lag(self, "plot_lag()")
+        curve, band = self._labelled_curve(alpha, simultaneous)
+        partial_residuals = s.lag.value(s.wy) + self._lag_noise()
+        dots = s.wy[s.shaping], partial_residuals[s.shaping]
+        return curves.plot_curve(curve, "f(Wy)", band, *dots, ax)
+
+    def plot_slope(
+        self, ax: Axes = None, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
+        """Plot the slope of f, where a bend shows best, and return the figure.
+
+        The reference line is the rho of a linear lag with the same terms and errors.
+
+        Examples
+        --------
+        >>> figure = sar.plot_slope()
+        """
+        s = require_lag(self, "plot_slope()")
+        null = Problem.of(s, null_errors(self)).null
+        curve, band = self._labelled_curve(alpha, simultaneous)
+        source = "linear lag with spatial errors" if null.noise.errors else "linear SAR"
+        return curves.plot_slope(curve, band, s.wy[s.shaping], null.rho, source, ax)
+
+    def partial_effect(
+        self, name: str, grid: Values = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """How g, before any feedback, varies with one numeric variable.
+
+        The other variables are held at their medians or modes, and the curve
+        averages zero over the data. Durbin terms are left out.
+
+        Returns
+        -------
+        DataFrame
+            ``fit``, ``lower`` and ``upper``. The index is the grid.
+
+        Examples
+        --------
+        >>> sar.partial_effect("INC", [10, 11])["fit"].diff().round(4).tolist()
+        [nan, -1.0735]
+        """
+        return shapes.partial_curve(self.structure, name, grid, alpha)
+
+    def term_effect(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """One term's centred contribution to each unit, as for mapping ``s(x, y)``.
+
+        Examples
+        --------
+        >>> list(sar.term_effect("INC"))
+        ['fit', 'lower', 'upper']
+        """
+        return shapes.term_values(self.structure, term, alpha)
+
+    def plot_partial(
+        self, name: str, ax: Axes = None, *, alpha: float = 0.05
+    ) -> Figure:
+        """Plot :meth:`partial_effect` with its band, and return the figure.
+
+        Examples
+        --------
+        >>> figure = sar.plot_partial("INC")
+        """
+        curve = self.partial_effect(name, None, alpha)
+        x = np.asarray(self.model.sample.frame[name])
+        label = f"partial effect on {self.model.endog_names}"
+        return curves.plot_curve(curve, label, f"{1 - alpha:.0%} band", x, None, ax)
+
+    def predict(
+        self,
+        exog: Values = None,
+        w: WeightsLike = None,
+        kind: str = "reduced",
+        *,
+        w_error: WeightsLike = None,
+        align: Align = None,
+        transform: bool = True,
+    ) -> pd.Series:
+        """Predict y, for the units of the fit or for others.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New values. Without `w` they must be for the units of the fit, unless
+            the prediction does not involve W. In a panel they may be any whole periods.
+        w : W, Graph, sparse matrix or array, optional
+            Weights for the rows of `exog`. For "blup", weights for the observed
+            and the new units together.
+        kind : {"reduced", "trend", "signal", "blup"}
+            The equilibrium at zero error; g(X) alone; the fit given the
+            neighbours' observed y; or the best prediction of new units among the
+            observed ones. For "blup", `exog` holds either the new units alone
+            (last in `w`, if it has no ids) or all of them.
+        w_error : optional
+            New weights for the errors, if the fit had its own.
+        align : str, optional
+            How to match `w` to `exog`, as for the models.
+        transform : bool
+            As in statsmodels: False takes `exog` as the columns of ``model.exog``.
+
+        Returns
+        -------
+        Series
+            With the index of `exog`.
+
+        Examples
+        --------
+        >>> sar.predict(kind="signal").round(6).equals(sar.fittedvalues.round(6))
+        True
+        """
+        s = self.structure
+        target = read_target(s, exog, w, kind, w_error, align, transform)
+        return pd.Series(prediction.predict(s, target), target.index, name=kind)
+
+    def get_prediction(
+        self,
+        exog: Values = None,
+        w: WeightsLike = None,
+        kind: str = "reduced",
+        *,
+        w_error: WeightsLike = None,
+        align: Align = None,
+        transform: bool = True,
+        weights: Values = None,
+    ) -> PredictionResults:
+        """:meth:`predict`, with intervals for its mean and for a new observation.
+
+        The first allow for the doubt in all the parameters, by the delta method. The
+        second add normal innovations, as they reach each unit. Those have one variance,
+        but for any case weights: those in `exog`, or else `weights`, as in statsmodels.
+
+        Returns
+        -------
+        statsmodels PredictionResults
+            ``summary_frame(alpha)`` has the columns that it has for OLS.
+
+        Examples
+        --------
+        >>> sar.get_prediction().summary_frame().shape
+        (49, 6)
+        """
+        s = self.structure
+        target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
+        if weights is not None:
+            target = with_case_weights(s, target, weights)
+        mean, variance = delta_method(self, prediction.nearby(s, target))
+        size = self.nobs - self.df_resid
+        variance += prediction.effects_variance(s, target, size)
+        noise = prediction.spread(s, target, size)
+        return self._intervals(mean, variance, noise, target.index)
+
+    def counterfactual(
+        self,
+        new_data: FrameLike,
+        *,
+        errors: str = "observed",
+        alpha: float | None = None,
+    ) -> Any:
+        """The equilibrium change in y if the data were `new_data`.
+
+        Parameters
+        ----------
+        new_data : DataFrame
+            The units of the fit, with some values changed.
+        errors : {"observed", "zero"}
+            Whether each unit keeps its estimated error. It matters only for a
+            nonlinear lag; "zero" gives the difference of two ``predict`` calls.
+        alpha : float, optional
+            Ask for intervals that cover 1 - alpha, by the delta method.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `alpha`: ``change``, ``std_err``, ``lower`` and ``upper``. The same
+            four for the mean over the units are in ``attrs["mean"]``.
+
+        Examples
+        --------
+        >>> richer = columbus.data.copy()
+        >>> richer.loc[10, "INC"] *= 2
+        >>> int(sar.counterfactual(richer).idxmin())
+        10
+        """
+        target = read_changed(self.structure, new_data)
+        find = partial(prediction.counterfactual, target=target, errors=errors)
+        if alpha is None:
+            return pd.Series(find(self.structure), target.index, name="change")
+
+        def with_mean(s: Structure) -> Array:
+            return np.append(change := find(s), change.mean())
+
+        table = self._change_table(*delta_method(self, with_mean), alpha)
+        units = table.iloc[:-1].set_axis(target.index)
+        units.attrs["mean"] = table.iloc[-1].to_dict()
+        return units
+
+    def v_test(
+        self,
+        method: str = "bootstrap",
+        order: int | None = None,
+        reps: int = 199,
+        seed: Seed = None,
+        *,
+        errors: str = "wild",
+        n_jobs: int | None = None,
+        control_function: bool = False,
+    ) -> HypothesisTest:
+        """Test that the lag is linear, given the other terms (Debarsy and Verardi).
+
+        Parameters
+        ----------
+        method : {"bootstrap", "published"}
+            The default differences the residuals of a linear lag, and bootstraps
+            from it. The published statistic and its normal reference reject true
+            linear models far too often; they are here for replication.
+        order : int, optional
+            The order of differencing. By default it suits the number of rows.
+        reps : int
+            Bootstrap draws. The least p-value is 1 / (reps + 1).
+        seed : int or Generator, optional
+        errors : {"wild", "resample"}
+            Flip the signs of the residuals, which allows unequal variances; or
+            resample them, which assumes equal ones.
+        n_jobs : int, optional
+            Workers, as in joblib. The answer does not depend on it.
+        control_function : bool
+            For "published": whether the differenced regression has the control, as
+            in the later paper.
+
+        Examples
+        --------
+        >>> sar.v_test().pvalue > 0.05
+        True
+        """
+        order = self.model.options.get("order") if order is None else order
+        s = require_lag(self, "v_test()")
+        return linearity.v_test(
+            s,
+            null_errors(self),
+            method,
+            order,
+            Draws(reps, seed, errors, n_jobs),
+            control_function,
+        )
+
+    def linearity_test(
+        self,
+        reps: int = 199,
+        seed: Seed = None,
+        *,
+        errors: str = "wild",
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Test a linear lag against a bent one, by the score of the exact likelihood.
+
+        The p-value is bootstrapped, with the arguments of :meth:`v_test`.
+
+        Examples
+        --------
+        >>> sar.linearity_test().pvalue > 0.05
+        True
+        """
+        problem = Problem.of(require_lag(self, "linearity_test()"), null_errors(self))
+        return linearity.score_test(problem, Draws(reps, seed, errors, n_jobs))
+
+    def diagnose(
+        self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None
+    ) -> Diagnosis:
+        """Test the flaws that make a linear lag look bent, and the bend beside each.
+
+        They are spatial errors, unequal variances, the scale of the response, curved
+        regressors, missing Durbin terms, and values piled at a cap or a floor. The
+        arguments are those of :meth:`v_test`.
+
+        Examples
+        --------
+        >>> sar.diagnose().summary_frame().shape
+        (6, 3)
+        """
+        s, how = require_lag(self, "diagnose()"), Draws(reps, seed, "wild", n_jobs)
+        return Diagnosis(self, s, null_errors(self), how)
+
+    def plot_diagnostics(self, ax: Axes = None) -> Figure:
+        """Plot the evidence for each flaw of :meth:`diagnose`, and return the figure.
+
+        `ax` may hold six axes. A single one gets the p-values alone.
+
+        Examples
+        --------
+        >>> figure = sar.plot_diagnostics()
+        """
+        return self.diagnose().plot(ax)
+
+    def autocorrelation_test(self) -> HypothesisTest:
+        """The LM test for autocorrelation left in the residuals, as in the summary.
+
+        It needs no bootstrap, unlike :meth:`moran_test`.
+
+        Examples
+        --------
+        >>> round(sar.autocorrelation_test().statistic, 4)
+        0.1918
+        """
+        require_lag(self, "autocorrelation_test()")
+        if not specification.has_leftover_test(self):
+            raise InputError(
+                "The moments for lambda set this statistic near zero, so it has no "
+                "chi-square form. Use moran_test(), which refits the model."
+            )
+        return leftover_test(self._leftover_ratio)
+
+    def moran_test(
+        self,
+        *,
+        alternative: str = "greater",
+        reps: int = 199,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Moran's test of the residuals, by refitting the model to bootstrap draws.
+
+        Parameters
+        ----------
+        alternative : {"greater", "less", "two-sided"}
+        reps, seed, n_jobs
+            As for :meth:`v_test`. Least squares needs no bootstrap, and nor does a
+            large sample: above 30,000 rows for a linear lag, and 5,000 for the models
+            that are slower to refit, z is the signed root of
+            :meth:`autocorrelation_test`.
+
+        Examples
+        --------
+        >>> round(sar.moran_test().estimate, 4)
+        0.0294
+        """
+        return specification.moran_test(self, alternative, reps, seed, n_jobs)
+
+    @property
+    def first_stages(self) -> pd.DataFrame:
+        """The strength of the instruments, for each endogenous column and for Wy.
+
+        ``statistic``, ``df`` and ``pvalue`` are of the F test of the excluded ones.
+        ``conditional`` is Sanderson and Windmeijer's F, given the other endogenous
+        columns, which is the one to judge by. Both use the fit's `cov_type`.
+        """
+        if self._instruments is None:
+            raise AttributeError(_NO_INSTRUMENTS)
+        return self._instruments.first.table.copy()
+
+    def overid_test(self) -> HypothesisTest:
+        """Test that the instruments agree: Sargan's test, or with a sandwich Hansen's.
+
+        The lags of the regressors are among them, so a missing Durbin term also makes
+        it reject. With too few clusters for it ever to reject, the p-value is NaN.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit("2sls")
+        >>> res.overid_test().df
+        3
+        """
+        robust = Settings.of(self.estimate.options).sandwich
+        return self._require_instruments().overidentification(robust)
+
+    def kleibergen_paap_test(self) -> HypothesisTest:
+        """The joint strength of the instruments, as Kleibergen and Paap's rk Wald F.
+
+        It uses the fit's `cov_type`, and without a sandwich is Cragg and Donald's F.
+        With one instrumented column it is the F of `first_stages`.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit("2sls")
+        >>> res.kleibergen_paap_test().df
+        4
+        """
+        return self._require_instruments().rank_test()
+
+    def anselin_kelejian_test(self) -> HypothesisTest:
+        """Moran's test for the residuals of a fit by instruments, under one variance.
+
+        After "gmm" with spatial errors it is of the first step's residuals, so it asks
+        whether lambda is needed.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus).fit("2sls")
+        >>> round(res.anselin_kelejian_test().statistic, 4)
+        0.003
+        """
+        return self._require_instruments().anselin_kelejian()
+
+    @property
+    def fixed_effects(self) -> pd.Series | dict[Hashable, pd.Series]:
+        """The estimated effects by level; for several categories, a dict of those.
+
+        They stand in the equation beside g, before any feedback. The first category
+        holds the level, and each of the others averages zero over the rows.
+        """
+        if not self.model.sample.fixed_effects:
+            mend = "Fit with panel= or absorb="
+            mend = "Use random_effects" if self.model.sample.effects else mend
+            raise AttributeError(f"This fit has no fixed effects. {mend}.")
+        found = self.model.sample.effects.labelled(self.structure.effects)
+        return found if len(found) > 1 else next(iter(found.values()))
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """The best linear prediction of each unit's effect."""
+        self.effects_variance  # noqa: B018
+        units = self.model.sample.effects.levels[0]
+        return pd.Series(self.structure.effects, units, name="effect", copy=True)
+
+    @property
+    def effects_variance(self) -> float:
+        """The variance of random effects."""
+        if self.estimate.variance_ratio is None:
+            raise AttributeError('Only a fit with effects="random" has random effects.')
+        return float(self.estimate.variance_ratio * self.scale)
+
+    @cached_property
+    def _instruments(self) -> Instrumented | None:
+        return self.model._instrumented(self.estimate)
+
+    def _require_instruments(self) -> Instrumented:
+        if self._instruments is None:
+            raise InputError(_NO_INSTRUMENTS)
+        return self._instruments
+
+    @cached_property
+    def _leftover_ratio(self) -> float:
+        robust = self.cov_type not in ("nonrobust", "posterior")
+        return leftover_ratio(self.structure, self.estimate.llf is not None, robust)
+
+    def _held_out(self, test: Array) -> tuple[Array, bool]:
+        """Predictions for the rows in a mask, and whether the refit warned."""
+        sample, rows = self.model.sample.without(test)
+        model = type(self.model)(sample, **self.model.options)
+        estimate = model._estimate_like(self.estimate, rows)
+        refit = model.structure(model.endog, estimate)
+        return prediction.held_out(refit, self.structure, test), bool(estimate.problems)
+
+    @cached_property
+    def _as_statsmodels(self) -> Any:
+        return as_statsmodels(self)
+
+    def _leading_tables(self, alpha: float) -> list[Table]:
+        """Tables that come before the coefficients."""
+        return []
+
+    def _coefficient_table(self, table: pd.DataFrame, alpha: float) -> Table:
+        return Table.of_estimates(table, alpha, ratio="t" if self.use_t else "z")
+
+    def _basis_params(self) -> list[int]:
+        """The positions of parameters that mean nothing one by one."""
+        return []
+
+    @property
+    def _shares_level(self) -> bool:
+        """Whether the level of f cannot be told from that of g."""
+        return False
+
+    def _facts(self) -> dict[str, object]:
+        """The model's own lines for the head of the summary."""
+        return {}
+
+    def _lag_noise(self) -> Any:
+        """The scatter around f that `plot_lag` shows."""
+        return self.structure.disturbances
+
+    def _labelled_curve(
+        self, alpha: float, simultaneous: bool
+    ) -> tuple[pd.DataFrame, str]:
+        curve = shapes.lag_curve(self.structure, None, alpha, simultaneous, True, None)
+        curve.index.name = f"Wy, the spatial lag of {self.model.endog_names}"
+        kind = "simultaneous" if simultaneous else "pointwise"
+        return curve, f"{1 - alpha:.0%} {kind} band"

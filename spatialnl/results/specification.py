@@ -1,0 +1,67 @@
+"""Which form of each specification test suits a fit."""
+
+from functools import partial
+from typing import Any
+
+from spatialnl.diagnostics import moran
+from spatialnl.diagnostics.hypothesis import HypothesisTest
+from spatialnl.diagnostics.leftover import leftover_test
+from spatialnl.exceptions import InputError
+from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.structure import Structure
+from spatialnl.utils.types import Seed
+
+
+def require_lag(results: Any, what: str) -> Structure:
+    """The structure of a fit that has a lag, for the method `what`."""
+    if not results.structure.lag.index.size:
+        raise InputError(
+            f"{type(results.model).__name__} has no lag of y, so {what} does not "
+            "apply. Fit SAR, SDM or another model with a lag."
+        )
+    return results.structure
+
+
+def null_errors(results: Any) -> SpatialErrors | None:
+    """The form of the errors in the linear model that the tests draw from."""
+    process = results.structure.process
+    if results.cov_type == "conley" and not process.errors:
+        return SpatialErrors(process.w, process.backend, 0.0, False)
+    return process.errors
+
+
+def has_leftover_test(results: Any) -> bool:
+    """The moments for lambda set that statistic near zero, so GMM has none."""
+    return results.method != "GMM" or not results.model.error_name
+
+
+def leftover_notes(results: Any) -> list[str]:
+    """The summary's test of the residuals, and what to do if it rejects."""
+    s = results.structure
+    if not (s.lag.index.size and has_leftover_test(results)):
+        return []
+    if s.process.instability(s.wy):
+        return ["The lag is unstable, so leftover autocorrelation is not tested."]
+    test = leftover_test(results._leftover_ratio)
+    figures = f"LM = {test.statistic:.4g}, p = {test.pvalue:.3g}"
+    text = f"Leftover autocorrelation: {figures}."
+    if test.pvalue > 0.05:
+        return [text]
+    mend = results.model._mend_for_spatial_errors(results.cov_type)
+    return [f"{text} The residuals are still clustered. {mend}"]
+
+
+def moran_test(
+    results: Any, alternative: str, reps: int, seed: Seed, n_jobs: int | None
+) -> HypothesisTest:
+    """Exact after least squares, asymptotic in a large sample, or else by refits."""
+    s, w = results.structure, results.model.sample.w
+    if results.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
+        x = s.noise(results.model.exog)
+        return moran.regression_moran(s.standardized, x, w, alternative)
+    if results.nobs > results.model.bootstrap_rows and has_leftover_test(results):
+        i = moran.moran_i(s.standardized, w)
+        return moran.large_sample(i, results._leftover_ratio, alternative)
+    refit = partial(results.model.residuals_for, results.estimate)
+    how = alternative, reps, seed, n_jobs, s.groups
+    return moran.bootstrap_moran(s.standardized, w, s.outcome, refit, *how)
