@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.linalg import r_factor, solve_upper
 from spatialnl.utils.types import Array
 
 #: In standard errors.
@@ -28,7 +28,7 @@ class Curvature:
         base = residuals(params)
         moves = [residuals(params + step) - base for step in np.diag(1e-5 * ranges)]
         tangent = 1e5 * np.column_stack(moves) / np.sqrt(np.mean(base**2))
-        self._inward = triangle(np.vstack([tangent, np.eye(len(params))])) / ranges
+        self._inward = r_factor(np.vstack([tangent, np.eye(len(params))])) / ranges
         axes = solve_upper(self._inward, np.eye(len(params)))
         self._along = lambda z: loglike(params + axes @ z)
         self._origin = np.zeros(len(params))

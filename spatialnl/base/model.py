@@ -38,7 +38,7 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import METHODS
 from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
@@ -155,12 +155,12 @@ class SpatialModel(FormulaModel):
         keywords = read_cov_kwds(self.sample, cov_type, cov_kwds)
         return vars(Settings(logdet, cov_type, keywords, bool(bias_correction))).copy()
 
-    def _dependence(self, how: Settings, noise: Filter) -> Dependence:
-        return how.dependence(self.sample, noise, len(self.param_names))
+    def _dependence(self, how: Settings, gls: GLSTransform) -> Dependence:
+        return how.dependence(self.sample, gls, len(self.param_names))
 
-    def _likelihood_dependence(self, how: Settings, noise: Filter) -> Dependence:
+    def _likelihood_dependence(self, how: Settings, gls: GLSTransform) -> Dependence:
         """The same for the likelihood of a lag, if that stays consistent under it."""
-        dependence = self._dependence(how, noise)
+        dependence = self._dependence(how, gls)
         if isinstance(dependence, Clusters) and dependence.hold_neighbours(
             self.sample.w
         ):
@@ -218,11 +218,13 @@ class SpatialModel(FormulaModel):
             self.sample.w_error, backend, 0.0, self.error_name == "theta"
         )
 
-    def _filter(self, how: Settings, errors: SpatialErrors | None = None) -> Filter:
+    def _gls(self, how: Settings, errors: SpatialErrors | None = None) -> GLSTransform:
         """With `errors`, or else with the form that the model's have."""
         sample, errors = self.sample, errors or self._error_form(how.logdet)
         corrected = how.bias_correction or sample.layout.effects == "random"
-        return Filter(len(sample.frame), errors, sample.root, sample.effects, corrected)
+        return GLSTransform(
+            len(sample.frame), errors, sample.root, sample.effects, corrected
+        )
 
     def _mend_for_spatial_errors(self, cov_type: str) -> str:
         """What to do about residuals that are clustered."""
@@ -257,17 +259,18 @@ class SpatialModel(FormulaModel):
         return super()._finish(estimate)
 
     def _note_correction(self, estimate: Estimate) -> None:
-        noise = self._filter(Settings.of(estimate.options))
+        gls = self._gls(Settings.of(estimate.options))
         if estimate.llf is None or estimate.method == "OLS":
             return
-        if not noise.corrected:
+        if not gls.corrected:
             estimate.notes.append(
                 "The effects are fitted as dummies, without the bias correction, so "
                 "the error variance and the standard errors are too small."
             )
-        elif noise.probes:
+        elif gls.traces.probes:
             estimate.notes.append(
-                f"The correction for the effects rests on {noise.probes} fixed probes."
+                f"The correction for the effects rests on {gls.traces.probes} fixed "
+                "probes."
             )
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
@@ -305,18 +308,18 @@ class SpatialModel(FormulaModel):
         """Posterior draws of the parameters, if the fit made some."""
         return None
 
-    def _effects(self, estimate: Estimate, noise: Filter, u: Array) -> Array:
+    def _effects(self, estimate: Estimate, gls: GLSTransform, u: Array) -> Array:
         """The value of each level, from the disturbances that still hold them."""
-        return noise.coefficients(u)
+        return gls.annihilator.coefficients(u)
 
     def structure(self, y: Array, estimate: Estimate) -> Structure:
         """f, g, any effects and the errors at `estimate`."""
         lag, trend, wy = self._lag(estimate), self._trend(estimate), self.sample.w @ y
         how, sample = Settings.of(estimate.options), self.sample
-        noise = self._filter(how, self._errors(estimate))
+        gls = self._gls(how, self._errors(estimate))
         level, effects = trend.value(), None
         if sample.effects:
-            effects = self._effects(estimate, noise, y - lag.value(wy) - level)
+            effects = self._effects(estimate, gls, y - lag.value(wy) - level)
             level = level + effects_at(effects, sample.effects.positions(None))
         backend = estimate.backends.get("w", "auto")
         return Structure(
@@ -325,9 +328,9 @@ class SpatialModel(FormulaModel):
             wy,
             lag,
             trend,
-            Process(self.sample.w, backend, lag, level, noise.errors),
+            Process(self.sample.w, backend, lag, level, gls.errors),
             estimate.cov,
-            noise,
+            gls,
             self.endogenous.controls,
             self._draws(estimate),
             effects,
@@ -351,8 +354,8 @@ class SpatialModel(FormulaModel):
         -183.168
         """
         fit = self._at(params)
-        plain = gaussian_loglike(fit.standardized @ fit.standardized, fit.noise)
-        return plain + process_logdet(fit.process, fit.wy, fit.noise)
+        plain = gaussian_loglike(fit.standardized @ fit.standardized, fit.gls)
+        return plain + process_logdet(fit.process, fit.wy, fit.gls)
 
     def _at(self, params: Any) -> Structure:
         trial = Estimate(self._read_params(params), np.empty(0), 1, "", {})

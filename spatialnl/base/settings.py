@@ -11,7 +11,7 @@ from spatialnl.exceptions import DataWarning
 from spatialnl.inputs.points import Points
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.combinations import COVARIANCES
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Array, Options
 
 
@@ -46,7 +46,7 @@ class Settings:
             return clusters
         return units
 
-    def dependence(self, sample: Sample, noise: Filter, size: int) -> Dependence:
+    def dependence(self, sample: Sample, gls: GLSTransform, size: int) -> Dependence:
         """What the sandwich allows for, in a model of `size` coefficients."""
         given, cells = self.cov_kwds or {}, sample.cells
         found: Dependence
@@ -54,14 +54,14 @@ class Settings:
             places, spherical = given["places"], given["spherical"]
             points = Points(places, spherical, sample.frame.index, given.get("unit"))
             reach = (given[key] for key in ("kernel", "cutoff", "k", "lags"))
-            found = DistanceKernel(noise, points, cells, *reach)
+            found = DistanceKernel(gls, points, cells, *reach)
         elif self.cov_type == "conley":
             jacobian = get_jacobian(sample.w, self.logdet)
-            found = Overlap(noise, jacobian, cells.unit if cells else None)
+            found = Overlap(gls, jacobian, cells.unit if cells else None)
         elif "groups" in given:
-            found = Clusters(noise, given["groups"], given["names"], size)
+            found = Clusters(gls, given["groups"], given["names"], size)
         else:
-            found = Dependence(noise)
+            found = Dependence(gls)
         found.problems += map(DataWarning, given.get("doubts", []))
         return found
 

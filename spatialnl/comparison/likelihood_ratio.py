@@ -32,7 +32,7 @@ def parameter_count(fit: Any) -> float:
 
 def swept_categories(fit: Any) -> frozenset[Any]:
     """The categories whose effects the likelihood is free of."""
-    if is_ols(fit) or not fit.structure.noise.corrects or fit.estimate.variance_ratio:
+    if is_ols(fit) or not fit.structure.gls.corrects or fit.estimate.variance_ratio:
         return frozenset()
     return frozenset(fit.model.sample.layout.categories)
 
@@ -140,5 +140,5 @@ def _nested(small: Any, large: Any) -> bool:
         name in outer and not (w != outer[name]).nnz for name, w in inner.items()
     )
     if not is_ols(large) and large.model.sample.fixed_effects:
-        x, left = map(large.structure.noise.having(None), (x, left))
+        x, left = map(large.structure.gls.with_errors(None), (x, left))
     return shared and dists[0] == dists[1] and _spans(orthonormal(left), x)

@@ -1,6 +1,7 @@
 """The categories whose effects a model has, with their labels."""
 
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import (
     RANK_TOLERANCE,
     independent_columns,
-    triangle,
+    r_factor,
 )
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse
@@ -47,6 +48,11 @@ class Effects:
     def names(self) -> list[Hashable]:
         """Of the categories, as they were given."""
         return [_name(columns) for columns in self._given]
+
+    @cached_property
+    def basis_beyond_units(self) -> Array:
+        """An orthonormal basis of the dummies, beyond those of any units."""
+        return self.sweep.dummies @ self.sweep.combinations(first=not self.by_unit)
 
     def among(self, rows: Array) -> "Effects":
         """For some rows alone."""
@@ -83,7 +89,7 @@ class Effects:
     def independent(self, x: Array, share: float = ABSORBED) -> Array:
         """Which columns add over `share` of their size to effects and earlier ones."""
         weighted = x * self.sweep.root[:, None]
-        r, sizes = triangle(self.sweep(weighted)), np.linalg.norm(weighted, axis=0)
+        r, sizes = r_factor(self.sweep(weighted)), np.linalg.norm(weighted, axis=0)
         return independent_columns(r, sizes * share / RANK_TOLERANCE)
 
     def singletons(self) -> str | None:

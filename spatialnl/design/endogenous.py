@@ -12,7 +12,7 @@ from spatialnl.design.sample import Sample
 from spatialnl.design.sweep import without_rounding
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
-from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
+from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
 from spatialnl.utils.types import Array
 
 
@@ -109,7 +109,7 @@ def _controls(sample: Sample, own: Array, others: Array) -> Array:
 def _require_enough(sample: Sample, x: Array, z: Array, names: list[str]) -> None:
     """The lags of X could identify them in form alone, so those do not count."""
     both, effects = columns(np.ones(len(x)), x, z), sample.fixed_effects
-    new = effects.independent(both) if effects else independent_columns(triangle(both))
+    new = effects.independent(both) if effects else independent_columns(r_factor(both))
     if (count := int(new[1 + x.shape[1] :].sum())) < len(names):
         raise InputError(
             f"There are {len(names)} endogenous columns ({examples(names)}) but only "

@@ -14,7 +14,7 @@ from spatialnl.design.sample import Sample
 from spatialnl.design.variables import Change, Contrast, Slope, Variable
 from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
+from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
 from spatialnl.utils.types import Array, Sparse, Terms
 from spatialnl.weights.matched import is_island
 
@@ -120,7 +120,7 @@ class Regressors:
             left = self._effects.independent(columns(self.matrix, islands))
         else:
             level = np.ones((len(islands), int(absorbed)))
-            left = independent_columns(triangle(level, self.matrix, islands))
+            left = independent_columns(r_factor(level, self.matrix, islands))
         self.islands, self._marks_islands = islands, left[-1]
         if self._marks_islands:
             self.matrix = columns(self.matrix, islands)
@@ -204,9 +204,9 @@ class Regressors:
         if absorbed:
             flat = np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))
             kept = np.delete(kept, flat[:1])
-        whole = triangle(np.ones((len(x), int(absorbed))), x)
+        whole = r_factor(np.ones((len(x), int(absorbed))), x)
         while True:
-            r = triangle(whole[:, np.append(np.arange(int(absorbed)), kept + absorbed)])
+            r = r_factor(whole[:, np.append(np.arange(int(absorbed)), kept + absorbed)])
             labels = ["the level of f"] * absorbed + [names[c] for c in kept]
             bad = np.flatnonzero(~independent_columns(r))
             if not bad.size:
@@ -250,7 +250,7 @@ class Regressors:
         spare = ~flat & (self.lagged is self.own)
         spare[self.own_kept if self.lagged is self.own else []] = False
         lags[:, skip | spare] = 0
-        r = triangle(np.ones((len(lags), int(absorbed))), self.matrix, lags)
+        r = r_factor(np.ones((len(lags), int(absorbed))), self.matrix, lags)
         keep = independent_columns(r)[-lags.shape[1] :] if lags.size else flat
         self.lagged_kept = np.flatnonzero(keep)
         self.matrix = columns(self.matrix, lags[:, keep])

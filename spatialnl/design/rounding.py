@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialnl.design.factors import Factor
 from spatialnl.inputs.precision import SINGLE_STEP
-from spatialnl.utils.linalg import regress, signs, triangle
+from spatialnl.utils.linalg import r_factor, regress, signs
 from spatialnl.utils.types import Array
 
 #: No function of float32 data has a rounding error above this share of its size.
@@ -36,7 +36,7 @@ def smooth_values(factor: Factor, frame: pd.DataFrame) -> Array:
 
 def above_rounding(swept: Array, errors: Array) -> Array:
     """Which columns add more to those on their left than rounding `errors` could."""
-    r, keep = triangle(swept), np.ones(swept.shape[1], bool)
+    r, keep = r_factor(swept), np.ones(swept.shape[1], bool)
     for column in range(len(keep)):
         earlier = np.flatnonzero(keep[:column])
         slopes = regress(r[:, earlier], r[:, column])

@@ -6,6 +6,7 @@ solved for directly while they have few levels, and by conjugate gradients beyon
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +52,8 @@ class Sweep:
         self._parts = [indicators(c, self.root) for c in codes]
         self.sizes = [part.shape[1] for part in self._parts]
         self._mass = np.bincount(codes[0], self.root**2)[:, None]
+        #: Where `WhitenedDummies` keeps its last work.
+        self.whitened: Any = None
 
     @cached_property
     def dummies(self) -> Sparse:
@@ -164,7 +167,7 @@ class Sweep:
         return np.hstack([own, rest])
 
     @cached_property
-    def room(self) -> Array:
+    def residual_share(self) -> Array:
         """One less each row's leverage, with the later categories' spread evenly."""
         left = np.maximum(1 - self.first_basis.data**2, 0)
         return left * (self.n - self.rank) / max(self.n - self.sizes[0], 1)

@@ -44,19 +44,19 @@ def latent_draw(problem: Problem, side: Array, rng: np.random.Generator) -> Arra
 
     Gibbs sweeps over those units alternate with refits, as in stochastic EM.
     """
-    y, noise, w = problem.y, problem.noise, problem.jacobian.matrix
+    y, gls, w = problem.y, problem.gls, problem.jacobian.matrix
     latent, piled = y.copy(), np.flatnonzero(side)
     identity = sparse.eye_array(len(y), format="csc")
     reach = (identity + w).tocsc()[:, piled]
     groups = [piled[group] for group in _unlinked_groups(reach.T @ reach, rng)]
-    root = sparse.diags_array(noise.weigh(np.ones(len(y))))
+    root = sparse.diags_array(gls.whitening.weigh(np.ones(len(y))))
     own, lagged = (
         [m[:, g] for g in groups] for m in (root.tocsc(), (root @ w).tocsc())
     )
     for _ in range(_SWEEPS):
         null = problem.null.like(latent)
         e = null.innovations
-        scale = e @ e / noise.df
+        scale = e @ e / gls.df
         for group, first, second in zip(groups, own, lagged, strict=True):
             effect = first - null.rho * second
             weight = np.ones(len(y)) @ effect.power(2)

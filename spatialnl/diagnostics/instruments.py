@@ -9,7 +9,7 @@ from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.estimation.instruments import FirstStage
 from spatialnl.estimation.quadratic import swept_variance
 from spatialnl.exceptions import InputError
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -26,7 +26,7 @@ class Instrumented:
     resid: Array
     regressors: Array
     cov: Array
-    noise: Filter
+    gls: GLSTransform
     w: Sparse
 
     def overidentification(self, robust: bool) -> HypothesisTest:
@@ -63,10 +63,10 @@ class Instrumented:
 
     def anselin_kelejian(self) -> HypothesisTest:
         """See ``results.anselin_kelejian_test``."""
-        e, w, noise = self.resid, self.w, self.noise
-        scale = e @ e / noise.df
+        e, w, gls = self.resid, self.w, self.gls
+        scale = e @ e / gls.df
         pull = 2 * (w.T @ e) @ self.regressors / scale
-        variance = swept_variance(noise, [(w + w.T) / 2])[0, 0] + pull @ self.cov @ pull
-        statistic = (e @ (w @ e) / scale - noise.trace(w)) ** 2 / variance
+        variance = swept_variance(gls, [(w + w.T) / 2])[0, 0] + pull @ self.cov @ pull
+        statistic = (e @ (w @ e) / scale - gls.traces.trace(w)) ** 2 / variance
         name, null = "Anselin and Kelejian's test", "independent residuals"
         return chi_square_test(name, null, "AK", float(statistic), 1)

@@ -28,37 +28,37 @@ def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
     A likelihood's estimates, which are `efficient`, take up part of its variance
     (Anselin, "Spatial Econometrics"), and instrumented ones add to it.
     """
-    noise, w = replace(s.noise, corrected=True), s.process.w
+    gls, w = replace(s.gls, corrected=True), s.process.w
     both, e = w + w.T, s.standardized
-    e = e / np.sqrt(e @ e / noise.df)
+    e = e / np.sqrt(e @ e / gls.df)
     if robust and s.groups is not None:
         whole = clustered_variance(e, s.groups, [both / 2])[0, 0]
     elif robust:
-        whole = weighted_variance(e**2, [both / 2])[0, 0] * noise.n / noise.df
+        whole = weighted_variance(e**2, [both / 2])[0, 0] * gls.n / gls.df
     else:
-        whole = swept_variance(noise, [both / 2])[0, 0]
+        whole = swept_variance(gls, [both / 2])[0, 0]
     at = np.append(s.lag.index, [len(s.cov) - 1] * bool(s.process.errors)).astype(int)
     pull = _derivatives(s, both)
     estimated = pull @ s.cov[np.ix_(at, at)] @ pull
     # Where the fit takes up nearly all of it, too little is left to judge by.
     variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
-    return float((e @ (w @ e) - noise.trace(w)) / np.sqrt(variance))
+    return float((e @ (w @ e) - gls.traces.trace(w)) / np.sqrt(variance))
 
 
 def _derivatives(s: Structure, both: Sparse) -> Array:
     """tr((W + W') H) for each spatial parameter: how fast e'We falls in it."""
-    noise = s.noise
+    gls = s.gls
     lag = s.process.jacobian.at(s.lag.slope(s.wy)).coarse()
     diagonal, own = np.zeros(len(s.y)), 0.0
     for z in probes(len(s.y), columns=2):
-        z = noise.project(z)
-        turned = noise.project(both @ z)
-        inner = lag.lagged(noise.colour(turned))
-        diagonal += np.sum(inner * noise.whiten(z, transpose=True), axis=1)
-        if noise.errors:
-            own += np.sum(turned * Feedback(None, noise).forward(z)[0])
+        z = gls.annihilator(z)
+        turned = gls.annihilator(both @ z)
+        inner = lag.lagged(gls.whitening.inverse(turned))
+        diagonal += np.sum(inner * gls.whitening(z, transpose=True), axis=1)
+        if gls.errors:
+            own += np.sum(turned * Feedback(None, gls).forward(z)[0])
     shares = s.lag.slope_gradient(s.wy) + np.zeros((len(s.y), 1))
-    return np.append(diagonal @ shares, [own] * bool(noise.errors))
+    return np.append(diagonal @ shares, [own] * bool(gls.errors))
 
 
 def barely_told_apart(s: Structure) -> str | None:

@@ -17,7 +17,7 @@ from spatialnl.exceptions import InputError
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, rows_first, triangle
+from spatialnl.utils.linalg import columns, r_factor, rows_first
 from spatialnl.utils.parallel import thread_map
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
@@ -53,7 +53,7 @@ def _published_v(s: Structure, null: LinearNull, order: int, control: bool) -> f
         if first is None:
             raise InputError("There are no usable instruments for a control function.")
         z = columns(z, first.resid)
-    r = triangle(differencing.root(columns(z, s.y)))
+    r = r_factor(differencing.root(columns(z, s.y)))
     linear = np.mean(null.partial(s.y - null.rho * s.wy) ** 2)
     return _v(linear, r[-1, -1] ** 2 / differencing.rows, order, len(s.y))
 
@@ -94,7 +94,7 @@ class _V:
 
 
 def _source(null: LinearNull, how: Draws) -> str:
-    allowed = ["spatial errors"] * bool(null.noise.errors)
+    allowed = ["spatial errors"] * bool(null.gls.errors)
     allowed += ["a level for islands"] * bool(is_island(null.jacobian.matrix).any())
     kind = "bootstrap" if null.problem.groups is None else "bootstrap by cluster"
     kind = kind if null.problem.periods is None else "bootstrap by unit"
@@ -118,13 +118,13 @@ def v_test(
         raise InputError('control_function applies to method="published" alone.')
     problem, n = Problem.of(s, errors), len(s.y)
     if method == "published":
-        if s.noise.effects or s.noise.root is not None:
+        if s.gls.effects or s.gls.root is not None:
             raise InputError(
                 "The published V test has no form for effects or case weights. Use the "
                 'default method="bootstrap".'
             )
         problem = replace(problem, x=other_terms(s, islands=False))
-    plain = problem.having(None).null
+    plain = problem.with_errors(None).null
     k = plain.basis.shape[1]
     if method == "published":
         order = check_order(order, n, k, 10)
@@ -176,7 +176,7 @@ class _Score:
     def _batch(self, wy: Array, line: Array, e: Array) -> Array:
         """Arrays have the axes unit, draw; or draw, bend, unit."""
         n, linked = len(wy), ~is_island(self.null.jacobian.matrix)
-        noise = self.null.noise
+        gls = self.null.gls
         wy, line, e = (np.ascontiguousarray(a.T)[:, None] for a in (wy, line, e))
         ordered = sorted_rows(wy[:, 0, linked])
         knots = ordered[:, (_BENDS * linked.sum()).astype(int), None]
@@ -186,10 +186,10 @@ class _Score:
         bends = slopes * (above - widths / 2 * slopes)
         bends = self.null.partial(bends.reshape(-1, n).T).T.reshape(bends.shape)
         across, length = line.transpose(0, 2, 1), np.sum(line**2, axis=2, keepdims=True)
-        tilt, scale = bends @ across / length, np.sum(e**2, axis=2) / noise.df
+        tilt, scale = bends @ across / length, np.sum(e**2, axis=2) / gls.df
         bends -= tilt * line
         if self.robust:
-            feedback = self.feedback / np.maximum(noise.room, 0.01)
+            feedback = self.feedback / gls.hc2_divisor
             bends = (bends - (slopes - tilt) * feedback * e) * e
             return _quadratic_form(
                 bends.sum(axis=2), bends, np.sqrt(length[:, 0] * scale)
@@ -212,7 +212,7 @@ def _quadratic_form(score: Array, rows: Array, size: Array) -> Array:
 def score_test(problem: Problem, how: Draws) -> HypothesisTest:
     """The score test; see ``results.linearity_test``."""
     null = problem.null
-    feedback = Feedback(null.jacobian.at(null.rho).coarse(), null.noise).diagonal
+    feedback = Feedback(null.jacobian.at(null.rho).coarse(), null.gls).diagonal
     value, pvalue = null.test(_Score(null, feedback, problem.robust), how)
     source = _source(null, how)
     return HypothesisTest(

@@ -12,9 +12,9 @@ from spatialnl.design.layout import Layout, read_layout
 from spatialnl.diagnostics.ols import read_ols, require_ols, sample_of
 from spatialnl.estimation.quadratic import swept_variance
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns
+from spatialnl.utils.linalg import columns, orthonormal
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 
 
@@ -74,14 +74,14 @@ def lm_tests(
         if w is not None or layout != Layout():
             raise InputError("These results have their own weights and effects.")
         s = ols_results.structure
-        y, x, matrix, noise = s.y, ols_results.model.exog, s.process.w, s.noise
+        y, x, matrix, gls = s.y, ols_results.model.exog, s.process.w, s.gls
     elif layout == Layout():
         fit = read_ols(ols_results, w, align, transform)
-        y, x, matrix, noise = fit.y, fit.x, fit.w, Filter(len(fit.y))
+        y, x, matrix, gls = fit.y, fit.x, fit.w, GLSTransform(len(fit.y))
     else:
-        y, x, matrix, noise = _with_layout(ols_results, w, align, transform, layout)
+        y, x, matrix, gls = _with_layout(ols_results, w, align, transform, layout)
     rows = _statistics(
-        y, x, matrix, replace(noise, corrected=bool(bias_correction)), durbin
+        y, x, matrix, replace(gls, corrected=bool(bias_correction)), durbin
     )
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df"])
     return table.assign(pvalue=stats.chi2.sf(table["statistic"], table["df"]))
@@ -89,7 +89,7 @@ def lm_tests(
 
 def _with_layout(
     results: Any, w: WeightsLike, align: Align, transform: str | None, layout: Layout
-) -> tuple[Array, Array, Sparse, Filter]:
+) -> tuple[Array, Array, Sparse, GLSTransform]:
     require_ols(results)
     if layout.effects == "random":
         raise InputError('The tests hold for random effects too with effects="unit".')
@@ -99,33 +99,33 @@ def _with_layout(
     y, x = (
         np.asarray(a, float)[order] for a in (results.model.endog, results.model.exog)
     )
-    return y, x, sample.weights.matrix, Filter(len(y), effects=sample.effects)
+    return y, x, sample.weights.matrix, GLSTransform(len(y), effects=sample.effects)
 
 
 def _statistics(
-    y: Array, x: Array, w: Sparse, noise: Filter, durbin: bool
+    y: Array, x: Array, w: Sparse, gls: GLSTransform, durbin: bool
 ) -> dict[str, tuple[float, int]]:
-    q = noise.basis(x)
+    q = orthonormal(gls(x))
 
     def partial(z: Array) -> Array:
-        z = noise(z)
+        z = gls(z)
         return z - q @ (q.T @ z)
 
     e, alike = partial(y), w
-    if noise.root is not None:
-        alike = sparse.diags_array(noise.root) @ w @ sparse.diags_array(1 / noise.root)
-    counted = noise if noise.corrected else Filter(noise.n)
+    if gls.root is not None:
+        alike = sparse.diags_array(gls.root) @ w @ sparse.diags_array(1 / gls.root)
+    counted = gls if gls.corrected else GLSTransform(gls.n)
     scale, trace = (
-        e @ e / noise.df,
+        e @ e / gls.df,
         swept_variance(counted, [(alike + alike.T) / 2])[0, 0],
     )
-    lagged_fit = w @ (y - noise.colour(e))
+    lagged_fit = w @ (y - gls.whitening.inverse(e))
     new = partial(lagged_fit)
     signal = new @ new / scale
-    error = e @ (alike @ e) / scale - counted.trace(alike)
+    error = e @ (alike @ e) / scale - counted.traces.trace(alike)
     lag = error + e @ new / scale
     rows = {"lag": (lag**2 / (signal + trace), 1), "error": (error**2 / trace, 1)}
-    if signal > 1e-20 * np.sum(noise.weigh(lagged_fit) ** 2) / scale:
+    if signal > 1e-20 * np.sum(gls.whitening.weigh(lagged_fit) ** 2) / scale:
         share = trace / (signal + trace)
         rows["robust_lag"] = (lag - error) ** 2 / signal, 1
         rows["robust_error"] = (error - share * lag) ** 2 / (trace * (1 - share)), 1
@@ -138,7 +138,9 @@ def _statistics(
         warn(AccuracyWarning(message))
     if not durbin:
         return rows
-    lags = noise.basis(columns(x, w @ x[:, np.ptp(x, axis=0) > 0]))[:, q.shape[1] :]
+    lags = orthonormal(gls(columns(x, w @ x[:, np.ptp(x, axis=0) > 0])))[
+        :, q.shape[1] :
+    ]
     if not (count := lags.shape[1]):
         raise InputError(
             "No regressor has a lag that is new, so there is none to test."

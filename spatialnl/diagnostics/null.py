@@ -12,13 +12,13 @@ from spatialnl.estimation.correction import corrected, process_logdet
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.blas import is_thin, thin_products
-from spatialnl.utils.linalg import columns
+from spatialnl.utils.linalg import columns, orthonormal
 from spatialnl.utils.types import Array, Seed
 from spatialnl.weights.matched import is_island
 
@@ -52,7 +52,7 @@ class Problem:
     x: Array
     jacobian: Jacobian
     #: Its errors give their form, if they are spatial.
-    noise: Filter
+    gls: GLSTransform
     #: Rows that are drawn together, and in a panel each row's period.
     groups: Array | None = None
     periods: Array | None = None
@@ -62,16 +62,16 @@ class Problem:
     @classmethod
     def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
         """The linear model on a fit's other terms. Tests always correct for effects."""
-        noise = replace(s.noise.having(errors), corrected=True)
+        gls = replace(s.gls.with_errors(errors), corrected=True)
         cells = s.sample.cells
         periods = cells.period if cells and s.groups is cells.unit else None
-        return cls(s.y, other_terms(s), s.process.jacobian, noise, s.groups, periods)
+        return cls(s.y, other_terms(s), s.process.jacobian, gls, s.groups, periods)
 
-    def having(self, errors: SpatialErrors | None) -> "Problem":
+    def with_errors(self, errors: SpatialErrors | None) -> "Problem":
         """With another form of the errors."""
-        if errors is self.noise.errors:
+        if errors is self.gls.errors:
             return self
-        return replace(self, noise=self.noise.having(errors))
+        return replace(self, gls=self.gls.with_errors(errors))
 
     def adding(self, extra: Array) -> "Problem":
         """With more regressors."""
@@ -84,28 +84,28 @@ class Problem:
             return self._fit()
 
     def _fit(self) -> "LinearNull":
-        noise, plain = self.noise, self.noise.having(None)
-        basis = plain.basis(self.x)
-        if noise.errors:
-            x = plain.colour(basis)
-            best = GaussianLikelihood(self.y, x, "y", self.jacobian, noise).fit([])
-            noise = noise.at(best.error)
-            basis = noise.basis(x)
-        rough = corrected(self.jacobian.rough_curve(), noise)
-        return LinearNull(self, self.y, basis, noise, 0, rough).like(self.y)
+        gls, plain = self.gls, self.gls.with_errors(None)
+        basis = orthonormal(plain(self.x))
+        if gls.errors:
+            x = plain.whitening.inverse(basis)
+            best = GaussianLikelihood(self.y, x, "y", self.jacobian, gls).fit([])
+            gls = gls.at(best.error)
+            basis = orthonormal(gls(x))
+        rough = corrected(self.jacobian.rough_curve(), gls)
+        return LinearNull(self, self.y, basis, gls, 0, rough).like(self.y)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearNull:
     """y = rho W y + X b + u by maximum likelihood, refitted to many responses at once.
 
-    `basis` is orthonormal and spans the filtered X. Refits hold the errors' parameter.
+    `basis` is orthonormal and spans the whitened X. Refits hold the errors' parameter.
     """
 
     problem: Problem
     y: Array
     basis: Array
-    noise: Filter
+    gls: GLSTransform
     rho: float
     curve: Curve
 
@@ -118,34 +118,34 @@ class LinearNull:
         """The fit to another response, with the errors' parameter held."""
         wy = self.jacobian.matrix @ y
         parabola = Parabola.from_residuals(self.partial(wy), self.partial(y))
-        rough = corrected(self.jacobian.rough_curve(), self.noise)
-        rho, curve = fit_rho(parabola, self.noise.df, rough)
+        rough = corrected(self.jacobian.rough_curve(), self.gls)
+        rho, curve = fit_rho(parabola, self.gls.df, rough)
         return replace(self, y=y, rho=rho, curve=curve)
 
     def loglike(self) -> float:
         """At the fit."""
-        w, e, errors = self.jacobian, self.innovations, self.noise.errors
+        w, e, errors = self.jacobian, self.innovations, self.gls.errors
         process = Process(w.matrix, w.name, LinearLag(self.rho), self.y, errors)
-        logdet = process_logdet(process, self.y, self.noise)
-        return gaussian_loglike(e @ e, self.noise) + logdet
+        logdet = process_logdet(process, self.y, self.gls)
+        return gaussian_loglike(e @ e, self.gls) + logdet
 
     def partial(self, z: Array) -> Array:
         """What the effects and the other terms leave of `z`, whitened."""
-        z = self.noise.project(self.noise.whiten(z))
+        z = self.gls.annihilator(self.gls.whitening(z))
         fitted = self.basis @ (self.basis.T @ z)
         return np.subtract(z, fitted, out=fitted)
 
     @property
     def by_draw(self) -> bool:
         """Whether a draw suits a thread: its products are thin, and need no solve."""
-        plain = not (self.noise.errors or self.noise.effects)
+        plain = not (self.gls.errors or self.gls.effects)
         return plain and is_thin(self.basis.shape)
 
     def refit(self, wy: Array, y: Array) -> tuple[Array, Array]:
         """What the other terms leave of Wy, and the residuals, for columns of y."""
         left, right = self.partial(y), self.partial(wy)
         parabola = Parabola.from_residuals(right, left)
-        rho = parabola.best(self.noise.df, self.curve, self.rho)
+        rho = parabola.best(self.gls.df, self.curve, self.rho)
         return right, left - rho * right
 
     @property
@@ -156,7 +156,7 @@ class LinearNull:
     @cached_property
     def _mean(self) -> Array:
         """y under this null at zero error."""
-        u = self.noise.colour(self.innovations)
+        u = self.gls.whitening.inverse(self.innovations)
         return self.y - self.jacobian.at(self.rho).solve(u)
 
     def outcome(self, innovations: Array) -> Array:
@@ -165,7 +165,7 @@ class LinearNull:
         y = (
             self.jacobian.at(self.rho)
             .coarse(1e-3)
-            .solve(self.noise.colour(innovations))
+            .solve(self.gls.whitening.inverse(innovations))
         )
         return np.add(y, self._mean[:, None], out=y)
 
@@ -174,12 +174,12 @@ class LinearNull:
     ) -> tuple[float, float]:
         """The observed statistic, and its upper tail among draws from this null."""
         check_choice("errors", how.errors, ["wild", "resample"])
-        noise, groups = self.noise, self.problem.groups
+        gls, groups = self.gls, self.problem.groups
         # Residuals are smaller than errors, but for effects that lie within groups.
-        kept = noise.n
-        if noise.effects and groups is not None:
-            kept -= noise.effects.sweep.nested_rank([groups])
-        e = self.innovations * np.sqrt(kept / (noise.df - self.basis.shape[1] - 1))
+        kept = gls.n
+        if gls.effects and groups is not None:
+            kept -= gls.effects.sweep.nested_rank([groups])
+        e = self.innovations * np.sqrt(kept / (gls.df - self.basis.shape[1] - 1))
         bootstrap = Bootstrap(
             self.outcome,
             e,

@@ -15,7 +15,7 @@ from spatialnl.diagnostics.variance import variance_test
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
-from spatialnl.utils.linalg import columns, independent_columns, triangle
+from spatialnl.utils.linalg import columns, independent_columns, r_factor
 from spatialnl.utils.parallel import generator, progress
 from spatialnl.utils.types import Array, Seed
 
@@ -26,11 +26,11 @@ def _ratio_test(smaller: Problem, larger: Problem) -> tuple[float, float]:
     """The likelihood ratio, shrunk for the columns spent, and its p-value."""
     small, large = smaller.null, larger.null
     df = large.basis.shape[1] - small.basis.shape[1]
-    df += bool(large.noise.errors) - bool(small.noise.errors)
+    df += bool(large.gls.errors) - bool(small.gls.errors)
     if df < 1:
         return 0.0, 1.0
     gain = large.loglike() - small.loglike()
-    return _judged(gain, df, large.basis.shape[1], small.noise.df)
+    return _judged(gain, df, large.basis.shape[1], small.gls.df)
 
 
 def _judged(gain: float, df: int, size: int, rows: float) -> tuple[float, float]:
@@ -42,15 +42,15 @@ def _each_left_out(larger: Problem, widths: list[int]) -> list[float]:
     """The p-values of its last terms, which have these numbers of columns."""
     own = larger.x.shape[1] - sum(widths)
     term = np.repeat(np.arange(-1, len(widths)), [own, *widths])
-    kept = independent_columns(triangle(larger.noise.having(None)(larger.x)))
+    kept = independent_columns(r_factor(larger.gls.with_errors(None)(larger.x)))
     x, term = larger.x[:, kept], term[kept]
-    whole = GaussianLikelihood(larger.y, x, "y", larger.jacobian, larger.noise)
+    whole = GaussianLikelihood(larger.y, x, "y", larger.jacobian, larger.gls)
     top = whole.loglike(whole.fit([]))
 
     def pvalue(out: Array) -> float:
         part = whole.keeping(~out)
         gain = top - part.loglike(part.fit([]))
-        return _judged(gain, out.sum(), len(out), larger.noise.df)[1]
+        return _judged(gain, out.sum(), len(out), larger.gls.df)[1]
 
     each = progress(range(len(widths)), len(widths), "terms")
     return [pvalue(term == j) if j in term else 1.0 for j in each]
@@ -74,12 +74,12 @@ class Rival:
 def spatial_errors(base: Problem) -> Rival:
     """By the likelihood ratio of SAC to SAR."""
     w = base.jacobian
-    form = base.noise.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
-    plain, larger = base.having(None), base.having(form)
+    form = base.gls.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
+    plain, larger = base.with_errors(None), base.with_errors(form)
     e = plain.null.innovations
 
     def allow(problem: Problem) -> Problem:
-        return larger if problem is base else problem.having(form)
+        return larger if problem is base else problem.with_errors(form)
 
     picture = "neighbours' residuals", w.matrix @ e, "residual", e
     return Rival(*_ratio_test(plain, larger), allow, picture)
@@ -89,8 +89,8 @@ def variance(base: Problem) -> Rival:
     """By whether the residuals' size follows the lag, W or the fitted value."""
     null, wy = base.null, base.jacobian.matrix @ base.y
     e, feedback = null.innovations, base.jacobian.at(null.rho).feedback()
-    expected = base.y - null.noise.weigh(e, True) * (1 + null.rho * feedback)
-    test = variance_test(e, null.noise, base.groups, wy, feedback, expected)
+    expected = base.y - null.gls.whitening.weigh(e, True) * (1 + null.rho * feedback)
+    test = variance_test(e, null.gls, base.groups, wy, feedback, expected)
     picture = "fitted value", expected, "size of the residual", np.abs(e)
     return Rival(
         test.statistic, test.pvalue, lambda p: replace(p, robust=True), picture
@@ -141,7 +141,7 @@ def _added_terms(
     base: Problem, added: dict[str, Array], along: dict[str, Array]
 ) -> Rival:
     """By the likelihood ratio, with the terms ranked by their own."""
-    e, room = base.null.innovations, (base.noise.df - base.x.shape[1]) // 3
+    e, room = base.null.innovations, (base.gls.df - base.x.shape[1]) // 3
     spent = np.cumsum([extra.shape[1] for extra in added.values()])
     added = {
         name: added[name]
@@ -189,7 +189,9 @@ def piled(base: Problem, seed: Seed) -> Rival:
     """By the ties at each end of y."""
     piles, latent = censoring.find_piles(base.y), base.y
     if piles.side.any():
-        latent = censoring.latent_draw(base.having(None), piles.side, generator(seed))
+        latent = censoring.latent_draw(
+            base.with_errors(None), piles.side, generator(seed)
+        )
 
     def allow(problem: Problem) -> Problem:
         return replace(problem, y=latent) if piles.side.any() else problem

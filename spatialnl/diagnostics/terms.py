@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from spatialnl.utils.linalg import triangle
+from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import Array
 
 
@@ -17,7 +17,7 @@ def term_test(
     extended generalized additive model", with the rank rounded).
     """
     rank = int(np.clip(np.ceil(spent - 0.05), 1, len(beta)))
-    r = triangle(columns)
+    r = r_factor(columns)
     values, vectors = np.linalg.eigh(r @ cov @ r.T)
     scores = (vectors.T @ (r @ beta))[-rank:]
     statistic = float(np.sum(scores**2 / np.maximum(values[-rank:], 1e-300)))

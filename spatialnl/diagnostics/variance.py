@@ -5,14 +5,14 @@ from scipy import stats
 
 from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import orthonormal
 from spatialnl.utils.types import Array
 
 
 def variance_test(
     e: Array,
-    noise: Filter,
+    gls: GLSTransform,
     groups: Array | None,
     wy: Array,
     feedback: Array,
@@ -24,9 +24,9 @@ def variance_test(
     how much returns to a unit, diag(G); and any `others`. Sizes and ranks, not squares
     and levels, keep a few wild residuals from deciding it.
     """
-    room = noise.room + np.zeros(len(e))
+    room = gls.residual_share + np.zeros(len(e))
     used = room > 1e-8
-    along = wy - feedback * noise.weigh(e, inverse=True), feedback, *others
+    along = wy - feedback * gls.whitening.weigh(e, inverse=True), feedback, *others
     lag, *rest = (_ranks(values[used]) for values in along)
     basis = orthonormal(np.ones(len(lag)), lag, lag**2, *rest)[:, 1:]
     size = np.abs(e[used]) / np.sqrt(room[used])

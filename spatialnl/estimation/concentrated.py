@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import RANK_TOLERANCE
 from spatialnl.utils.types import Array
 
@@ -25,7 +25,7 @@ class Parabola:
     centre: Any
 
     @classmethod
-    def from_triangle(cls, r: Array) -> "Parabola":
+    def from_r_factor(cls, r: Array) -> "Parabola":
         """From an R whose last two columns belong to Wy and y."""
         return cls(r[-1, -1] ** 2, r[-2, -2] ** 2, r[-2, -1] / r[-2, -2])
 
@@ -56,10 +56,10 @@ class Parabola:
         return float(np.abs(self.profile(rho, n, curve)[2]) ** -0.5)
 
 
-def gaussian_loglike(sse: Array | float, noise: Filter) -> float:
+def gaussian_loglike(sse: Array | float, gls: GLSTransform) -> float:
     """Of normal errors with this sum of squares, and their variance at its best."""
-    n = noise.df
-    return float(noise.log_root - n / 2 * (np.log(2 * np.pi * sse / n) + 1))
+    n = gls.df
+    return float(gls.log_weights - n / 2 * (np.log(2 * np.pi * sse / n) + 1))
 
 
 def check_identified(r: Array, response: str, lag: bool) -> None:

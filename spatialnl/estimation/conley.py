@@ -10,7 +10,7 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.exceptions import AccuracyWarning
 from spatialnl.jacobian import Jacobian
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Array
 
 _STEPS = 3
@@ -29,9 +29,9 @@ class Overlap(Dependence):
     spatial = True
 
     def __init__(
-        self, noise: Filter, jacobian: Jacobian, units: Array | None = None
+        self, gls: GLSTransform, jacobian: Jacobian, units: Array | None = None
     ) -> None:
-        super().__init__(noise)
+        super().__init__(gls)
         self.jacobian, w = jacobian, jacobian.matrix
         self._members = None if units is None else indicators(units)
         if self._members is not None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.jacobian import Curve, Jacobian, Operator
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.utils.types import Array, Sparse
@@ -31,17 +31,20 @@ class Balanced:
     whole: bool
 
     @classmethod
-    def of(cls, noise: Filter, w: Sparse) -> "Balanced":
-        """For the effects that `noise` corrects for."""
-        effects = noise.effects
-        if not (effects and noise.corrected):
+    def of(cls, gls: GLSTransform, w: Sparse) -> "Balanced":
+        """For the effects that `gls` corrects for."""
+        effects = gls.effects
+        if not (effects and gls.corrected):
             return cls(1.0, 0, 0.0, True)
-        share = 1 - effects.by_unit * effects.sweep.sizes[0] / noise.n
+        share = 1 - effects.by_unit * effects.sweep.sizes[0] / gls.n
         row_sum, ones = effects.row_sum(w), 0
         if row_sum and effects.periods is not None:
             ones = int(effects.periods.max()) + 1 - effects.by_unit
         return cls(
-            share, ones, row_sum or 0.0, noise.steady and effects.closed_under(w)
+            share,
+            ones,
+            row_sum or 0.0,
+            gls.annihilator.is_constant and effects.closed_under(w),
         )
 
     def __call__(self, rho: Any, plain: Array) -> Array:
@@ -52,17 +55,17 @@ class Balanced:
         )
         return self.share * plain - self.ones * pole
 
-    def is_uneven(self, noise: Filter) -> bool:
+    def is_uneven(self, gls: GLSTransform) -> bool:
         """Whether the effects take other shares of diag(G) than this form does."""
-        return bool(np.any(np.abs(self.share + noise.unit_leverage - 1) > 1e-12))
+        return bool(np.any(np.abs(self.share + gls.traces.unit_leverage - 1) > 1e-12))
 
     def remainder(
-        self, operator: Operator, noise: Filter, along: Array | float
+        self, operator: Operator, gls: GLSTransform, along: Array | float
     ) -> float:
         """What this form misses of the derivative, as the slope moves by `along`."""
         mean = float(np.mean(operator.slope))
-        diagonal = operator.feedback() if self.is_uneven(noise) else np.zeros(noise.n)
-        within = noise.within(diagonal, operator.lagged)
+        diagonal = operator.feedback() if self.is_uneven(gls) else np.zeros(gls.n)
+        within = gls.traces.diagonal(diagonal, operator.lagged)
         pole = self.ones * self.row_sum * np.mean(along) / (1 - mean * self.row_sum)
         return float(np.sum(along * (self.share * diagonal - within)) - pole)
 
@@ -81,20 +84,20 @@ class WithinCurve(Curve):
     """`plain` corrected, with the remainder expanded about the latest estimate.
 
     Its slope is right there, but its value is rough: `curve_value` has the whole.
-    `own` marks the curve of the errors' coefficient, which also moves the filter.
+    `own` marks the curve of the errors' coefficient, which also moves F.
     """
 
     def __init__(
         self,
         plain: Curve,
-        noise: Filter,
+        gls: GLSTransform,
         own: bool,
         form: Balanced,
         tangent: _Tangent | None = None,
         moves: int = 0,
     ) -> None:
         super().__init__(plain.jacobian)
-        self.plain, self.noise, self.own, self.form = plain, noise, own, form
+        self.plain, self.gls, self.own, self.form = plain, gls, own, form
         self.tangent, self._moves = tangent, moves
         self.shortfall = plain.shortfall
 
@@ -115,20 +118,20 @@ class WithinCurve(Curve):
         return self.plain.describe(rho, std_err, copies * self.form.share)
 
     def refined(
-        self, rho: float, std_err: float, noise: Filter | None = None
+        self, rho: float, std_err: float, gls: GLSTransform | None = None
     ) -> Curve | None:
-        noise = noise or self.noise
-        parts = noise, self.own, self.form
+        gls = gls or self.gls
+        parts = gls, self.own, self.form
         if plain := self.plain.refined(rho, std_err * self.form.share):
             return WithinCurve(plain, *parts, self.tangent, self._moves)
-        error = noise.errors.coefficient if noise.errors and not self.own else 0.0
-        rough = noise.probes or self.jacobian.probed
+        error = gls.errors.coefficient if gls.errors and not self.own else 0.0
+        rough = gls.traces.probes or self.jacobian.probed
         close, t = (0.5 if rough else 1e-3) * min(std_err, self.unit), self.tangent
         if self.form.whole or self.shortfall or self.at_bound(rho):
             return None
         if t and abs(rho - t.at) < close and abs(error - t.error) < close / 10:
             return None
-        tangent = _Tangent(rho, error, *self._expand(rho, noise))
+        tangent = _Tangent(rho, error, *self._expand(rho, gls))
         moved = WithinCurve(self.plain, *parts, tangent, self._moves + 1)
         if self._moves > 30:
             moved.shortfall = (
@@ -138,10 +141,10 @@ class WithinCurve(Curve):
             )
         return moved
 
-    def _expand(self, rho: float, noise: Filter) -> tuple[float, float]:
+    def _expand(self, rho: float, gls: GLSTransform) -> tuple[float, float]:
         here = self.jacobian.at(rho).coarse()
         step = -np.copysign(self.jacobian.step * self.unit, rho)
-        uneven = self.form.is_uneven(noise)
+        uneven = self.form.is_uneven(gls)
         beside = (
             here.moved_to(rho + step)
             if uneven
@@ -149,24 +152,26 @@ class WithinCurve(Curve):
         )
         slopes = [
             self.form.remainder(
-                operator, noise.at(float(operator.slope)) if self.own else noise, 1.0
+                operator, gls.at(float(operator.slope)) if self.own else gls, 1.0
             )
             for operator in (here, beside)
         ]
         return slopes[0], (slopes[1] - slopes[0]) / step
 
 
-def corrected(curve: Curve, noise: Filter, own: bool = False) -> Curve:
-    """The curve for the effects that `noise` corrects for."""
-    if not noise.corrects:
+def corrected(curve: Curve, gls: GLSTransform, own: bool = False) -> Curve:
+    """The curve for the effects that `gls` corrects for."""
+    if not gls.corrects:
         return curve
-    return WithinCurve(curve, noise, own, Balanced.of(noise, curve.jacobian.matrix))
+    return WithinCurve(curve, gls, own, Balanced.of(gls, curve.jacobian.matrix))
 
 
-def refined(curve: Curve, value: float, std_err: float, noise: Filter) -> Curve | None:
-    """``curve.refined``, where the errors' coefficient is now that of `noise`."""
+def refined(
+    curve: Curve, value: float, std_err: float, gls: GLSTransform
+) -> Curve | None:
+    """``curve.refined``, where the errors' coefficient is now that of `gls`."""
     if isinstance(curve, WithinCurve):
-        return curve.refined(value, std_err, noise)
+        return curve.refined(value, std_err, gls)
     return curve.refined(value, std_err)
 
 
@@ -175,24 +180,24 @@ def is_local(*curves: Curve | None) -> bool:
     return any(isinstance(c, WithinCurve) and c.tangent for c in curves)
 
 
-def curve_value(curve: Curve, value: float, noise: Filter) -> float:
+def curve_value(curve: Curve, value: float, gls: GLSTransform) -> float:
     """Its whole value, which for a corrected curve has the remainder from 0."""
     if not isinstance(curve, WithinCurve):
         return float(curve(value)[0])
     plain = float(curve.plain(value)[0])
-    return corrected_logdet(plain, curve.jacobian, value, noise, curve.own)
+    return corrected_logdet(plain, curve.jacobian, value, gls, curve.own)
 
 
-def process_logdet(process: Process, wy: Array, noise: Filter) -> float:
-    """``process.logdet``, for the effects that `noise` corrects for."""
-    if not noise.corrects:
+def process_logdet(process: Process, wy: Array, gls: GLSTransform) -> float:
+    """``process.logdet``, for the effects that `gls` corrects for."""
+    if not gls.corrects:
         return process.logdet(wy)
     parts = [(replace(process, errors=None), False)]
     if errors := process.errors:
         own = Process(errors.w, errors.backend, LinearLag(errors.coefficient), wy)
         parts.append((own, True))
     return sum(
-        corrected_logdet(p.logdet(wy), p.jacobian, p.lag.slope(wy), noise, own)
+        corrected_logdet(p.logdet(wy), p.jacobian, p.lag.slope(wy), gls, own)
         for p, own in parts
     )
 
@@ -201,35 +206,35 @@ def corrected_logdet(
     logdet: float,
     jacobian: Jacobian,
     slope: Array | float,
-    noise: Filter,
+    gls: GLSTransform,
     own: bool = False,
 ) -> float:
     """tr(M log(I - diag(slope) W)), given its trace without M."""
-    if not noise.corrects or not np.isfinite(logdet) or not np.any(slope):
+    if not gls.corrects or not np.isfinite(logdet) or not np.any(slope):
         return logdet
-    form = Balanced.of(noise, jacobian.matrix)
+    form = Balanced.of(gls, jacobian.matrix)
     value = form.share * logdet - form.ones * np.log1p(-np.mean(slope) * form.row_sum)
     if form.whole and not np.ndim(slope):
         return float(value)
     # The integrand has a pole near t = 1 / pull, and is flat in -log(1 - pull t).
     pull = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
     nodes, weights = np.polynomial.legendre.leggauss(
-        2 if noise.probes or jacobian.probed else 5
+        2 if gls.traces.probes or jacobian.probed else 5
     )
     end = -np.log1p(-pull)
     for v, weight in zip(end * (nodes + 1) / 2, end * weights / 2, strict=True):
         part = -np.expm1(-v) / pull * slope
-        at = noise.at(float(part)) if own else noise
+        at = gls.at(float(part)) if own else gls
         rest = form.remainder(jacobian.at(part).coarse(1e-3), at, slope)
         value += weight * np.exp(-v) / pull * rest
     return float(value)
 
 
-def within_gram(lag: Operator, noise: Filter, form: Balanced) -> float:
+def within_gram(lag: Operator, gls: GLSTransform, form: Balanced) -> float:
     """tr(G'MGM) for a linear lag, without case weights, where `form` is whole."""
     jacobian = lag.jacobian
     gram = form.share * jacobian.gram_trace(float(lag.slope))
-    if form.ones and noise.effects and (periods := noise.effects.periods) is not None:
+    if form.ones and gls.effects and (periods := gls.effects.periods) is not None:
         sizes = np.bincount(periods)
         spread = lag.coarse().solve(
             jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True

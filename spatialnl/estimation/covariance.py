@@ -6,18 +6,18 @@ from spatialnl.estimation.correction import Balanced, within_gram
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.jacobian import Curve
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 
 
 def trace_products(feedback: Feedback, value: float, curve: Curve) -> Products:
     """Those of a linear lag or of the errors: by their curve, if it is the only one."""
-    noise = feedback.noise
-    form = Balanced.of(noise, curve.jacobian.matrix)
-    if feedback.of_errors or noise.root is not None or not form.whole:
+    gls = feedback.gls
+    form = Balanced.of(gls, curve.jacobian.matrix)
+    if feedback.of_errors or gls.root is not None or not form.whole:
         return feedback.products()
-    gram = within_gram(curve.jacobian.at(value), noise, form)
+    gram = within_gram(curve.jacobian.at(value), gls, form)
     square = np.array([[-curve(value)[2]]])
     return Products(square, np.array([[gram]]), square)
 
@@ -42,7 +42,12 @@ def leave_one_out(e: Array, leverage: Array, scale: float | None = None) -> Arra
 
 
 def gaussian_scores(
-    regressors: Array, e: Array, scale: float, bread: Array, own: Array, noise: Filter
+    regressors: Array,
+    e: Array,
+    scale: float,
+    bread: Array,
+    own: Array,
+    gls: GLSTransform,
 ) -> Array:
     """Each unit's score, with the variance concentrated out and leverage allowed for.
 
@@ -51,8 +56,8 @@ def gaussian_scores(
     """
     leverage = row_variances(regressors, bread) / scale
     scores = regressors * (leave_one_out(e, leverage, scale) / scale)[:, None]
-    excess = e * e / scale - noise.room
-    scores[:, -own.shape[1] :] -= own + np.outer(excess, own.sum(axis=0) / noise.df)
+    excess = e * e / scale - gls.residual_share
+    scores[:, -own.shape[1] :] -= own + np.outer(excess, own.sum(axis=0) / gls.df)
     return scores
 
 
@@ -70,7 +75,7 @@ def sandwich(
     positions `spatial`, by default the last. `prior` is the precision that a penalty
     adds; its share stands for the bias of smoothing, as it does in the plain form.
     """
-    cov = dependence.spread(scores @ bread.T)
+    cov = dependence.meat(scores @ bread.T)
     if pairs is not None:
         part = bread[:, -len(pairs) :] if spatial is None else bread[:, spatial]
         cov += part @ pairs @ part.T

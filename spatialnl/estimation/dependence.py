@@ -8,7 +8,7 @@ from spatialnl.design.sweep import indicators
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.positive import make_positive
 from spatialnl.exceptions import AccuracyWarning, InputError, SpatialWarning
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Array, Sparse
 
 #: With fewer clusters than this, tests reject too often.
@@ -25,16 +25,16 @@ class Dependence:
     #: The number of clusters, in the coarser of two groupings.
     count: int | None = None
 
-    def __init__(self, noise: Filter) -> None:
-        self.noise = noise
+    def __init__(self, gls: GLSTransform) -> None:
+        self.gls = gls
         self.notes: list[str] = []
         self.problems: list[SpatialWarning] = []
 
     def rows(self, influence: Array, e: Array) -> Array:
-        """Rows for `spread` that sum to influence'e."""
+        """Rows for `meat` that sum to influence'e."""
         return influence * e[:, None]
 
-    def spread(self, rows: Array) -> Array:
+    def meat(self, rows: Array) -> Array:
         """The covariance of the sum of `rows`, each of which holds its residual."""
         return self.positive(self.outer_product(rows), rows)
 
@@ -44,19 +44,19 @@ class Dependence:
 
     def adjustment(self, size: int) -> float:
         """What the `outer_product` of another regression, of `size` columns, needs."""
-        rows = self.noise.n - self.noise.rank
+        rows = self.gls.n - self.gls.annihilator.rank
         return rows / max(rows - size, 1)
 
     def outer_product(self, rows: Array) -> Array:
         """rows' K rows, with K the weight of each pair of rows."""
-        if self.noise.corrects:
-            rows = rows / np.sqrt(np.maximum(self.noise.room, 0.01))[..., None]
+        if self.gls.corrects:
+            rows = rows / np.sqrt(self.gls.hc2_divisor)[..., None]
         return rows.T @ rows
 
     def pairs(
         self, feedback: Feedback, e: Array, psi: Array | None = None
     ) -> Array | None:
-        """What `spread` misses of the spatial scores. `e` are residuals over s."""
+        """What `meat` misses of the spatial scores. `e` are residuals over s."""
         return feedback.pairs(e * (e if psi is None else psi))
 
     def _report(self, problem: SpatialWarning) -> None:
@@ -82,13 +82,13 @@ class Clusters(Dependence):
     """One or two groupings, as in statsmodels. The model has `size` coefficients."""
 
     def __init__(
-        self, noise: Filter, codes: Array, names: list[str], size: int
+        self, gls: GLSTransform, codes: Array, names: list[str], size: int
     ) -> None:
-        super().__init__(noise)
+        super().__init__(gls)
         self.codes = [np.unique(column, return_inverse=True)[1] for column in codes.T]
         self.groups, self._size = self.codes[0], size
         # Singletons have no residual, so they count neither as rows nor as clusters.
-        effects, self._counted = noise.effects, np.arange(noise.n)
+        effects, self._counted = gls.effects, np.arange(gls.n)
         if effects and not effects.random and effects.sweep.singletons.any():
             self._counted = np.flatnonzero(~effects.sweep.singletons)
             effects = effects.among(self._counted)

@@ -11,7 +11,7 @@ from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.exceptions import AccuracyWarning
 from spatialnl.inputs.points import Points
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
 from spatialnl.weights.cells import Cells
@@ -44,7 +44,7 @@ class DistanceKernel(Dependence):
 
     def __init__(
         self,
-        noise: Filter,
+        gls: GLSTransform,
         points: Points,
         cells: Cells | None,
         kernel: str,
@@ -52,7 +52,7 @@ class DistanceKernel(Dependence):
         k: int | None,
         lags: int | None,
     ) -> None:
-        super().__init__(noise)
+        super().__init__(gls)
         self.points, self.cells, self._weight = points, cells, KERNELS[kernel]
         self.cutoff, self.k, self.lags = cutoff, k, lags
         reach = f"the {k} nearest places"
@@ -112,7 +112,7 @@ class DistanceKernel(Dependence):
     def outer_product(self, rows: Array) -> Array:
         everything, cells = np.arange(len(rows)), self.cells
         # Effects take a share of the covariance that neighbours' residuals would show.
-        whole = rows / np.sqrt(np.maximum(self.noise.room, 0.01))[..., None]
+        whole = rows / np.sqrt(self.gls.hc2_divisor)[..., None]
         cov, mass, places, pairs = np.zeros(()), 0.0, 0, 0
         for period in cells.by_period(everything) if cells else [everything]:
             xyz, sums = self._by_place(self.points.xyz[period], whole[period])
@@ -120,7 +120,7 @@ class DistanceKernel(Dependence):
             for some, weights in self._blocks(xyz):
                 cov = cov + sums[some].T @ (weights @ sums)
                 mass += weights.data.sum()
-        if cells and (self.lags != 0 or self.noise.effects):
+        if cells and (self.lags != 0 or self.gls.effects):
             cov = cov + self._within_units(rows, cells) - whole.T @ whole
         self._judge(mass / places, mass / pairs)
         return cov

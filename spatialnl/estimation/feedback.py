@@ -9,13 +9,14 @@ or minus that for a moving average.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.positive import positive_part
 from spatialnl.jacobian import Operator
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import EXACT_ROWS, probes
 from spatialnl.utils.types import Array
 
@@ -42,14 +43,14 @@ class Feedback:
     """
 
     lag: Operator | None
-    noise: Filter
+    gls: GLSTransform
     shares: Array | None = None
 
     @cached_property
     def _single(self) -> tuple[Operator, Array]:
         """The operator of the lag, or else of the errors, with its shares."""
         if self.lag is None:
-            errors = self.noise.errors
+            errors = self.gls.errors
             assert errors is not None
             return errors.operator, np.full((1, 1), errors.sign)
         return self.lag, np.ones((1, 1)) if self.shares is None else self.shares
@@ -57,12 +58,12 @@ class Feedback:
     @cached_property
     def of_errors(self) -> "Feedback | None":
         """That of the errors' parameter alone, if there is a lag as well."""
-        return Feedback(None, self.noise) if self.lag and self.noise.errors else None
+        return Feedback(None, self.gls) if self.lag and self.gls.errors else None
 
     @cached_property
-    def _around(self) -> Filter:
-        """The F that stands around G. The errors' own G commutes with their filter."""
-        return self.noise if self.lag else self.noise.having(None)
+    def _around(self) -> GLSTransform:
+        """The F that stands around G. The errors' own G commutes with their F."""
+        return self.gls if self.lag else self.gls.with_errors(None)
 
     @cached_property
     def _coarse(self) -> Operator:
@@ -73,8 +74,11 @@ class Feedback:
 
     def forward(self, z: Array) -> Array:
         """H z, with a first axis for the parameters."""
-        lagged, shares = self._g(self._around.colour(z)), self._single[1].T[:, :, None]
-        found = [self._around.whiten(b * lagged) for b in shares]
+        lagged, shares = (
+            self._g(self._around.whitening.inverse(z)),
+            self._single[1].T[:, :, None],
+        )
+        found = [self._around.whitening(b * lagged) for b in shares]
         return np.array(
             [*found, *(self.of_errors.forward(z) if self.of_errors else ())]
         )
@@ -84,11 +88,13 @@ class Feedback:
         operator, shares, pulled = (
             self._coarse,
             self._single[1],
-            self._around.whiten(z, True),
+            self._around.whitening(z, True),
         )
         w = operator.jacobian.matrix
         found = [
-            self._around.colour(operator.solve(w.T @ (b * pulled), True), True)
+            self._around.whitening.inverse(
+                operator.solve(w.T @ (b * pulled), True), True
+            )
             for b in shares.T[:, :, None]
         ]
         return np.array([*found, *(self.of_errors.back(z) if self.of_errors else ())])
@@ -96,7 +102,10 @@ class Feedback:
     @cached_property
     def diagonal(self) -> Array:
         """diag(G), less what the effects take of it."""
-        return self.noise.within(self._coarse.feedback(), self._g)
+        return self._within(self._coarse.feedback(), self._g)
+
+    def _within(self, own: Array, apply: Any) -> Array:
+        return self.gls.traces.diagonal(own, apply) if self.gls.corrects else own
 
     @cached_property
     def terms(self) -> Array:
@@ -107,28 +116,28 @@ class Feedback:
     @cached_property
     def own(self) -> Array:
         """diag(MH), a column for each parameter."""
-        (operator, shares), errors = self._single, self.noise.errors
+        (operator, shares), errors = self._single, self.gls.errors
         if not (self.lag and errors) or (
             operator.jacobian.matrix is errors.w and len(shares) == 1
         ):
             return self.terms
         # F all but commutes with the rest, so only the difference is probed.
         own = self.terms.copy()
-        for z in probes(self.noise.n, columns=4):
+        for z in probes(self.gls.n, columns=4):
             inner, plain = self._g(errors.colour(z)), self._g(z)
             for j, b in enumerate(shares.T[:, :, None]):
                 gap = np.sum(z * (errors.whiten(b * inner) - b * plain), axis=1)
-                own[:, j] += self.noise.room * gap
+                own[:, j] += self.gls.residual_share * gap
         return own
 
     def _project(self, z: Array) -> Array:
-        return self.noise.project(z) if self.noise.corrected else z
+        return self.gls.annihilator(z) if self.gls.corrected else z
 
     def products(self, weights: Array | None = None) -> Products:
         """By probes. With `weights` in D, each H stands between two roots of D."""
         root = 1.0 if weights is None else np.sqrt(weights)[:, None]
         square = gram = curvature = np.zeros(())
-        for z in probes(self.noise.n, rows=100_000):
+        for z in probes(self.gls.n, rows=100_000):
             z = self._project(root * z)
             raw, pulled = self.forward(z), self.back(z)
             forward, back = (
@@ -137,20 +146,20 @@ class Feedback:
             )
             square = square + forward @ back.T
             gram = gram + (forward @ forward.T + back @ back.T) / 2
-            if self.noise.corrects:
+            if self.gls.corrects:
                 flat = raw.reshape(len(raw), -1), pulled.reshape(len(raw), -1)
                 curvature = curvature + flat[0] @ flat[1].T
-        curvature = curvature if self.noise.corrects else square
+        curvature = curvature if self.gls.corrects else square
         return Products(_symmetric(square), gram, _symmetric(curvature))
 
     def moves(self, weights: Array | None = None) -> Array:
         """How `diagonal` moves along each b, times any `weights`."""
         (operator, shares), found = self._single, []
         directions = shares if weights is None else shares * weights[:, None]
-        directions = np.broadcast_to(directions, (self.noise.n, shares.shape[1]))
+        directions = np.broadcast_to(directions, (self.gls.n, shares.shape[1]))
         for b, move in zip(directions.T, operator.moves(directions).T, strict=True):
             found.append(
-                self.noise.within(move, lambda z, b=b: self._g(b[:, None] * self._g(z)))  # type: ignore[misc]
+                self._within(move, lambda z, b=b: self._g(b[:, None] * self._g(z)))  # type: ignore[misc]
             )
         return np.array(found).T
 
@@ -160,9 +169,9 @@ class Feedback:
         With d as e^2 / s^2, it is the covariance of different units' scores, which an
         outer product misses.
         """
-        weights = weights / np.maximum(self.noise.room, 0.01)
+        weights = weights / self.gls.hc2_divisor
         d = weights[:, None]
-        if self.of_errors or self.noise.corrects:
+        if self.of_errors or self.gls.corrects:
             whole = self.products(weights).square
         else:
             whole = self.moves(weights).T @ (d * self._single[1])
@@ -187,10 +196,6 @@ class Feedback:
             whole = whole + np.einsum("jgz,kgz->jk", forward, back)
             own = own + np.sum(forward * z, axis=2)
         if count > EXACT_ROWS:
-            d = (
-                e
-                * (e if scores is None else scores)
-                / np.maximum(self.noise.room, 0.01)
-            )
+            d = e * (e if scores is None else scores) / self.gls.hc2_divisor
             own = (indicators(groups, d).T @ self.own).T
         return positive_part(whole - own @ own.T)

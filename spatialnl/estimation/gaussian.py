@@ -27,8 +27,8 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.jacobian import Curve, Jacobian
-from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import columns, solve_upper, triangle
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.linalg import columns, r_factor, solve_upper
 from spatialnl.utils.parallel import counted, progress
 from spatialnl.utils.types import Array
 
@@ -52,7 +52,7 @@ class Optimum:
     A spatial parameter is in the model if it has a curve, and is 0 if not.
     """
 
-    #: The triangle of the filtered [X, Wy, y], with the rows of any penalty.
+    #: The R factor of the whitened [X, Wy, y], with the rows of any penalty.
     r: Array
     ridge: Ridge
     rho: float = 0.0
@@ -77,7 +77,7 @@ class Optimum:
         """The sum of squared innovations, plus any penalty."""
         if self.lag_curve is None:
             return self.r[-1, -1] ** 2
-        return Parabola.from_triangle(self.r)(self.rho)
+        return Parabola.from_r_factor(self.r)(self.rho)
 
     @property
     def scale(self) -> float:
@@ -100,7 +100,7 @@ def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
 
     def with_lag(tail: Array) -> tuple[float, Array, float]:
         assert curve is not None
-        parabola = Parabola.from_triangle(tail)
+        parabola = Parabola.from_r_factor(tail)
         rho = parabola.best(df, curve, at.rho)
         value = -2 * parabola.profile(rho, df, curve)[0]
         return value, np.array([-rho, 1]), parabola(rho) / df
@@ -112,41 +112,43 @@ def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
 
 
 class GaussianLikelihood:
-    """For one response. `noise` gives the form of F; its coefficient is ignored."""
+    """For one response. `gls` gives the form of F; its coefficient is ignored."""
 
     def __init__(
-        self, y: Array, x: Array, name: str, lag: Jacobian | None, noise: Filter
+        self, y: Array, x: Array, name: str, lag: Jacobian | None, gls: GLSTransform
     ) -> None:
-        self.n, self.k = noise.df, x.shape[1]
-        self.x, self.lag, self.noise, self.errors = x, lag, noise, noise.errors
+        self.n, self.k = gls.df, x.shape[1]
+        self.x, self.lag, self.gls, self.errors = x, lag, gls, gls.errors
         self.parts = [x, y] if lag is None else [x, lag.matrix @ y, y]
-        width, errors = self.k + len(self.parts) - 1, noise.errors
-        # F is linear in lambda, so one triangle with the lagged parts serves all.
-        self._linear = bool(errors and not errors.moving_average and noise.steady)
+        width, errors = self.k + len(self.parts) - 1, gls.errors
+        # F is linear in lambda, so one R factor with the lagged parts serves all.
+        self._linear = bool(
+            errors and not errors.moving_average and gls.annihilator.is_constant
+        )
         lagged = [errors.w @ p for p in self.parts] if errors and self._linear else []
-        whole = triangle(*map(noise.having(None), [*self.parts, *lagged]))
+        whole = r_factor(*map(gls.with_errors(None), [*self.parts, *lagged]))
         self._plain, self._lagged = whole[:, :width], whole[:, width:]
         self.r = whole[:width, :width]
         check_identified(self.r, name, lag is not None)
 
     def keeping(self, kept: Array) -> "GaussianLikelihood":
-        """With only the columns of X in a mask, from the triangle that it has."""
+        """With only the columns of X in a mask, from the R factor that it has."""
         part = copy(self)
         vars(part).pop("_moving_average", None)
         part.x, part.k = self.x[:, kept], int(kept.sum())
         part.parts = [part.x, *self.parts[1:]]
         kept = np.append(kept, [True] * (len(self.parts) - 1))
-        part._plain, part.r = self._plain[:, kept], triangle(self.r[:, kept])
+        part._plain, part.r = self._plain[:, kept], r_factor(self.r[:, kept])
         part._lagged = self._lagged[:, kept] if self._linear else self._lagged
         return part
 
-    def noise_at(self, at: Optimum) -> Filter:
-        """The filter with the error parameter there."""
-        return self.noise.at(at.error) if self.errors else self.noise
+    def gls_at(self, at: Optimum) -> GLSTransform:
+        """The GLS transform with the error parameter there."""
+        return self.gls.at(at.error) if self.errors else self.gls
 
     def ridge(self, groups: list[Array], penalty: Array | None = None) -> Ridge:
         """With the model's degrees of freedom, and by default no penalty."""
-        df = self.noise.n - self.noise.rank - self.k + sum(map(len, groups))
+        df = self.gls.n - self.gls.annihilator.rank - self.k + sum(map(len, groups))
         df = self.n if (self.lag or self.errors) and not groups else df
         return Ridge(np.zeros(self.k) if penalty is None else penalty, df)
 
@@ -161,13 +163,13 @@ class GaussianLikelihood:
 
     def loglike(self, at: Optimum) -> float:
         """Without any penalty, and with the variance at its best."""
-        noise, sse = self.noise_at(at), at.sse
+        gls, sse = self.gls_at(at), at.sse
         sse -= at.ridge.penalty @ at.params[: self.k] ** 2
-        value = gaussian_loglike(sse, noise)
+        value = gaussian_loglike(sse, gls)
         if at.lag_curve:
-            value += correction.curve_value(at.lag_curve, at.rho, noise)
+            value += correction.curve_value(at.lag_curve, at.rho, gls)
         if self.errors and at.error_curve:
-            part = correction.curve_value(at.error_curve, at.error, noise)
+            part = correction.curve_value(at.error_curve, at.error, gls)
             value += self.errors.sign * part
         return value
 
@@ -179,9 +181,9 @@ class GaussianLikelihood:
             r = penalize(self.r, ridge.penalty)
             if self.lag is None:
                 return Optimum(r, ridge)
-            rough = correction.corrected(self.lag.rough_curve(), self.noise)
+            rough = correction.corrected(self.lag.rough_curve(), self.gls)
             return Optimum(
-                r, ridge, *fit_rho(Parabola.from_triangle(r), ridge.df, rough)
+                r, ridge, *fit_rho(Parabola.from_r_factor(r), ridge.df, rough)
             )
         lag_curve = None if self.lag is None else self._first_curve(self.lag, False)
         curve = self._first_curve(self.errors.jacobian, True)
@@ -193,7 +195,7 @@ class GaussianLikelihood:
             best = max(peaks, key=lambda peak: self._merit(peak.at))
             finer = curve.refined(best.at.error, best.error_std_err)
             finer_lag = lag_curve and correction.refined(
-                lag_curve, best.at.rho, best.rho_std_err, self.noise_at(best.at)
+                lag_curve, best.at.rho, best.rho_std_err, self.gls_at(best.at)
             )
             if not finer and not finer_lag:
                 return best.at
@@ -212,31 +214,33 @@ class GaussianLikelihood:
         if not exact and self.errors and self.errors.moving_average:
             # With its sign turned, the rough curve would draw a search to the bounds.
             curve = jacobian.curve_near(0.85 * curve.unit, 0.2 * curve.unit)
-        return correction.corrected(curve, self.noise, own)
+        return correction.corrected(curve, self.gls, own)
 
-    def _filtered(self, error: float) -> Rows:
+    def _transformed(self, error: float) -> Rows:
         """Rows with the inner products of M F [X, Wy, y]."""
         if self._linear:
             return Rows(self._plain - error * self._lagged, self._lagged.__matmul__)
-        noise = self.noise.at(error)
-        assert (errors := noise.errors) is not None
+        gls = self.gls.at(error)
+        assert (errors := gls.errors) is not None
         if errors.moving_average:
             return self._moving_average(error)
-        net = noise.net(columns(*self.parts))
-        return Rows(noise.whiten(net), lambda c: noise.weigh(errors.w @ (net @ c)))
+        net = gls.annihilator.remove_effects(columns(*self.parts))
+        return Rows(
+            gls.whitening(net), lambda c: gls.whitening.weigh(errors.w @ (net @ c))
+        )
 
     @cached_property
     def _moving_average(self) -> MovingAverage:
-        return MovingAverage(self.noise, columns(*self.parts))
+        return MovingAverage(self.gls, columns(*self.parts))
 
     def _moved(
         self, near: Optimum, error: float, rows: Rows | None = None
     ) -> tuple[Optimum, Rows]:
-        """The best point with this error parameter, and the filtered rows there."""
-        rows, rho = rows or self._filtered(error), 0.0
-        r = penalize(triangle(rows.filtered), near.ridge.penalty)
+        """The best point with this error parameter, and the whitened rows there."""
+        rows, rho = rows or self._transformed(error), 0.0
+        r = penalize(r_factor(rows.whitened), near.ridge.penalty)
         if near.lag_curve:
-            parabola = Parabola.from_triangle(r)
+            parabola = Parabola.from_r_factor(r)
             rho = float(parabola.best(near.ridge.df, near.lag_curve, near.rho))
         return replace(near, r=r, rho=rho, error=float(error)), rows
 
@@ -256,13 +260,13 @@ class GaussianLikelihood:
     def _slope(self, at: Optimum, rows: Rows) -> float:
         """The derivative of `_height` in the error parameter."""
         assert self.errors and at.error_curve
-        c, filtered, fall = at.combination, rows.filtered, rows.fall
+        c, whitened, regressor = at.combination, rows.whitened, rows.regressor
         slope = self.errors.sign * at.error_curve(at.error)[1]
-        slope += (filtered @ c) @ fall(c) / at.scale
+        slope += (whitened @ c) @ regressor(c) / at.scale
         if at.ridge.penalty.any():
             root = solve_upper(at.r[: self.k, : self.k], np.eye(self.k))
             root = np.pad(root, ((0, len(c) - self.k), (0, 0)))
-            slope += np.sum((filtered @ root) * fall(root))
+            slope += np.sum((whitened @ root) * regressor(root))
         return slope
 
     @property
@@ -319,7 +323,7 @@ class GaussianLikelihood:
         std_err = abs(bend) ** -0.5
         if at.lag_curve is None:
             return _Peak(at, 0.0, std_err)
-        alone = Parabola.from_triangle(at.r).std_err(at.rho, self.n, at.lag_curve)
+        alone = Parabola.from_r_factor(at.r).std_err(at.rho, self.n, at.lag_curve)
         return _Peak(at, float(np.hypot(alone, rho_drift * std_err)), std_err)
 
     def _merit(self, at: Optimum) -> float:
@@ -330,7 +334,7 @@ class GaussianLikelihood:
         return self._height(at)
 
     def _choose_ridge(self, at: Optimum, groups: list[Array]) -> Ridge:
-        r = triangle(self._filtered(at.error).filtered) if self.errors else self.r
+        r = r_factor(self._transformed(at.error).whitened) if self.errors else self.r
         return choose_ridge(r, at, groups)
 
     def _alternate(self, at: Optimum, groups: list[Array]) -> Optimum:

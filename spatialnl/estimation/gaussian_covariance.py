@@ -11,7 +11,7 @@ from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.positive import positive_part
 from spatialnl.estimation.smoothness import penalize
-from spatialnl.utils.linalg import columns, invert_information, triangle
+from spatialnl.utils.linalg import columns, invert_information, r_factor
 from spatialnl.utils.types import Array
 
 
@@ -20,16 +20,16 @@ class GaussianCovariance:
 
     def __init__(self, likelihood: GaussianLikelihood, at: Optimum) -> None:
         self.likelihood, self.at = likelihood, at
-        self.noise = likelihood.noise_at(at)
+        self.gls = likelihood.gls_at(at)
         self.lag = likelihood.lag.at(at.rho) if likelihood.lag else None
-        self.feedback = Feedback(self.lag, self.noise)
+        self.feedback = Feedback(self.lag, self.gls)
         #: Each spatial parameter with its curve, and that curve's sign.
         self.spatial = [(at.rho, at.lag_curve, 1)] if at.lag_curve else []
-        if self.noise.errors and at.error_curve:
-            self.spatial.append((at.error, at.error_curve, self.noise.errors.sign))
+        if self.gls.errors and at.error_curve:
+            self.spatial.append((at.error, at.error_curve, self.gls.errors.sign))
         traces = np.array([-s * curve(v)[1] for v, curve, s in self.spatial])
         #: What concentrating out the variance takes from their information.
-        self._through_scale = 2 * np.outer(traces, traces) / self.noise.df
+        self._through_scale = 2 * np.outer(traces, traces) / self.gls.df
         #: What the penalty adds to the information of each parameter.
         self.precision = np.pad(at.ridge.penalty / at.scale, (0, len(self.spatial)))
 
@@ -49,20 +49,23 @@ class GaussianCovariance:
 
         See Anselin, "Spatial Econometrics", chapter 6.
         """
-        at, x, k, noise = self.at, self.likelihood.x, self.likelihood.k, self.noise
+        at, x, k, gls = self.at, self.likelihood.x, self.likelihood.k, self.gls
         root = at.r[:k, :k]
         if self.lag:
             w, trend = self.lag.jacobian.matrix, x @ at.params[:k]
-            if noise.effects and not noise.effects.closed_under(w):
-                trend += self._disturbances - noise.net(self._disturbances)
+            if gls.effects and not gls.effects.closed_under(w):
+                trend += self._disturbances - gls.annihilator.remove_effects(
+                    self._disturbances
+                )
             # Its error need only be small beside the noise, which is in Wy too.
             share = min(
                 1,
-                np.sqrt(at.scale * noise.n) / (np.linalg.norm(noise.weigh(trend)) or 1),
+                np.sqrt(at.scale * gls.n)
+                / (np.linalg.norm(gls.whitening.weigh(trend)) or 1),
             )
-            mean_lag = noise(self.lag.coarse(1e-4 * share).lagged(trend))
-            root = penalize(triangle(noise(x), mean_lag), at.ridge.penalty)
-        root = np.pad(root, ((0, 0), (0, int(noise.errors is not None))))
+            mean_lag = gls(self.lag.coarse(1e-4 * share).lagged(trend))
+            root = penalize(r_factor(gls(x), mean_lag), at.ridge.penalty)
+        root = np.pad(root, ((0, 0), (0, int(gls.errors is not None))))
         root = root / np.sqrt(at.scale)
         if not self.spatial:
             return invert_information(root=root)[0]
@@ -75,12 +78,12 @@ class GaussianCovariance:
     def robust(self, dependence: Dependence) -> Array:
         """A sandwich; that of least squares if there is no spatial parameter."""
         at, scale, prior = self.at, self.at.scale, np.diag(self.precision)
-        noise, u = self.noise, self._disturbances
-        e, regressors = noise(u), noise(columns(*self.likelihood.parts[:-1]))
+        gls, u = self.gls, self._disturbances
+        e, regressors = gls(u), gls(columns(*self.likelihood.parts[:-1]))
         root = at.r[:-1, :-1]
-        if noise.errors:
-            regressors = columns(regressors, noise.regressor(u))
-            root = penalize(triangle(regressors), at.ridge.penalty)
+        if gls.errors:
+            regressors = columns(regressors, gls.error_regressor(u))
+            root = penalize(r_factor(regressors), at.ridge.penalty)
         if not self.spatial:
             bread = invert_information(root=root / np.sqrt(scale))[0]
             scores = dependence.rows(regressors, e / scale)
@@ -88,18 +91,18 @@ class GaussianCovariance:
         curvature = positive_part(self._curvature())
         bread = invert_information(curvature, root=root / np.sqrt(scale))[0]
         own = self.feedback.own
-        scores = covariance.gaussian_scores(regressors, e, scale, bread, own, noise)
+        scores = covariance.gaussian_scores(regressors, e, scale, bread, own, gls)
         pairs = dependence.pairs(self.feedback, e / np.sqrt(scale))
         cov = covariance.sandwich(bread, scores, dependence, prior, pairs)
         if dependence.spatial:
             # A short kernel misses part of the products that lambda's score is made of.
-            cov[-1, -1] = max(cov[-1, -1], self.robust(Dependence(noise))[-1, -1])
+            cov[-1, -1] = max(cov[-1, -1], self.robust(Dependence(gls))[-1, -1])
         return cov
 
     def _curvature(self) -> Array:
         """What the determinants add to the Hessian: tr(MHH), less the scale's share."""
         value, curve, _ = self.spatial[0]
-        whole = Balanced.of(self.noise, curve.jacobian.matrix).whole
+        whole = Balanced.of(self.gls, curve.jacobian.matrix).whole
         if len(self.spatial) == 1 and (whole or self.lag):
             return -curve(value)[2] - self._through_scale
         return self._products.curvature - self._through_scale

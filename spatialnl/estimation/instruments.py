@@ -13,9 +13,9 @@ from spatialnl.utils.linalg import (
     columns,
     independent_columns,
     orthonormal,
+    r_factor,
     regress,
     solve_upper,
-    triangle,
 )
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import Weights
@@ -60,16 +60,16 @@ class FirstStage:
         """
         if not excluded.shape[1]:
             return None
-        r = triangle(x, excluded)
+        r = r_factor(x, excluded)
         keep = independent_columns(r)
         included, rank = int(keep[: x.shape[1]].sum()), int(keep.sum())
         if rank - included < len(names) or (df := len(x) - swept - rank) <= 1:
             return None
         basis = columns(x, excluded)[:, keep]
-        basis = basis @ solve_upper(r := triangle(r[:, keep]), np.eye(rank))
+        basis = basis @ solve_upper(r := r_factor(r[:, keep]), np.eye(rank))
         if np.linalg.cond(r / np.linalg.norm(r, axis=0)) > 1e3:
             # A second pass restores the orthogonality that rounding took.
-            basis = basis @ solve_upper(triangle(basis), np.eye(rank))
+            basis = basis @ solve_upper(r_factor(basis), np.eye(rank))
         scores = basis.T @ targets
         return cls(names, basis, rank - included, scores, targets - basis @ scores, df)
 

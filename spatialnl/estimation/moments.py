@@ -22,8 +22,8 @@ from spatialnl.estimation.quadratic import (
     weighted_variance,
 )
 from spatialnl.jacobian.core.spectrum import Spectrum
-from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.linalg import r_factor, solve_upper
 from spatialnl.utils.types import Array
 
 #: lambda stays within this share of its range.
@@ -52,47 +52,47 @@ class Moments:
         y: Array,
         z: Array,
         instruments: Array | None,
-        noise: Filter,
+        gls: GLSTransform,
         dependence: Dependence | None,
     ) -> None:
-        assert noise.errors is not None
+        assert gls.errors is not None
         self.y, self.z, self.instruments = y, z, instruments
-        self.noise, self.dependence, self.w = noise, dependence, noise.errors.w
+        self.gls, self.dependence, self.w = gls, dependence, gls.errors.w
         self.limit = _REACH / Spectrum(self.w).radius
         square = sparse.csr_array(self.w.T) @ self.w
         own, size = square.diagonal(), 1.0
         if not dependence:
-            own = np.full(noise.n, own.mean())
+            own = np.full(gls.n, own.mean())
             size = 1 / (1 + own[0] ** 2)
         square = sparse.csr_array(square - sparse.diags_array(own))
         square.data *= size
         self.forms = [square, sparse.csr_array(self.w + self.w.T) / 2]
 
-    def _influence(self, filtered: Array) -> Array:
+    def _influence(self, whitened: Array) -> Array:
         """The columns whose products with a response are its coefficients."""
         h = self.instruments
-        fitted = filtered if h is None else h @ (h.T @ filtered)
-        inverse = solve_upper(triangle(fitted), np.eye(fitted.shape[1]))
+        fitted = whitened if h is None else h @ (h.T @ whitened)
+        inverse = solve_upper(r_factor(fitted), np.eye(fitted.shape[1]))
         return fitted @ inverse @ inverse.T
 
     def _coefficients(self, lam: float) -> Array:
-        noise = self.noise.at(lam)
-        return self._influence(noise(self.z)).T @ noise(self.y)
+        gls = self.gls.at(lam)
+        return self._influence(gls(self.z)).T @ gls(self.y)
 
-    def _centres(self, noise: Filter) -> Array:
+    def _centres(self, gls: GLSTransform) -> Array:
         """Each form's mean over that of e'e, which is zero without effects."""
-        if not noise.effects:
+        if not gls.effects:
             return np.zeros(2)
-        return np.array([noise.trace(a) for a in self.forms]) / noise.df
+        return np.array([gls.traces.trace(a) for a in self.forms]) / gls.df
 
     def _polynomials(self, u: Array, near: float) -> Array:
         """Each moment's coefficients in lambda, with any effects as they are `near`."""
-        noise = self.noise.at(near)
-        lag = noise.regressor(u)
-        both = np.column_stack([noise(u) + near * lag, lag])
+        gls = self.gls.at(near)
+        lag = gls.error_regressor(u)
+        both = np.column_stack([gls(u) + near * lag, lag])
         grams = [
             both.T @ (a @ both - centre * both)
-            for a, centre in zip(self.forms, self._centres(noise), strict=True)
+            for a, centre in zip(self.forms, self._centres(gls), strict=True)
         ]
         return np.array([[g[0, 0], -2 * g[0, 1], g[1, 1]] for g in grams])
 
@@ -107,31 +107,34 @@ class Moments:
                 np.append(roots, [-np.inf, np.inf]), -self.limit, self.limit
             )
             lam = float(places[polynomial.polyval(places, quartic).argmin()])
-            if settled := self.noise.steady or abs(lam - before) < 1e-9 * self.limit:
+            if (
+                settled := self.gls.annihilator.is_constant
+                or abs(lam - before) < 1e-9 * self.limit
+            ):
                 break
         return lam, moments @ [0, 1, 2 * lam], settled
 
     @cached_property
     def _normal_variance(self) -> Array:
-        return swept_variance(self.noise.having(None), self.forms)
+        return swept_variance(self.gls.with_errors(None), self.forms)
 
     def _spread(self, u: Array, lam: float) -> tuple[Array, float]:
         """The covariance of the coefficients and the two moments; and the scale."""
-        noise, dependence = self.noise.at(lam), self.dependence
-        e, z, k = noise(u), noise(self.z), self.z.shape[1]
-        influence, scale = self._influence(z), e @ e / noise.df
+        gls, dependence = self.gls.at(lam), self.dependence
+        e, z, k = gls(u), gls(self.z), self.z.shape[1]
+        influence, scale = self._influence(z), e @ e / gls.df
         # Estimating the coefficients moves the moments only through endogenous columns.
         pull = np.zeros((k, 2))
         if self.instruments is not None:
-            centres = zip(self.forms, self._centres(noise), strict=True)
+            centres = zip(self.forms, self._centres(gls), strict=True)
             pull = -2 * z.T @ np.column_stack([a @ e - c * e for a, c in centres])
         linear = np.column_stack([influence, influence @ pull])
         if dependence:
-            cov = dependence.spread(linear * e[:, None])
+            cov = dependence.meat(linear * e[:, None])
             cov[k:, k:] += self._robust_variance(e, dependence)
             return cov, scale
         own = np.column_stack([a.diagonal() for a in self.forms])
-        room = np.broadcast_to(noise.room, len(e))
+        room = np.broadcast_to(gls.residual_share, len(e))
         third = np.sum(e**3) / np.sum(room**3)
         excess = (np.sum(e**4) - 3 * scale**2 * room @ room) / np.sum(room**4)
         own = own * room[:, None]
@@ -143,8 +146,8 @@ class Moments:
     def _robust_variance(self, e: Array, dependence: Dependence) -> Array:
         if dependence.groups is not None:
             return clustered_variance(e, dependence.groups, self.forms)
-        found = weighted_variance(e**2 / np.maximum(self.noise.room, 0.01), self.forms)
-        if not self.noise.effects:
+        found = weighted_variance(e**2 / self.gls.hc2_divisor, self.forms)
+        if not self.gls.effects:
             return found
         plain = 2 * inner_products(self.forms)
         shrink = np.sqrt(np.diag(self._normal_variance) / np.diag(plain))

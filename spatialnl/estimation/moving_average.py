@@ -1,12 +1,12 @@
-"""Columns under a moving average's filter, which takes a solve for each theta."""
+"""Columns under a moving average's whitening, which takes a solve for each theta."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import triangle
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import Array
 
 _TERMS = 4
@@ -17,24 +17,24 @@ _FEW_ROWS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows with the inner products of filtered columns."""
+    """Rows with the inner products of whitened columns."""
 
-    filtered: Array
+    whitened: Array
     #: Gives minus the derivative of a combination of them, in the errors' parameter.
-    fall: Callable[[Array], Array]
+    regressor: Callable[[Array], Array]
 
 
 class MovingAverage:
     """With many rows, steps near one theta share a power series about it."""
 
-    def __init__(self, noise: Filter, data: Array) -> None:
-        assert noise.errors is not None
-        self.noise, self.errors, self.data = noise, noise.errors, data
+    def __init__(self, gls: GLSTransform, data: Array) -> None:
+        assert gls.errors is not None
+        self.gls, self.errors, self.data = gls, gls.errors, data
         self._centre, self._terms = np.inf, np.empty(0)
 
     def __call__(self, theta: float) -> Rows:
-        if self.noise.n < _FEW_ROWS:
-            operator, weigh = self.errors.at(theta).operator, self.noise.weigh
+        if self.gls.n < _FEW_ROWS:
+            operator, weigh = self.errors.at(theta).operator, self.gls.whitening.weigh
             e = operator.solve(self.data)
             return Rows(weigh(e), lambda c: -weigh(operator.lagged(e @ c)))
         edge = self.errors.jacobian.spectrum.upper_bound
@@ -52,12 +52,12 @@ class MovingAverage:
         # The later terms are multiplied by a small step, so less precision will do.
         for tolerance in (1e-8, 1e-6, 1e-5):
             terms.append(operator.coarse(tolerance).lagged(terms[-1]))
-        r = triangle(*map(self.noise.weigh, terms))
+        r = r_factor(*map(self.gls.whitening.weigh, terms))
         self._centre, self._terms = theta, np.array(np.split(r, _TERMS, axis=1))
 
     def glance(self, theta: float) -> Rows:
         """Good enough for a grid, and with no derivative."""
-        filtered = self.errors.at(theta).operator.coarse(1e-6).solve(self.data)
+        whitened = self.errors.at(theta).operator.coarse(1e-6).solve(self.data)
         return Rows(
-            self.noise.weigh(filtered), lambda c: np.full(len(filtered), np.nan)
+            self.gls.whitening.weigh(whitened), lambda c: np.full(len(whitened), np.nan)
         )

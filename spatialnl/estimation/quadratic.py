@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialnl.design.sweep import indicators
 from spatialnl.jacobian.core.spectrum import with_values
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array, Sparse
 
@@ -20,17 +20,17 @@ def inner_products(forms: Sequence[Sparse]) -> Array:
     return found
 
 
-def swept_variance(noise: Filter, forms: Sequence[Sparse]) -> Array:
+def swept_variance(gls: GLSTransform, forms: Sequence[Sparse]) -> Array:
     """For normal errors of variance 1, with that variance estimated: 2 tr(MAMB)."""
-    if not noise.effects:
+    if not gls.effects:
         return 2 * inner_products(forms)
     total = np.zeros(())
-    for z in probes(noise.n, columns=4):
-        z = noise.project(z)
-        images = np.array([noise.project(a @ z).ravel() for a in forms])
+    for z in probes(gls.n, columns=4):
+        z = gls.annihilator(z)
+        images = np.array([gls.annihilator(a @ z).ravel() for a in forms])
         total = total + images @ images.T
-    traces = np.array([noise.trace(a) for a in forms])
-    return 2 * (total - np.outer(traces, traces) / (noise.n - noise.rank))
+    traces = np.array([gls.traces.trace(a) for a in forms])
+    return 2 * (total - np.outer(traces, traces) / (gls.n - gls.annihilator.rank))
 
 
 def clustered_variance(e: Array, groups: Array, forms: Sequence[Sparse]) -> Array:

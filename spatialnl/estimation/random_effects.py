@@ -21,9 +21,10 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum, choose_ridge
 from spatialnl.estimation.smoothness import penalize
 from spatialnl.jacobian import Jacobian
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.dummies import WhitenedDummies
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
-from spatialnl.utils.linalg import columns, invert_information, triangle
+from spatialnl.utils.linalg import columns, invert_information, r_factor
 from spatialnl.utils.parallel import counted
 from spatialnl.utils.types import Array
 
@@ -32,19 +33,20 @@ _LOWEST, _HIGHEST = -12.0, 18.0
 _STEP = 1e-4
 
 
-def predicted_effects(noise: Filter, ratio: float, u: Array) -> tuple[Array, float]:
+def predicted_effects(gls: GLSTransform, ratio: float, u: Array) -> tuple[Array, float]:
     """The best linear predictors from columns u; and log det(I + phi D'F'FD)."""
-    assert noise.effects is not None
-    e = noise.whiten(u)
-    if not noise.errors:
-        dummies = noise.effects.sweep.dummies
+    assert gls.effects is not None
+    e = gls.whitening(u)
+    if not gls.errors:
+        dummies = gls.effects.sweep.dummies
         spread = 1 + ratio * dummies.power(2).sum(axis=0)
         return ratio * ((dummies.T @ e).T / spread).T, float(np.log(spread).sum())
     import qdldl
 
-    gram = ratio * noise.dummies.gram(noise.errors.coefficient)
+    whitened = WhitenedDummies.of(gls.effects.sweep, gls.errors.w)
+    gram = ratio * whitened.gram(gls.errors.coefficient)
     factors = qdldl.Solver(sparse.csc_matrix(gram + sparse.eye_array(gram.shape[0])))
-    right = noise.dummies.products(noise.errors.coefficient, e)
+    right = whitened.products(gls.errors.coefficient, e)
     found = ratio * np.apply_along_axis(factors.solve, 0, right)
     return found, float(np.log(factors.factors()[1]).sum())
 
@@ -61,44 +63,44 @@ class RandomFit:
 
 
 class RandomEffectsLikelihood:
-    """For one response. `noise` has the units as its effects."""
+    """For one response. `gls` has the units as its effects."""
 
     def __init__(
-        self, y: Array, x: Array, name: str, lag: Jacobian | None, noise: Filter
+        self, y: Array, x: Array, name: str, lag: Jacobian | None, gls: GLSTransform
     ) -> None:
-        assert noise.effects is not None
-        self.noise, self.sweep, self.lag = noise, noise.effects.sweep, lag
-        self.plain = replace(noise, effects=None, _kept={})
+        assert gls.effects is not None
+        self.gls, self.sweep, self.lag = gls, gls.effects.sweep, lag
+        self.plain = replace(gls, effects=None)
         self.pooled = GaussianLikelihood(y, x, name, lag, self.plain)
         self.data, self.k = columns(*self.pooled.parts), x.shape[1]
         self._shift = -float(np.log(np.mean(self.sweep.root**2)))
 
     @cached_property
     def _split(self) -> tuple[Array, Array, Array]:
-        """The triangle within units, their scaled means, and their weights."""
-        weighted, first = self.plain.weigh(self.data), self.sweep.first_basis
+        """The R factor within units, their scaled means, and their weights."""
+        weighted, first = self.plain.whitening.weigh(self.data), self.sweep.first_basis
         mass = np.bincount(self.sweep.codes[0], self.sweep.root**2)
-        return triangle(self.sweep(weighted)), first.T @ weighted, mass
+        return r_factor(self.sweep(weighted)), first.T @ weighted, mass
 
-    def _triangle(self, theta: Array) -> tuple[Array, float]:
+    def _r_factor(self, theta: Array) -> tuple[Array, float]:
         """That of the generalised least squares, and the effects' log-determinant."""
         ratio = np.exp(theta[0])
-        if not self.noise.errors:
+        if not self.gls.errors:
             within, means, mass = self._split
             spread = 1 + ratio * mass
             rows = np.vstack([within, means / np.sqrt(spread)[:, None]])
-            return triangle(rows), np.log(spread).sum()
-        noise = self.noise.at(theta[1])
-        effects, logdet = predicted_effects(noise, ratio, self.data)
-        left = noise.whiten(self.data - effects[self.sweep.codes[0]])
-        return triangle(np.vstack([left, effects / np.sqrt(ratio)])), logdet
+            return r_factor(rows), np.log(spread).sum()
+        gls = self.gls.at(theta[1])
+        effects, logdet = predicted_effects(gls, ratio, self.data)
+        left = gls.whitening(self.data - effects[self.sweep.codes[0]])
+        return r_factor(np.vstack([left, effects / np.sqrt(ratio)])), logdet
 
     def _profile(self, theta: Array, near: Optimum) -> tuple[Optimum, float]:
         """The best point for `theta`, and its log Jacobian."""
-        r, logdet = self._triangle(theta)
+        r, logdet = self._r_factor(theta)
         at, value = replace(near, r=penalize(r, near.ridge.penalty)), -logdet / 2
         if curve := at.lag_curve:
-            rho = Parabola.from_triangle(at.r).best(at.ridge.df, curve, near.rho)
+            rho = Parabola.from_r_factor(at.r).best(at.ridge.df, curve, near.rho)
             at, value = replace(at, rho=float(rho)), value + curve(rho)[0]
         if curve := at.error_curve:
             at, value = replace(at, error=float(theta[1])), value + curve(theta[1])[0]
@@ -140,7 +142,7 @@ class RandomEffectsLikelihood:
 
     def fit(self, groups: list[Array]) -> RandomFit:
         """The best optimum, with a penalty chosen by REML on each group of columns."""
-        errors, ridge = self.noise.errors, self.pooled.ridge(groups)
+        errors, ridge = self.gls.errors, self.pooled.ridge(groups)
         at = Optimum(
             self.pooled.r,
             ridge if groups else replace(ridge, df=self.plain.n),
@@ -160,7 +162,7 @@ class RandomEffectsLikelihood:
             before, at = theta, self._refined(self._profile(theta, at)[0])
             if groups:
                 at = replace(
-                    at, ridge=choose_ridge(self._triangle(theta)[0], at, groups)
+                    at, ridge=choose_ridge(self._r_factor(theta)[0], at, groups)
                 )
             end = self._descend(theta, at)
             theta, at = end.x, self._profile(end.x, at)[0]
@@ -176,7 +178,7 @@ class RandomEffectsLikelihood:
     def _refined(self, at: Optimum) -> Optimum:
         """With curves that are good enough here; itself if its own are."""
         if (curve := at.lag_curve) is not None:
-            parabola = Parabola.from_triangle(at.r)
+            parabola = Parabola.from_r_factor(at.r)
             if curve.refined(at.rho, parabola.std_err(at.rho, at.ridge.df, curve)):
                 rho, curve = fit_rho(parabola, at.ridge.df, curve)
                 at = replace(at, rho=rho, lag_curve=curve)
@@ -225,9 +227,14 @@ class RandomEffectsLikelihood:
         """Rows that sum to each unit's scores for b and rho, and for log phi."""
         at, ratio, units = fit.at, np.exp(fit.theta[0]), self.sweep.codes[0]
         u = self.data @ at.combination / at.scale**0.5
-        effects = predicted_effects(self.noise, ratio, u)[0]
-        whole, e = self.plain.weigh(u), self.plain.weigh(u - effects[units])
-        scores = self.plain.weigh(self.data[:, :-1]) * (e / at.scale**0.5)[:, None]
+        effects = predicted_effects(self.gls, ratio, u)[0]
+        whole, e = (
+            self.plain.whitening.weigh(u),
+            self.plain.whitening.weigh(u - effects[units]),
+        )
+        scores = (
+            self.plain.whitening.weigh(self.data[:, :-1]) * (e / at.scale**0.5)[:, None]
+        )
         excess, mass = whole * e - 1, self._split[2]
         share = ratio * mass / (1 + ratio * mass)
         own = ((effects**2 / ratio - share) / np.bincount(units))[units] / 2

@@ -1,6 +1,6 @@
 """Ridge penalties on groups of columns, with their strength chosen by REML.
 
-Everything runs on the triangle R of [X, rest], so its cost does not depend on n.
+Everything runs on the R factor R of [X, rest], so its cost does not depend on n.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _SPAN = 20.0
 
 
 def penalize(r: Array, penalty: Array) -> Array:
-    """The triangle with rows added for the penalty sum(penalty * b^2)."""
+    """The R factor with rows added for the penalty sum(penalty * b^2)."""
     if not penalty.any():
         return r
     return upper_factor(

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spatialnl.inputs.points import Points
-from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.linalg import r_factor, solve_upper
 from spatialnl.utils.parallel import parallel_map
 from spatialnl.utils.types import Array
 
@@ -41,7 +41,7 @@ class LocalRegression:
     ) -> None:
         self.points, self.y, self.kernel, self.adaptive = points, y, kernel, adaptive
         self.n, self.k = x.shape
-        self.outward = solve_upper(triangle(x), np.eye(self.k))
+        self.outward = solve_upper(r_factor(x), np.eye(self.k))
         self.x = x @ self.outward
         self._upper = np.triu_indices(self.k)
         squares = self.x[:, self._upper[0]] * self.x[:, self._upper[1]]

@@ -32,9 +32,9 @@ from spatialnl.inputs.points import (
     read_points,
     warn_if_degrees,
 )
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_between, check_choice
-from spatialnl.utils.linalg import triangle
+from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import Values
 
 
@@ -188,7 +188,7 @@ class GWR(FormulaModel):
         20
         """
         check_choice("df_method", df_method, ["trace", "gwr4"])
-        check_identified(triangle(self.exog, self.endog), self.endog_names, False)
+        check_identified(r_factor(self.exog, self.endog), self.endog_names, False)
         local, y, n = self.local, self.endog, len(self.endog)
         bandwidth = self.options["bandwidth"] or local.search(
             self.options["criterion"], n_jobs
@@ -218,7 +218,7 @@ class GWR(FormulaModel):
             scale,
             "local least squares",
             {"df_method": df_method},
-            gaussian_loglike(e @ e, Filter(len(e))),
+            gaussian_loglike(e @ e, GLSTransform(len(e))),
             size + 1,
             details=LocalDetails(
                 int(bandwidth) if self.options["adaptive"] else float(bandwidth),

@@ -20,7 +20,7 @@ from spatialnl.exceptions import InputError
 from spatialnl.jacobian.choice import get_jacobian
 from spatialnl.linear.random import random_effects
 from spatialnl.linear.twostage import TwoStageDetails
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.results.spatial import SpatialResults
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
@@ -113,7 +113,7 @@ class GaussianModel(SpatialModel):
 
     def _problem(self, y: Array, how: Settings) -> tuple[Any, ...]:
         lag = get_jacobian(self.sample.w, how.logdet) if self.has_lag else None
-        return y, self.exog, self.endog_names, lag, self._filter(how)
+        return y, self.exog, self.endog_names, lag, self._gls(how)
 
     def _likelihood(self, y: Array, how: Settings) -> GaussianLikelihood:
         return GaussianLikelihood(*self._problem(y, how))
@@ -126,7 +126,7 @@ class GaussianModel(SpatialModel):
         )
         if how.sandwich:
             find = self._likelihood_dependence if self.has_lag else self._dependence
-            dependence = find(how, self._filter(how))
+            dependence = find(how, self._gls(how))
         if self.sample.layout.effects == "random":
             likelihood = RandomEffectsLikelihood(*self._problem(y, how))
             estimate, at = random_effects(likelihood, groups, dependence)
@@ -140,15 +140,15 @@ class GaussianModel(SpatialModel):
             estimate.record(self.error_name, -1, at.error_curve)
         return estimate
 
-    def _effects(self, estimate: Estimate, noise: Filter, u: Array) -> Array:
+    def _effects(self, estimate: Estimate, gls: GLSTransform, u: Array) -> Array:
         if self.sample.layout.effects != "random":
-            return super()._effects(estimate, noise, u)
+            return super()._effects(estimate, gls, u)
         if estimate.variance_ratio is None:
             raise InputError(
                 "The params of a random-effects model leave out the effects' variance. "
                 "Use the results' llf and predict()."
             )
-        return predicted_effects(noise, estimate.variance_ratio, u)[0]
+        return predicted_effects(gls, estimate.variance_ratio, u)[0]
 
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         plain = replace(Settings.of(first.options), cov_type="nonrobust", cov_kwds=None)
@@ -182,7 +182,7 @@ def _maximum(
         "REML" if groups else "ML" if spread.spatial else "OLS",
         options={},
         llf=likelihood.loglike(at),
-        size=len(at.params) + likelihood.noise.rank + 1,
+        size=len(at.params) + likelihood.gls.annihilator.rank + 1,
     )
     if groups:
         plain = spread.information() if dependence else estimate.cov

@@ -21,9 +21,9 @@ from spatialnl.exceptions import (
 )
 from spatialnl.linear.family import GaussianModel
 from spatialnl.linear.twostage import Staged, TwoStageDetails, two_stage
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_choice, check_count, unnamed
-from spatialnl.utils.linalg import columns, invert_information, regress, triangle
+from spatialnl.utils.linalg import columns, invert_information, r_factor, regress
 from spatialnl.utils.types import Array, Options
 
 _METHODS = {"2SLS": "2sls", "GMM": "gmm"}
@@ -46,13 +46,15 @@ class InstrumentedModel(GaussianModel):
             self._by_instruments(self.endog, method, instruments, **settings)
         )
 
-    def _plain_filter(self) -> Filter:
-        return Filter(len(self.endog), None, self.sample.root, self.sample.effects)
+    def _plain_gls(self) -> GLSTransform:
+        return GLSTransform(
+            len(self.endog), None, self.sample.root, self.sample.effects
+        )
 
     def _regressors(self, y: Array) -> Array:
         return columns(self.exog, *[self.sample.w @ y] * self.has_lag)
 
-    def _excluded(self, y: Array, instruments: Any, noise: Filter) -> Array:
+    def _excluded(self, y: Array, instruments: Any, gls: GLSTransform) -> Array:
         """The outside instruments, and those for any lag."""
         outside, weights = self.endogenous.instruments, self.sample.weights
         x = columns(self.exog[:, ~self.endogenous.mask], outside)
@@ -61,7 +63,7 @@ class InstrumentedModel(GaussianModel):
             return outside
         if isinstance(instruments, str):
             check_choice("instruments", instruments, ["fitted"])
-            return columns(outside, self.sample.w @ (x @ regress(noise(x), noise(y))))
+            return columns(outside, self.sample.w @ (x @ regress(gls(x), gls(y))))
         if np.ndim(instruments):
             return columns(outside, instruments)
         lags = spatial_instruments(x, weights, check_count("instruments", instruments))
@@ -71,17 +73,19 @@ class InstrumentedModel(GaussianModel):
 
     def _staged(self, y: Array, instruments: Any) -> Staged | None:
         """None if nothing needs a first stage, or if the lag has no instrument."""
-        noise, mask = self._plain_filter(), self.endogenous.mask
-        z, response = noise(self._regressors(y)), noise(y)
-        check_identified(triangle(z, response), self.endog_names, self.has_lag)
+        gls, mask = self._plain_gls(), self.endogenous.mask
+        z, response = gls(self._regressors(y)), gls(y)
+        check_identified(r_factor(z, response), self.endog_names, self.has_lag)
         names = [
             *np.array(self.param_names[: len(mask)])[mask].tolist(),
             *[LAG] * self.has_lag,
         ]
         marked = np.append(mask, np.ones(int(self.has_lag), bool))
-        excluded = noise(self._excluded(y, instruments, noise))
-        first = FirstStage.fit(z[:, ~marked], excluded, z[:, marked], names, noise.rank)
-        return Staged(response, z, marked, first, noise) if first else None
+        excluded = gls(self._excluded(y, instruments, gls))
+        first = FirstStage.fit(
+            z[:, ~marked], excluded, z[:, marked], names, gls.annihilator.rank
+        )
+        return Staged(response, z, marked, first, gls) if first else None
 
     def _by_instruments(
         self, y: Array, method: str, instruments: Any, **settings: Any
@@ -89,8 +93,8 @@ class InstrumentedModel(GaussianModel):
         how, staged = Settings(**settings), self._staged(y, instruments)
         if staged is None and (self.has_lag or self.endogenous.mask.any()):
             return self._without_instruments(y, method, how)
-        noise = self._filter(replace(how, bias_correction=True))
-        dependence = self._dependence(how, noise) if how.sandwich else None
+        gls = self._gls(replace(how, bias_correction=True))
+        dependence = self._dependence(how, gls) if how.sandwich else None
         if not self.error_name:
             assert staged is not None
             groups = self.regressors.penalties()
@@ -105,7 +109,7 @@ class InstrumentedModel(GaussianModel):
         else:
             basis = staged.first.basis if staged else None
             estimate = self._moments(
-                Moments(y, self._regressors(y), basis, noise, dependence), staged
+                Moments(y, self._regressors(y), basis, gls, dependence), staged
             )
         estimate.options = {"instruments": instruments} | vars(how)
         estimate.record_dependence(dependence)
@@ -139,7 +143,7 @@ class InstrumentedModel(GaussianModel):
 
     def _moments(self, moments: Moments, staged: Staged | None) -> Estimate:
         fit = moments.fit()
-        size = len(fit.params) + moments.noise.rank + 1
+        size = len(fit.params) + moments.gls.annihilator.rank + 1
         estimate = Estimate(fit.params, fit.cov, fit.scale, "GMM", {}, size=size)
         if staged:
             first = staged.first.under(moments.dependence)
@@ -162,17 +166,17 @@ class InstrumentedModel(GaussianModel):
         if not (staged := self._staged(self.endog, estimate.options["instruments"])):
             return None
         how, raw = Settings.of(estimate.options), self._regressors(self.endog)
-        noise = self._filter(replace(how, bias_correction=True), self._errors(estimate))
+        gls = self._gls(replace(how, bias_correction=True), self._errors(estimate))
         basis = staged.first.basis
-        spare = staged.first.spare(basis @ (basis.T @ noise(raw)))
-        e = noise(self.endog - raw @ estimate.params[: raw.shape[1]])
-        cov = e @ e / noise.df * np.eye(spare.shape[1])
-        dependence = self._dependence(how, noise) if how.sandwich else None
+        spare = staged.first.spare(basis @ (basis.T @ gls(raw)))
+        e = gls(self.endog - raw @ estimate.params[: raw.shape[1]])
+        cov = e @ e / gls.df * np.eye(spare.shape[1])
+        dependence = self._dependence(how, gls) if how.sandwich else None
         if dependence and spare.size:
-            cov = dependence.spread(dependence.rows(spare, e))
+            cov = dependence.meat(dependence.rows(spare, e))
         plain = estimate if not self.error_name else two_stage(staged, [], None, False)
         left = staged.y - staged.z @ plain.params
-        spread = left @ left / noise.df * invert_information(root=staged.fitted)[0]
+        spread = left @ left / gls.df * invert_information(root=staged.fitted)[0]
         return Instrumented(
             staged.first.under(dependence),
             spare.T @ e,
@@ -180,7 +184,7 @@ class InstrumentedModel(GaussianModel):
             left,
             staged.z,
             spread,
-            staged.noise,
+            staged.gls,
             self.sample.w_error,
         )
 

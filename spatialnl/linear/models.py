@@ -8,7 +8,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.exceptions import IdentificationWarning
 from spatialnl.linear.family import GaussianModel, LinearResults
 from spatialnl.linear.instrumented import InstrumentedModel
-from spatialnl.utils.linalg import independent_columns, triangle
+from spatialnl.utils.linalg import independent_columns, r_factor
 from spatialnl.utils.types import Options
 
 
@@ -234,8 +234,8 @@ class SAC(InstrumentedModel):
         return self._fit_by(method, settings, instruments)
 
     def _finish(self, estimate: Estimate) -> Any:
-        x, noise = self.exog, self._filter(Settings()).having(None)
-        new = independent_columns(triangle(noise(x), noise(self.sample.w @ x)))[
+        x, gls = self.exog, self._gls(Settings()).with_errors(None)
+        new = independent_columns(r_factor(gls(x), gls(self.sample.w @ x)))[
             x.shape[1] :
         ]
         if not new.any() and not (self.sample.w != self.sample.w_error).nnz:

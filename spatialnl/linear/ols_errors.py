@@ -11,7 +11,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.layout import read_layout
 from spatialnl.diagnostics.ols import sample_of
 from spatialnl.exceptions import InputError, warn
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Align, Values, WeightsLike
 
 
@@ -67,12 +67,12 @@ def conley(
         sample, "conley", {n: v for n, v in given.items() if v is not None}
     )
     dependence = Settings("auto", "conley", kept).dependence(
-        sample, Filter(len(order)), 0
+        sample, GLSTransform(len(order)), 0
     )
     fit = model.fit(cov_type="HC0", use_t=results.use_t)
     inner = getattr(fit, "_results", fit)
     rows = dependence.rows(model.pinv_wexog.T[order], np.asarray(inner.wresid)[order])
-    inner.cov_params_default = dependence.spread(rows)
+    inner.cov_params_default = dependence.meat(rows)
     inner.cov_type, inner.cov_kwds = "conley", {"description": dependence.notes[0]}
     for problem in dependence.problems:
         warn(problem)

@@ -13,8 +13,8 @@ from spatialnl.estimation.smoothness import (
     penalize,
     unknown_scale,
 )
-from spatialnl.parts.filters import Filter
-from spatialnl.utils.linalg import columns, invert_information, solve_upper, triangle
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.linalg import columns, invert_information, r_factor, solve_upper
 from spatialnl.utils.types import Array
 
 
@@ -27,14 +27,14 @@ class TwoStageDetails:
 
 @dataclass(frozen=True, eq=False)
 class Staged:
-    """y and the regressors, any lag last, as `noise` leaves them."""
+    """y and the regressors, any lag last, as `gls` leaves them."""
 
     y: Array
     z: Array
     #: Which columns of `z` have a first stage.
     instrumented: Array
     first: FirstStage
-    noise: Filter
+    gls: GLSTransform
 
     @property
     def fitted(self) -> Array:
@@ -51,8 +51,8 @@ def two_stage(
 
     With `spend`, the variance loses a degree of freedom for each coefficient.
     """
-    y, fitted, swept = staged.y, staged.fitted, staged.noise.rank
-    r = triangle(fitted, y)
+    y, fitted, swept = staged.y, staged.fitted, staged.gls.annihilator.rank
+    r = r_factor(fitted, y)
     chosen = _smoothness(r, staged, groups)
     r = penalize(r, chosen.penalty)
     params = solve_upper(r[:-1, :-1], r[:-1, -1])
@@ -92,6 +92,6 @@ def _smoothness(r: Array, staged: Staged, groups: list[Array]) -> Smoothness:
     k = len(r) - 1
     if groups:
         slopes = solve_upper(r[:k, :k], r[:k, k])[staged.instrumented]
-        r = triangle(staged.fitted, staged.y - staged.first.resid @ slopes)
-    df = len(staged.y) - staged.noise.rank - k + sum(map(len, groups))
+        r = r_factor(staged.fitted, staged.y - staged.first.resid @ slopes)
+    df = len(staged.y) - staged.gls.annihilator.rank - k + sum(map(len, groups))
     return choose_smoothness(r, k, groups, unknown_scale(df))

@@ -13,13 +13,25 @@ from spatialnl.utils.types import Array, Sparse
 _DIRECT_LEVELS = 300
 
 
-class FilteredDummies:
-    """(I - lambda W) D with its rows scaled, for any lambda."""
+class WhitenedDummies:
+    """FD = diag(root) (I - lambda W) D = `plain` - lambda `lagged`, for any lambda."""
 
     def __init__(self, sweep: Sweep, w: Sparse) -> None:
-        self.sweep, self.plain = sweep, sweep.dummies
+        self.sweep, self.w, self.plain = sweep, w, sweep.dummies
         lagged = sparse.csr_array(w @ scale_rows(self.plain, 1 / sweep.root))
         self.lagged = scale_rows(lagged, sweep.root)
+
+    @classmethod
+    def of(cls, sweep: Sweep, w: Sparse) -> "WhitenedDummies":
+        """The same object for the same effects and W, so that all lambdas share it."""
+        kept = sweep.whitened
+        if kept is None or kept.w is not w:
+            kept = sweep.whitened = cls(sweep, w)
+        return kept
+
+    def times(self, lam: float, effects: Array) -> Array:
+        """FD a."""
+        return self.plain @ effects - lam * (self.lagged @ effects)
 
     @cached_property
     def _grams(self) -> list[Sparse]:
@@ -27,39 +39,38 @@ class FilteredDummies:
         parts = self.plain.T @ self.plain, -cross - cross.T, self.lagged.T @ self.lagged
         return [sparse.csr_array(part) for part in parts]
 
-    def gram(self, coefficient: float) -> Sparse:
+    def gram(self, lam: float) -> Sparse:
         """Their products with each other."""
         constant, linear, square = self._grams
-        return constant + coefficient * linear + coefficient**2 * square
+        return constant + lam * linear + lam**2 * square
 
-    def products(self, coefficient: float, z: Array) -> Array:
+    def products(self, lam: float, z: Array) -> Array:
         """Their products with `z`."""
-        return self.plain.T @ z - coefficient * (self.lagged.T @ z)
+        return self.plain.T @ z - lam * (self.lagged.T @ z)
 
     @cached_property
     def _rotated(self) -> tuple[Array, list[Array]]:
         turn = self.sweep.combinations()
         return turn, [turn.T @ (gram @ turn) for gram in self._grams]
 
-    def _direct_gram(self, coefficient: float) -> tuple[Array, Array]:
+    def _direct_gram(self, lam: float) -> tuple[Array, Array]:
         turn, (constant, linear, square) = self._rotated
-        return turn, constant + coefficient * linear + coefficient**2 * square
+        return turn, constant + lam * linear + lam**2 * square
 
-    def basis(self, coefficient: float) -> Array:
+    def basis(self, lam: float) -> Array:
         """An orthonormal one, as a dense array."""
-        turn, gram = self._direct_gram(coefficient)
-        turn = turn @ np.linalg.inv(np.linalg.cholesky(gram)).T
-        return self.plain @ turn - coefficient * (self.lagged @ turn)
+        turn, gram = self._direct_gram(lam)
+        return self.times(lam, turn @ np.linalg.inv(np.linalg.cholesky(gram)).T)
 
-    def coefficients(self, coefficient: float, z: Array) -> Array:
-        """Least squares of a filtered vector, or of each column, on them."""
+    def coefficients(self, lam: float, z: Array) -> Array:
+        """Least squares of a whitened vector, or of each column, on them."""
         table = z.reshape(len(z), -1)
-        right = self.products(coefficient, table)
+        right = self.products(lam, table)
         if len(right) <= _DIRECT_LEVELS and self.sweep.direct:
-            turn, gram = self._direct_gram(coefficient)
+            turn, gram = self._direct_gram(lam)
             found = turn @ np.linalg.solve(gram, turn.T @ right)
         else:
-            matrix, sizes = self.gram(coefficient), np.linalg.norm(table, axis=0)
+            matrix, sizes = self.gram(lam), np.linalg.norm(table, axis=0)
             found = conjugate_gradients(
                 lambda a: matrix @ a, lambda r: self.sweep.solve(r, sizes), right, sizes
             )

@@ -9,10 +9,10 @@ from spatialnl.utils.types import Array, Sparse
 
 @dataclass(eq=False)
 class SpatialErrors:
-    """Errors u from innovations e: (I - lambda M) u = e, or u = (I - theta M) e.
+    """Errors u from innovations e: (I - lambda W) u = e, or u = (I - theta W) e.
 
-    F is the filter that gives e from u. It holds M as `w` and the name of a back end,
-    so it pickles without the factors.
+    W is the errors' own, if they have one. It is held with the name of a back end, so
+    that this pickles without the factors.
     """
 
     w: Sparse
@@ -22,7 +22,7 @@ class SpatialErrors:
 
     @property
     def jacobian(self) -> Jacobian:
-        """The back end for M."""
+        """The back end for W."""
         return get_jacobian(self.w, self.backend)
 
     @property
@@ -32,7 +32,7 @@ class SpatialErrors:
 
     @property
     def sign(self) -> int:
-        """log det F is this times log det(I - coefficient M)."""
+        """log det F is this times log det(I - coefficient W)."""
         return -1 if self.moving_average else 1
 
     def at(self, coefficient: float) -> "SpatialErrors":
@@ -43,7 +43,7 @@ class SpatialErrors:
 
     @cached_property
     def operator(self) -> Operator:
-        """I - coefficient M."""
+        """I - coefficient W."""
         return self.jacobian.at(self.coefficient)
 
     def __getstate__(self) -> dict:

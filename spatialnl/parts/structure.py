@@ -10,7 +10,7 @@ import pandas as pd
 from spatialnl.design.absorbed import effects_at
 from spatialnl.design.sample import Sample
 from spatialnl.jacobian import Curve
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import FittedLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.trends import LinearTrend
@@ -22,7 +22,7 @@ class Structure:
     """f, g, any effects, the errors and the covariance of their parameters.
 
     The trend of `process` is g plus the effects. Random effects are swept out by
-    `noise` as fixed ones are, so that tests hold whichever they are.
+    `gls` as fixed ones are, so that tests hold whichever they are.
     """
 
     sample: Sample
@@ -32,7 +32,7 @@ class Structure:
     trend: LinearTrend
     process: Process
     cov: Array
-    noise: Filter
+    gls: GLSTransform
     #: First-stage residuals, beside which endogenous columns are as good as exogenous.
     controls: Array
     #: Posterior draws of the parameters, a row each, where the fit made some.
@@ -66,14 +66,14 @@ class Structure:
     @cached_property
     def standardized(self) -> Array:
         """The innovations on the scale at which case weights make them alike."""
-        e = self.noise.whiten(self.disturbances)
-        random = self.noise.effects and self.noise.effects.random
-        return self.noise.project(e) if random else e
+        e = self.gls.whitening(self.disturbances)
+        random = self.gls.effects and self.gls.effects.random
+        return self.gls.annihilator(e) if random else e
 
     @property
     def outcome(self) -> Callable[[Array], Array]:
         """Gives y for other innovations on that scale. It pickles without the data."""
-        return partial(self.process.outcome, root=self.noise.root)
+        return partial(self.process.outcome, root=self.gls.root)
 
     def levels(self, frame: pd.DataFrame | None, strict: bool = True) -> Array:
         """Each row's total effect, for the rows of the fit or those of `frame`."""

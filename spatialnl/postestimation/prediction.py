@@ -14,7 +14,7 @@ from spatialnl.exceptions import (
     silenced,
     warn,
 )
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import uncertainty
@@ -91,11 +91,11 @@ def spread(s: Structure, target: Target, size: float) -> Array:
 
 
 def _scale(s: Structure, size: float) -> float:
-    random = s.noise.effects and s.noise.effects.random
+    random = s.gls.effects and s.gls.effects.random
     return (
         s.standardized
         @ s.standardized
-        / (len(s.y) - (s.noise.rank if random else size))
+        / (len(s.y) - (s.gls.annihilator.rank if random else size))
     )
 
 
@@ -116,7 +116,9 @@ def effects_variance(s: Structure, target: Target, size: float) -> Array | float
         errors = process.errors
 
     def apply(z: Array) -> Array:
-        moved = effects_at(s.noise.coefficients(s.noise.colour(z)), levels)
+        moved = effects_at(
+            s.gls.annihilator.coefficients(s.gls.whitening.inverse(z)), levels
+        )
         return lag.solve(moved) if lag else errors.whiten(moved) if errors else moved
 
     variance = _scale(s, size) * uncertainty.row_squares(apply, len(s.y))
@@ -168,7 +170,7 @@ def held_out(s: Structure, whole: Structure, test: Array) -> Array:
     frame = whole.sample.frame
     trend = s.trend.value(frame, w) + s.levels(frame, strict=False)
     process = Process(w, "auto", s.lag, trend, errors)
-    return _complete(process, np.where(test, np.nan, whole.y), whole.noise.root)[test]
+    return _complete(process, np.where(test, np.nan, whole.y), whole.gls.root)[test]
 
 
 def _complete(process: Process, y: Array, root: Array | None) -> Array:
@@ -178,21 +180,21 @@ def _complete(process: Process, y: Array, root: Array | None) -> Array:
     """
     new = np.isnan(y)
     y = np.where(new, np.nanmean(y), y)
-    w, noise = process.w, Filter(len(y), process.errors, root)
+    w, gls = process.w, GLSTransform(len(y), process.errors, root)
     for _ in range(100):
         slope = process.lag.slope(w @ y)
 
         def forward(step: Array, slope: Any = slope) -> Array:
             full = np.zeros(len(y))
             full[new] = step
-            return noise.whiten(full - slope * (w @ full))
+            return gls.whitening(full - slope * (w @ full))
 
         def backward(e: Array, slope: Any = slope) -> Array:
-            u = noise.whiten(e, transpose=True)
+            u = gls.whitening(e, transpose=True)
             return (u - w.T @ (slope * u))[new]
 
         operator = LinearOperator((len(y), new.sum()), forward, backward, dtype=float)
-        gap = noise.weigh(_innovations(process, y))
+        gap = gls.whitening.weigh(_innovations(process, y))
         size = np.abs(gap).max() or 1
         step = (
             size * lsqr(operator, -gap / size, atol=1e-14, btol=1e-14, iter_lim=9999)[0]

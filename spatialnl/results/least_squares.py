@@ -12,7 +12,7 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from spatialnl.utils.linalg import constant_combination, solve_upper, triangle
+from spatialnl.utils.linalg import constant_combination, r_factor, solve_upper
 
 T = TypeVar("T")
 ATTRIBUTES = """
@@ -38,7 +38,7 @@ def as_statsmodels(results: Any) -> Any:
     )
     same.k_constant, same.rank = int(constant), x.shape[1]
     # The results read these from the model, whose own fit() would have set them.
-    r = triangle(same.wexog)
+    r = r_factor(same.wexog)
     inverse = solve_upper(r, np.eye(len(r)))
     same.pinv_wexog = inverse @ (same.wexog @ inverse).T
     same.normalized_cov_params = inverse @ inverse.T

@@ -234,7 +234,7 @@ class SpatialResults(CoefficientResults):
         s = require_lag(self, "plot_slope()")
         null = Problem.of(s, null_errors(self)).null
         curve, band = self._labelled_curve(alpha, simultaneous)
-        source = "linear lag with spatial errors" if null.noise.errors else "linear SAR"
+        source = "linear lag with spatial errors" if null.gls.errors else "linear SAR"
         return curves.plot_slope(curve, band, s.wy[s.shaping], null.rho, source, ax)
 
     def partial_effect(

@@ -56,8 +56,8 @@ def moran_test(
 ) -> HypothesisTest:
     """Exact after least squares, asymptotic in a large sample, or else by refits."""
     s, w = results.structure, results.model.sample.w
-    if results.estimate.method == "OLS" and not s.noise.effects and s.groups is None:
-        x = s.noise(results.model.exog)
+    if results.estimate.method == "OLS" and not s.gls.effects and s.groups is None:
+        x = s.gls(results.model.exog)
         return moran.regression_moran(s.standardized, x, w, alternative)
     if results.nobs > results.model.bootstrap_rows and has_leftover_test(results):
         i = moran.moran_i(s.standardized, w)

@@ -33,7 +33,7 @@ def upper_factor(x: Array) -> Array:
     return np.asarray(np.linalg.qr(x, mode="r"))
 
 
-def triangle(*parts: Array) -> Array:
+def r_factor(*parts: Array) -> Array:
     """The square R of the QR factors of `parts` side by side.
 
     R has the same inner products as the data, so least squares can run on it.
@@ -49,7 +49,7 @@ def triangle(*parts: Array) -> Array:
 
 
 def independent_columns(r: Array, sizes: Array | None = None) -> Array:
-    """Which columns add something to those on their left. `r` is a `triangle`.
+    """Which columns add something to those on their left. `r` is a `r_factor`.
 
     What each adds is judged against its `sizes`, by default its length.
     """
@@ -75,11 +75,11 @@ def orthonormal(*parts: Array) -> Array:
     x = columns(*parts)
     if not x.shape[1]:
         return x
-    kept = independent_columns(r := triangle(x))
+    kept = independent_columns(r := r_factor(x))
     if not kept.any():
         return x[:, kept]
     # X R^-1, and a second pass to restore the orthogonality that rounding took.
-    basis = x[:, kept] @ np.linalg.inv(triangle(r[:, kept]))
+    basis = x[:, kept] @ np.linalg.inv(r_factor(r[:, kept]))
     return (np.linalg.inv(np.linalg.cholesky(basis.T @ basis)) @ basis.T).T
 
 
@@ -92,7 +92,7 @@ def regress(x: Array, y: Array) -> Array:
 
 def constant_combination(x: Array) -> Array | None:
     """The c for which X c = 1, if the columns span a constant."""
-    r = triangle(x, np.ones(len(x)))
+    r = r_factor(x, np.ones(len(x)))
     if abs(r[-1, -1]) > RANK_TOLERANCE * np.sqrt(len(x)):
         return None
     return regress(r[:, :-1], r[:, -1])
@@ -108,7 +108,7 @@ def invert_information(
     directions get a huge variance, never a zero or negative one.
     """
     corner = np.empty((0, 0)) if information is None else information
-    r = np.zeros_like(corner) if root is None else triangle(root)
+    r = np.zeros_like(corner) if root is None else r_factor(root)
     k = len(r) - len(corner)
     axes = decorrelating_axes(r, k)
     schur = r[k:, k:].T @ r[k:, k:] + corner

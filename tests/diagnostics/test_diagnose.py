@@ -12,7 +12,7 @@ import spatialnl as snl
 from spatialnl.diagnostics import censoring, rivals
 from spatialnl.diagnostics.null import Problem
 from spatialnl.jacobian import get_jacobian
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 
 W = lattice(20)
 SPREAD = dense_inverse(W, 0.8)
@@ -97,7 +97,7 @@ def test_latent_draw_recovers_what_a_floor_hid():
     low = y < np.quantile(y, 0.3)
     seen = y.clip(y[~low].min())
     drawn = censoring.latent_draw(
-        Problem(seen, x, get_jacobian(W), Filter(400)),
+        Problem(seen, x, get_jacobian(W), GLSTransform(400)),
         -1 * low,
         np.random.default_rng(0),
     )

@@ -18,7 +18,7 @@ from scipy import linalg
 
 import spatialnl as snl
 from spatialnl.parts import dummies as filtered
-from spatialnl.parts import filters
+from spatialnl.parts import traces
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialnl.DroppedWarning", "ignore::spatialnl.DataWarning"
@@ -195,7 +195,7 @@ def test_probes_and_iteration_stand_in_for_the_exact_correction(
     data = draw(w, 3, missing=0.1).assign(g=lambda d: d.unit // 4 + d.year % 2)
     model = kind.from_formula(FORMULA, data, w, panel=PANEL, **LAYOUTS[layout][0])
     exact = model.fit()
-    monkeypatch.setattr(filters, "_EXACT_CELLS", 0)
+    monkeypatch.setattr(traces, "_EXACT_CELLS", 0)
     monkeypatch.setattr(filtered, "_DIRECT_LEVELS", 0)
     rough = model.fit()
     assert np.abs((rough.params - exact.params) / exact.bse).max() < 0.1

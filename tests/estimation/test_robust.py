@@ -9,7 +9,7 @@ from scipy import stats
 import spatialnl as snl
 from spatialnl.estimation.conley import Overlap
 from spatialnl.jacobian import get_jacobian
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 
 N = 400
 W = knn(N)
@@ -116,14 +116,14 @@ def test_islands_have_no_say_in_f(kind):
 
 def test_overlap_kernel_is_the_dense_cosine():
     kernel, rows = (
-        Overlap(Filter(N), get_jacobian(W)),
+        Overlap(GLSTransform(N), get_jacobian(W)),
         np.random.default_rng(0).normal(size=(N, 2)),
     )
     reach = np.linalg.matrix_power((W + W.T).toarray() + np.eye(N), 3) > 0
     k = np.corrcoef(np.hstack([reach, -1.0 * reach]))
     widening = (stats.t.isf(0.025, 1.5 / k.mean()) / stats.norm.isf(0.025)) ** 2
     assert kernel.steps == 3
-    assert_allclose(kernel.spread(rows), rows.T @ k @ rows * widening / (1 - k.mean()))
+    assert_allclose(kernel.meat(rows), rows.T @ k @ rows * widening / (1 - k.mean()))
 
 
 @pytest.mark.usefixtures("misfit_allowed")

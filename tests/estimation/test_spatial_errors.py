@@ -13,7 +13,7 @@ from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import SplineLagData
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 
 N = 225
 W, M = lattice(15), knn(N)
@@ -40,7 +40,7 @@ def test_feedback_equals_dense_quadratic_forms(lagged, form):
     forms = [f @ (b[:, None] * g) for b in shares.T if lagged]
     forms += [errors.sign * M @ dense_inverse(M, 0.4)] if form else []
     feedback = Feedback(
-        get_jacobian(W).at(slope) if lagged else None, Filter(N, errors), shares
+        get_jacobian(W).at(slope) if lagged else None, GLSTransform(N, errors), shares
     )
     assert_allclose(feedback.own.T, [np.diag(h) for h in forms], atol=1e-10)
     off = np.outer(d, d) * (1 - np.eye(N))
@@ -133,7 +133,7 @@ def test_spline_lag_with_spatial_errors_is_at_the_dense_penalised_maximum():
 
     hessian = numeric_jacobian(slopes, np.append(params, res.scale), 1e-4)
     # The reported covariance is averaged over the smoothness; this is the one at it.
-    errors, jacobian = res.structure.noise, res.structure.process.jacobian
+    errors, jacobian = res.structure.gls, res.structure.process.jacobian
     y, x = res.model.endog, res.model.exog
     solver = Solver(SplineLagData(y, x, res.structure.lag, jacobian, errors), [])
     linear = GaussianLikelihood(y, x, "y", jacobian, errors).fit([])

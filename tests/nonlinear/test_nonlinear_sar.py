@@ -54,7 +54,7 @@ def test_gradient_by_selected_inversion(res, backend):
         res.model.exog,
         res.structure.lag,
         jacobian,
-        res.structure.noise,
+        res.structure.gls,
     )
     steps = np.diff(res.params[3:], prepend=0)
 

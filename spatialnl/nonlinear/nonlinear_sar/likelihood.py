@@ -18,9 +18,9 @@ from spatialnl.estimation.correction import corrected_logdet, curve_value
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve, Jacobian, Operator
 from spatialnl.parts.errors import SpatialErrors
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag, cubic_knots
-from spatialnl.utils.linalg import columns, solve_upper, triangle, upper_factor
+from spatialnl.utils.linalg import columns, r_factor, solve_upper, upper_factor
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
 
@@ -42,7 +42,7 @@ def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
 
 
 class SplineLagData:
-    """What does not change in a fit. `noise` gives the form of any spatial errors."""
+    """What does not change in a fit. `gls` gives the form of any spatial errors."""
 
     def __init__(
         self,
@@ -50,10 +50,10 @@ class SplineLagData:
         x: Array,
         lag: SplineLag,
         jacobian: Jacobian,
-        noise: Filter,
+        gls: GLSTransform,
     ) -> None:
-        self.y, self.x, self.jacobian, self.noise = y, x, jacobian, noise
-        self.n, self.k, self.size = noise.df, x.shape[1], lag.basis.shape[1]
+        self.y, self.x, self.jacobian, self.gls = y, x, jacobian, gls
+        self.n, self.k, self.size = gls.df, x.shape[1], lag.basis.shape[1]
         self.wy, self._lag = jacobian.matrix @ y, lag
         self._first: Operator | None = None
         self.linked = ~is_island(jacobian.matrix)
@@ -77,13 +77,13 @@ class SplineLagData:
 
     @cached_property
     def rows(self) -> Array:
-        """X, f's basis and y, as independent errors would have them filtered."""
-        return self.noise.having(None)(columns(self.x, self.values, self.y))
+        """X, f's basis and y, as independent errors would have them whitened."""
+        return self.gls.with_errors(None)(columns(self.x, self.values, self.y))
 
     @cached_property
     def r(self) -> Array:
-        """The triangle of `rows`."""
-        return triangle(self.rows)
+        """The R factor of `rows`."""
+        return r_factor(self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +101,15 @@ class Point:
         return self.params[self.data.k :]
 
     @cached_property
-    def noise(self) -> Filter:
-        """The filter here."""
-        noise = self.data.noise
-        return noise.at(self.params[-1]) if noise.errors else noise
+    def gls(self) -> GLSTransform:
+        """The GLS transform here."""
+        gls = self.data.gls
+        return gls.at(self.params[-1]) if gls.errors else gls
 
     @property
     def errors(self) -> SpatialErrors | None:
         """The errors' dependence here."""
-        return self.noise.errors
+        return self.gls.errors
 
     @cached_property
     def operator(self) -> Operator:
@@ -119,7 +119,7 @@ class Point:
     @cached_property
     def feedback(self) -> Feedback:
         """That of all the spatial parameters."""
-        return Feedback(self.operator, self.noise, self.data.shares)
+        return Feedback(self.operator, self.gls, self.data.shares)
 
     @cached_property
     def rows(self) -> Array:
@@ -128,14 +128,14 @@ class Point:
         if not self.errors:
             return data.rows
         rows = columns(data.x, data.values, data.y)
-        own = self.noise.regressor(rows @ np.append(-self.params[:-1], 1))
-        rows = self.noise(rows)
+        own = self.gls.error_regressor(rows @ np.append(-self.params[:-1], 1))
+        rows = self.gls(rows)
         return columns(rows[:, :-1], own, rows[:, -1] + self.params[-1] * own)
 
     @cached_property
     def r(self) -> Array:
-        """The triangle of `rows`."""
-        return triangle(self.rows) if self.errors else self.data.r
+        """The R factor of `rows`."""
+        return r_factor(self.rows) if self.errors else self.data.r
 
     @cached_property
     def innovations(self) -> Array:
@@ -148,11 +148,11 @@ class Point:
 
     def loglike(self) -> float:
         """With no penalty, and the variance at its best."""
-        at, noise = self.operator, self.noise
-        value = corrected_logdet(at.logdet(), at.jacobian, at.slope, noise)
+        at, gls = self.operator, self.gls
+        value = corrected_logdet(at.logdet(), at.jacobian, at.slope, gls)
         if self.error_curve:
-            value += curve_value(self.error_curve, self.params[-1], noise)
-        return value + gaussian_loglike(self.sse(self.params), noise)
+            value += curve_value(self.error_curve, self.params[-1], gls)
+        return value + gaussian_loglike(self.sse(self.params), gls)
 
     def pull(self) -> Array:
         """The score less that of least squares: -B'(Wy)' diag(GM), for the lag."""
@@ -174,8 +174,10 @@ class Point:
         data, k, r = self.data, self.data.k, self.r
         apart = data.values - data.x @ solve_upper(r[:k, :k], r[:k, k:-2])
         both = linalg.block_diag(lag, own)
-        pulled = self.errors.w.T @ self.noise.weigh(self.innovations)
-        both[-1, :-1] = 2 * pulled @ self.noise.beside(apart) / self.scale
+        pulled = self.errors.w.T @ self.gls.whitening.weigh(self.innovations)
+        both[-1, :-1] = (
+            2 * pulled @ self.gls.annihilator.before_lagging(apart) / self.scale
+        )
         return (both + both.T) / 2
 
     def information(self, moves: Array, axes: Array) -> Array:
@@ -189,11 +191,11 @@ class Point:
         return root.T @ root / self.scale + np.pad(spatial, (self.data.k, 0))
 
     def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
-        """The triangle to step by: that on which the smoothness was chosen."""
+        """The R factor to step by: that on which the smoothness was chosen."""
         return working
 
     def working_triangle(self, stiffness: Array) -> Array:
-        """A triangle whose least squares maximise the quadratic model."""
+        """An R factor whose least squares maximise the quadratic model."""
         r, spatial = self.r.copy(), slice(self.data.k, -1)
         block = r[spatial, spatial]
         right = block.T @ r[spatial, -1]

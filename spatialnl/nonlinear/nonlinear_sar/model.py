@@ -22,7 +22,7 @@ from spatialnl.nonlinear.nonlinear_sar.robust import unequal_variances
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_count
-from spatialnl.utils.linalg import constant_combination, triangle
+from spatialnl.utils.linalg import constant_combination, r_factor
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
 
@@ -72,7 +72,7 @@ class NonlinearSAR(SpatialModel):
         y = sample.response().fitted.ravel().astype(float)
         wy = sample.weights.matrix @ y
         check_identified(
-            triangle(regressors.matrix, wy, y), sample.response().name, True
+            r_factor(regressors.matrix, wy, y), sample.response().name, True
         )
         k = int(np.clip(len(y) // 10, 3, 10)) if k is None else check_count("k", k, 3)
         level = constant_combination(regressors.matrix)
@@ -138,12 +138,12 @@ class NonlinearSAR(SpatialModel):
         self, y: Array, maxiter: int, start: Array | None = None, **settings: Any
     ) -> Estimate:
         how = Settings(**settings)
-        jacobian, noise = get_jacobian(self.sample.w, how.logdet), self._filter(how)
+        jacobian, gls = get_jacobian(self.sample.w, how.logdet), self._gls(how)
         robust, lag = how.sandwich, self._spline(np.empty(0))
-        dependence = self._likelihood_dependence(how, noise) if robust else None
-        data = SplineLagData(y, self.exog, lag, jacobian, noise)
+        dependence = self._likelihood_dependence(how, gls) if robust else None
+        data = SplineLagData(y, self.exog, lag, jacobian, gls)
         solver = Solver(data, self.regressors.penalties())
-        linear = GaussianLikelihood(y, self.exog, self.endog_names, jacobian, noise)
+        linear = GaussianLikelihood(y, self.exog, self.endog_names, jacobian, gls)
         solve = solver.solve_robustly if robust else solver.solve
         found = solve(solver.start(linear.fit([]), start), maxiter)
         cov, plain, regular = solver.covariances(found, dependence)
@@ -155,7 +155,7 @@ class NonlinearSAR(SpatialModel):
             "robust equation" if robust else "penalised ML",
             vars(how) | {"maxiter": maxiter},
             at.loglike(),
-            size=len(at.params) + noise.rank + 1,
+            size=len(at.params) + gls.annihilator.rank + 1,
             backends={"w": jacobian.name},
             details=SplineLagDetails(lag.index, bool(bound.any()), self._centred),
         )

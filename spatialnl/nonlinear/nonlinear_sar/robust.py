@@ -46,7 +46,7 @@ class RobustPoint(Point):
 
     @cached_property
     def _variances(self) -> Array:
-        return self.innovations**2 / self.scale / np.maximum(self.noise.room, 0.01)
+        return self.innovations**2 / self.scale / self.gls.hc2_divisor
 
     @cached_property
     def _own(self) -> Array:
@@ -55,18 +55,20 @@ class RobustPoint(Point):
     @cached_property
     def _removed(self) -> Array:
         """What each unit's own error adds to its spatial regressors."""
-        data, e, noise = self.data, self.innovations, self.noise
+        data, e, gls = self.data, self.innovations, self.gls
         if self.errors:
-            return self._own * (e / np.maximum(noise.room, 0.01))[:, None]
-        own = self.operator.feedback() * noise.weigh(e, inverse=True)
-        return noise.weigh(data.values - data.basis(data.wy - own))
+            return self._own * (e / gls.hc2_divisor)[:, None]
+        own = self.operator.feedback() * gls.whitening.weigh(e, inverse=True)
+        return gls.whitening.weigh(data.values - data.basis(data.wy - own))
 
     @cached_property
     def _shared(self) -> Array:
         """The mean of each term that comes of sharing effects with neighbours."""
-        if self.errors or not self.noise.corrects:
+        if self.errors or not self.gls.corrects:
             return np.zeros((1, len(self.spatial)))
-        rest = self.feedback.diagonal - self.noise.room * self.operator.feedback()
+        rest = (
+            self.feedback.diagonal - self.gls.residual_share * self.operator.feedback()
+        )
         return self.data.shares * rest[:, None]
 
     def pull(self) -> Array:
@@ -77,10 +79,10 @@ class RobustPoint(Point):
         d = self._variances[:, None]
         both = moves.T @ (d * self.data.shares)
         if self.errors:
-            own = float(self._variances @ Feedback(None, self.noise).moves()[:, 0])
+            own = float(self._variances @ Feedback(None, self.gls).moves()[:, 0])
             both = self._with_errors(both, own)
         return (both + both.T) / 2 - 2 * self._own.T @ (
-            d * self._own / np.maximum(self.noise.room, 0.01)[..., None]
+            d * self._own / self.gls.hc2_divisor[..., None]
         )
 
     def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
@@ -126,10 +128,7 @@ def unequal_variances(
     It is judged one Newton step from the likelihood's fit, of covariance `cov`.
     """
     data, e = at.data, at.innovations
-    if (
-        variance_test(e, at.noise, groups, data.wy, at.operator.feedback()).pvalue
-        > 0.005
-    ):
+    if variance_test(e, at.gls, groups, data.wy, at.operator.feedback()).pvalue > 0.005:
         return []
     ranks = np.linspace(0.05, 0.95, 19) * (data.linked.sum() - 1)
     rows = np.flatnonzero(data.linked)[

@@ -45,7 +45,7 @@ class Solver:
         self.data, self.groups = data, [*groups, data.k + np.arange(1, data.size)]
         self.edge = data.jacobian.spectrum.upper_bound
         self.limit = SLOPE_LIMIT * self.edge
-        extra = np.eye(int(data.noise.errors is not None))
+        extra = np.eye(int(data.gls.errors is not None))
         #: From the spatial parameters to the slope weights and any lambda.
         self.cumulate = linalg.block_diag(np.tri(data.size), extra)
         #: From all the parameters to the user's.

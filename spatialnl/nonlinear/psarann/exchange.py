@@ -37,8 +37,8 @@ class Exchange:
         self.fit, self.bias = thinned(likelihood, _ROWS), bias
         self.pool = random_neurons(self.fit.z, bias, _POOL, np.random.default_rng(0))
         self.pool[::2] /= 2
-        self.activations = self.fit.noise(network.activations(self.fit.z, self.pool))
-        self.linear = self.fit.noise(self.fit.linear)
+        self.activations = self.fit.gls(network.activations(self.fit.z, self.pool))
+        self.linear = self.fit.gls(self.fit.linear)
 
     def _under(self, decay: float) -> NetworkLikelihood:
         # These rows stand alone here, not as a share of the whole.
@@ -52,7 +52,7 @@ class Exchange:
     def _offers(self, fit: NetworkLikelihood, theta: Array, slot: int) -> list[Array]:
         """Points with this neuron replaced by those that promise the most."""
         k, neurons = fit.k, fit.neurons(theta)
-        own = fit.noise(network.activations(fit.z, neurons))
+        own = fit.gls(network.activations(fit.z, neurons))
         sigma, decay = np.exp(theta[-2]), fit.decay * fit.share
         gap = sigma * fit.residuals(theta) + own[:, slot] * neurons[slot, 0]
         basis = orthonormal(self.linear[:, :k], np.delete(own, slot, axis=1))
@@ -96,11 +96,11 @@ class Exchange:
     def _losses(self, theta: Array, decay: float) -> Array:
         """Each unit's squared error, as it would be in a fit without that unit."""
         fit = self._under(decay)
-        bent = fit.noise(network.tangent(fit.z, fit.neurons(theta)))
+        bent = fit.gls(network.tangent(fit.z, fit.neurons(theta)))
         tangent = columns(self.linear, bent) / np.exp(theta[-2])
         prior = fit.share * fit.precision(theta)[:-2, :-2]
         inverse = invert_information(tangent.T @ tangent + prior)[0]
-        leverage = row_variances(tangent, inverse) / np.maximum(fit.noise.room, 0.01)
+        leverage = row_variances(tangent, inverse) / fit.gls.hc2_divisor
         return (
             fit.residuals(theta) * np.exp(theta[-2]) / np.maximum(1 - leverage, 0.01)
         ) ** 2

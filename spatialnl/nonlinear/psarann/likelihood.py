@@ -15,7 +15,7 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve
 from spatialnl.nonlinear.psarann import network
 from spatialnl.parts import densities
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import (
     columns,
@@ -41,7 +41,7 @@ class NetworkLikelihood:
     fixed_log_sigma: float | None
     fixed_df: float | None
     #: It gives the form of any spatial errors, whose log-determinant is `error_curve`.
-    noise: Filter
+    gls: GLSTransform
     rounding: float = 0.0
     share: float = 1.0
     error_curve: Curve | None = None
@@ -57,7 +57,7 @@ class NetworkLikelihood:
 
     def neurons(self, theta: Array) -> Array:
         """A view of the neurons' rows."""
-        end = -3 if self.noise.errors else -2
+        end = -3 if self.gls.errors else -2
         return theta[self.k + 1 : end].reshape(-1, self.z.shape[1] + 1)
 
     def spatial(self, theta: Array) -> list[tuple[int, Curve]]:
@@ -72,9 +72,9 @@ class NetworkLikelihood:
         """The same with other curves, in the order of `spatial`."""
         return replace(self, curve=curves[0], error_curve=[*curves, None][1])
 
-    def noise_at(self, theta: Array) -> Filter:
-        """The filter there."""
-        return self.noise.at(theta[-3]) if self.noise.errors else self.noise
+    def gls_at(self, theta: Array) -> GLSTransform:
+        """The GLS transform there."""
+        return self.gls.at(theta[-3]) if self.gls.errors else self.gls
 
     def precision(self, theta: Array) -> Array:
         """What the prior adds to the information."""
@@ -121,21 +121,21 @@ class NetworkLikelihood:
 
     def residuals(self, theta: Array) -> Array:
         """The innovations over sigma."""
-        return self.noise_at(theta)(self._disturbances(theta)) * np.exp(-theta[-2])
+        return self.gls_at(theta)(self._disturbances(theta)) * np.exp(-theta[-2])
 
     def misfit(self, theta: Array) -> float:
         """Minus the log-likelihood, but for a constant where there are effects."""
         loss = self.density(theta).loss(self.residuals(theta)).sum()
         logdet = sum(curve(theta[at])[0] for at, curve in self.spatial(theta))
-        return loss + self.noise.df * theta[-2] - self.share * logdet
+        return loss + self.gls.df * theta[-2] - self.share * logdet
 
     def constant(self, theta: Array, unit: float) -> float:
         """The log-likelihood plus `misfit`, for a response in units of `unit`."""
-        noise = self.noise_at(theta)
-        value = noise.log_root - noise.df * np.log(unit)
-        value += (noise.n - noise.df) * np.log(2 * np.pi) / 2
-        for at, curve in self.spatial(theta) if noise.corrects else ():
-            value += curve_value(curve, theta[at], noise) - curve(theta[at])[0]
+        gls = self.gls_at(theta)
+        value = gls.log_weights - gls.df * np.log(unit)
+        value += (gls.n - gls.df) * np.log(2 * np.pi) / 2
+        for at, curve in self.spatial(theta) if gls.corrects else ():
+            value += curve_value(curve, theta[at], gls) - curve(theta[at])[0]
         return float(value)
 
     def value(self, theta: Array) -> float:
@@ -145,14 +145,14 @@ class NetworkLikelihood:
 
     def _pieces(self, theta: Array) -> tuple[Array, Array, Array]:
         """The activations, the residuals, and minus their derivative."""
-        neurons, noise = self.neurons(theta), self.noise_at(theta)
+        neurons, gls = self.neurons(theta), self.gls_at(theta)
         f, unit = network.activations(self.z, neurons), np.exp(-theta[-2])
-        tangent = noise(columns(self.linear, network.tangent(self.z, neurons, f)))
+        tangent = gls(columns(self.linear, network.tangent(self.z, neurons, f)))
         u = self._disturbances(theta, f)
-        if noise.errors:
-            tangent = columns(tangent, noise.regressor(u))
+        if gls.errors:
+            tangent = columns(tangent, gls.error_regressor(u))
         tangent *= unit
-        return f, noise(u) * unit, tangent
+        return f, gls(u) * unit, tangent
 
     def working_problem(self, theta: Array) -> tuple[Array, Array]:
         """Columns for b and the neurons, and a response of unit variance for them."""
@@ -167,16 +167,16 @@ class NetworkLikelihood:
         density, (f, e, tangent) = self.density(theta), self._pieces(theta)
         psi, bend = density.derivatives(e)
         gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        gradient[:-2], gradient[-2] = -psi @ tangent, self.noise.df - e @ psi
+        gradient[:-2], gradient[-2] = -psi @ tangent, self.gls.df - e @ psi
         hessian[:-2, :-2] = (tangent.T * bend) @ tangent
-        at, noise, pull = self.k + 1, self.noise_at(theta), psi * np.exp(-theta[-2])
-        if noise.errors:
+        at, gls, pull = self.k + 1, self.gls_at(theta), psi * np.exp(-theta[-2])
+        if gls.errors:
             bent = network.tangent(self.z, self.neurons(theta), f)
-            lagged = noise.errors.w.T @ noise.weigh(pull)
-            cross = lagged @ noise.beside(columns(self.linear, bent))
+            lagged = gls.errors.w.T @ gls.whitening.weigh(pull)
+            cross = lagged @ gls.annihilator.before_lagging(columns(self.linear, bent))
             hessian[-3, :-3] += cross
             hessian[:-3, -3] += cross
-        pull = noise.whiten(pull, transpose=True)
+        pull = gls.whitening(pull, transpose=True)
         for block in network.curvature(self.z, self.neurons(theta), f, pull):
             hessian[at : at + len(block), at : at + len(block)] -= block
             at += len(block)
@@ -213,9 +213,9 @@ class NetworkLikelihood:
         for at, curve in self.spatial(start):
             if not curve.jacobian.spectrum.lower_bound < mean[at] < curve.upper:
                 return np.inf, np.zeros(len(mean)), np.zeros((len(mean),) * 2)
-            noise, rough = self.noise_at(start), len(self.y) ** -0.5
+            gls, rough = self.gls_at(start), len(self.y) ** -0.5
             curve = curve.jacobian.accurate_curve(mean[at], rough)
-            curve = corrected(curve, noise, own=at > self.k)
+            curve = corrected(curve, gls, own=at > self.k)
             curves.append(curve.refined(mean[at], rough) or curve)
         exact = replace(self.on(curves), rounding=0.0)
 
@@ -235,7 +235,7 @@ class NetworkLikelihood:
         return value, gradient[:-2], hessian[:-2, :-2] - through
 
     def _feedback(self, theta: Array) -> Feedback:
-        return Feedback(self.curve.jacobian.at(theta[self.k]), self.noise_at(theta))
+        return Feedback(self.curve.jacobian.at(theta[self.k]), self.gls_at(theta))
 
     def expected_information(self, theta: Array, extra: Array | None = None) -> Array:
         """For any symmetric density, and without the prior.
@@ -246,13 +246,15 @@ class NetworkLikelihood:
         feedback, tangent = self._feedback(theta), self._pieces(theta)[2]
         assert feedback.lag is not None
         spatial, sigma = self._positions(theta), np.exp(theta[-2])
-        noise = feedback.noise
+        gls = feedback.gls
         trend = (
-            self.y - theta[k] * self.linear[:, k] - noise.net(self._disturbances(theta))
+            self.y
+            - theta[k] * self.linear[:, k]
+            - gls.annihilator.remove_effects(self._disturbances(theta))
         )
         mean_lag = self.curve.jacobian.matrix @ feedback.lag.solve(trend)
         tangent[:, spatial] = 0
-        tangent[:, k] = noise(mean_lag) / sigma
+        tangent[:, k] = gls(mean_lag) / sigma
         extra = np.empty((n, 0)) if extra is None else extra / sigma
         tangent = columns(tangent, np.zeros((n, 2)), extra)
         location, spread = density.location_information, density.scale_information
@@ -269,7 +271,7 @@ class NetworkLikelihood:
         info[np.ix_(spatial, tail)] = np.outer(traces, np.array([spread, cross]) * on)
         info[np.ix_(tail, spatial)] = info[np.ix_(spatial, tail)].T
         cross *= on.all()
-        info[np.ix_(tail, tail)] = noise.df * np.array([[spread, cross], [cross, own]])
+        info[np.ix_(tail, tail)] = gls.df * np.array([[spread, cross], [cross, own]])
         return info
 
     def free_tail(self, theta: Array) -> Array:
@@ -283,7 +285,7 @@ class NetworkLikelihood:
         psi, shape = density.derivatives(e)[0], np.zeros(len(e))
         if isinstance(density, densities.StudentT):
             shape = -density.shape_derivatives(e)[0]
-        tail = columns(e * psi - self.noise.room, shape) * self.free_tail(theta)
+        tail = columns(e * psi - self.gls.residual_share, shape) * self.free_tail(theta)
         scores = columns(tangent * psi[:, None], tail)
         feedback = self._feedback(theta)
         scores[:, self._positions(theta)] -= feedback.own

@@ -42,7 +42,7 @@ from spatialnl.utils.arguments import (
     check_choice,
     check_count,
 )
-from spatialnl.utils.linalg import triangle
+from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -238,14 +238,14 @@ class PSARANN(SpatialModel):
     def _problem(
         self, y: Array, how: Settings
     ) -> tuple[fitting.Scaling, NetworkLikelihood]:
-        noise = self._filter(how)
-        r = triangle(*map(noise.having(None), (self.exog, self.sample.w @ y, y)))
+        gls = self._gls(how)
+        r = r_factor(*map(gls.with_errors(None), (self.exog, self.sample.w @ y, y)))
         check_identified(r, self.endog_names, True)
-        scaling = fitting.Scaling(r, self.exog, self.hidden.matrix, noise.root)
+        scaling = fitting.Scaling(r, self.exog, self.hidden.matrix, gls.root)
         dist, scale, df = (self.options[name] for name in ("dist", "scale", "df"))
         jacobian = get_jacobian(self.sample.w, how.logdet)
         return scaling, fitting.build_likelihood(
-            scaling, y, jacobian, dist, scale, df, noise
+            scaling, y, jacobian, dist, scale, df, gls
         )
 
     def _outward(self, scaling: fitting.Scaling) -> Array:
@@ -269,8 +269,8 @@ class PSARANN(SpatialModel):
         )
         starts, maxiter = check_count("starts", starts), check_count("maxiter", maxiter)
         scaling, likelihood = self._problem(y, how)
-        noise = likelihood.noise
-        dependence = self._likelihood_dependence(how, noise) if how.sandwich else None
+        gls = likelihood.gls
+        dependence = self._likelihood_dependence(how, gls) if how.sandwich else None
         estimator = Estimator(
             scaling,
             likelihood,
@@ -295,7 +295,7 @@ class PSARANN(SpatialModel):
             "penalised ML" if penalised else "ML",
             vars(how).copy(),
             likelihood.constant(theta, scaling.unit) - likelihood.misfit(theta),
-            size + noise.rank + int(likelihood.estimated.sum()),
+            size + gls.annihilator.rank + int(likelihood.estimated.sum()),
             problems=list(fit.problems),
             details=NetworkDetails(df, theta[-2:], decay=fit.prior.decay),
         )

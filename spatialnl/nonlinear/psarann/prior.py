@@ -11,7 +11,7 @@ from scipy import linalg
 
 from spatialnl.estimation.smoothness import choose_smoothness, known_scale, penalize
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
-from spatialnl.utils.linalg import triangle
+from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import Array
 
 
@@ -42,7 +42,7 @@ class Prior:
         inward = linalg.block_diag(
             np.linalg.inv(self.x_map), np.eye(tangent.shape[1] - k)
         )
-        size, r = len(inward), triangle(tangent @ inward, response)
+        size, r = len(inward), r_factor(tangent @ inward, response)
         # A whisker of a penalty keeps a dead neuron from making it singular.
         r = penalize(r, np.pad(np.full(size - k, self.decay or 1e-8), (k, 0)))
         start = np.pad(self.smoothness, (0, size - k))

@@ -8,7 +8,7 @@ from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.search import random_neurons
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import (
     columns,
     invert_information,
@@ -36,7 +36,7 @@ def neuron_test(
     ordered = null.z[np.lexsort(null.z.T)][:: n // _BLOCK_ROWS + 1]
     neurons = random_neurons(ordered, bias, 200, rng)
     spans = np.array_split(np.arange(n), n // _BLOCK_ROWS + 1)
-    plain = null.noise.having(None)
+    plain = null.gls.with_errors(None)
     values, vectors = np.linalg.eigh(_left_over(null, neurons, plain, spans))
     independent = n if groups is None else int(groups.max()) + 1
     count = min(
@@ -50,7 +50,7 @@ def neuron_test(
     extra = np.vstack(
         [network.activations(null.z[r], neurons) @ vectors for r in spans]
     )
-    extra = null.noise_at(theta)(extra - x @ regress(plain(x), plain(extra)))
+    extra = null.gls_at(theta)(extra - x @ regress(plain(x), plain(extra)))
     psi = null.density(theta).derivatives(null.residuals(theta))[0]
     added = extra * (psi * np.exp(-theta[-2]))[:, None]
     info, size = null.expected_information(theta, extra), len(theta)
@@ -62,7 +62,7 @@ def neuron_test(
     # trusts neither the density nor equal variances.
     efficient = added - null.scores(theta)[0] @ slopes
     if groups is None:
-        efficient /= np.sqrt(np.maximum(null.noise.room, 0.01))[..., None]
+        efficient /= np.sqrt(null.gls.hc2_divisor)[..., None]
         efficient = efficient[np.argsort(null.y, kind="stable")]
     else:
         efficient = indicators(groups).T @ efficient
@@ -81,7 +81,7 @@ def neuron_test(
 
 
 def _left_over(
-    null: NetworkLikelihood, neurons: Array, plain: Filter, spans: list[Array]
+    null: NetworkLikelihood, neurons: Array, plain: GLSTransform, spans: list[Array]
 ) -> Array:
     """The products of what X and any effects leave of the neurons' activations."""
     if plain.effects:

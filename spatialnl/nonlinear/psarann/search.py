@@ -13,15 +13,15 @@ from spatialnl.jacobian import Jacobian
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.prior import Prior
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import (
     columns,
     constant_combination,
     independent_columns,
     invert_information,
+    r_factor,
     regress,
     solve_upper,
-    triangle,
 )
 from spatialnl.utils.newton import Minimum
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
@@ -69,13 +69,13 @@ def build_likelihood(
     dist: str,
     scale: float | None,
     df: float | None,
-    noise: Filter,
+    gls: GLSTransform,
 ) -> NetworkLikelihood:
     """The standardised problem, on the rough log-determinant."""
     y = y / scaling.unit
     log_sigma = None if scale is None else np.log(np.sqrt(scale) / scaling.unit)
     linear = columns(scaling.x, jacobian.matrix @ y)
-    curve, errors = corrected(jacobian.rough_curve(), noise), noise.errors
+    curve, errors = corrected(jacobian.rough_curve(), gls), gls.errors
     return NetworkLikelihood(
         y,
         linear,
@@ -84,9 +84,9 @@ def build_likelihood(
         dist,
         log_sigma,
         df,
-        noise,
+        gls,
         _ROUNDINGS[0],
-        error_curve=corrected(errors.jacobian.rough_curve(), noise, True)
+        error_curve=corrected(errors.jacobian.rough_curve(), gls, True)
         if errors
         else None,
     )
@@ -116,20 +116,20 @@ class Start:
 
     def _complete(self, neurons: Array) -> Array:
         fit = self.likelihood
-        x = fit.noise(columns(fit.linear[:, :-1], network.activations(fit.z, neurons)))
-        targets = fit.noise(columns(fit.linear[:, -1], fit.y))
+        x = fit.gls(columns(fit.linear[:, :-1], network.activations(fit.z, neurons)))
+        targets = fit.gls(columns(fit.linear[:, -1], fit.y))
         slopes = regress(x, targets)
         parabola = Parabola.from_residuals(*(targets - x @ slopes).T)
-        rho = 0.99 * parabola.best(fit.noise.df / fit.share, fit.curve)
+        rho = 0.99 * parabola.best(fit.gls.df / fit.share, fit.curve)
         beta = slopes @ [-rho, 1]
         weighted = np.column_stack([beta[fit.k :], neurons[:, 1:]])
-        log_sigma = fit.fixed_log_sigma or np.log(parabola(rho) / fit.noise.df) / 2
+        log_sigma = fit.fixed_log_sigma or np.log(parabola(rho) / fit.gls.df) / 2
         return np.concatenate([beta[: fit.k], [rho], weighted.ravel(), [log_sigma, 2]])
 
 
 def _constant(likelihood: NetworkLikelihood) -> Array | None:
     """The change in b that adds 1 to every fit; none is needed beside effects."""
-    if likelihood.noise.effects:
+    if likelihood.gls.effects:
         return np.zeros(likelihood.k)
     return constant_combination(likelihood.linear[:, :-1])
 
@@ -152,21 +152,21 @@ def random_neurons(
 
 def thinned(likelihood: NetworkLikelihood, most: int) -> NetworkLikelihood:
     """A quicker problem to search on: about `most` rows, with independent errors."""
-    noise, n = likelihood.noise.having(None), len(likelihood.y)
-    quick = replace(likelihood, noise=noise, error_curve=None)
+    gls, n = likelihood.gls.with_errors(None), len(likelihood.y)
+    quick = replace(likelihood, gls=gls, error_curve=None)
     if n <= 1.5 * most:
         return quick
     # Evenly spaced in y, so the subsample is the same in any order of the rows.
     rows = np.argsort(quick.y)[np.linspace(0, n - 1, most).astype(int)]
-    if noise.effects:
-        rows = noise.effects.whole_levels(quick.y, most / n)
-    part = noise.among(rows)
+    if gls.effects:
+        rows = gls.effects.whole_levels(quick.y, most / n)
+    part = gls.among(rows)
     if part.df < most / 4:
         return quick
     y, linear, z = (
         np.asfortranarray(a[rows]) for a in (quick.y, quick.linear, quick.z)
     )
-    return replace(quick, y=y, linear=linear, z=z, noise=part, share=part.df / noise.df)
+    return replace(quick, y=y, linear=linear, z=z, gls=part, share=part.df / gls.df)
 
 
 def search(
@@ -203,14 +203,14 @@ def finish(
 
 def _with_errors(likelihood: NetworkLikelihood, theta: Array) -> list[Array]:
     """Starts that have lambda: at 0, and at its best for these neurons' activations."""
-    if not likelihood.noise.errors:
+    if not likelihood.gls.errors:
         return [theta]
     k, plain = likelihood.k, np.insert(theta, -2, 0)
     f = network.activations(likelihood.z, likelihood.neurons(plain))
     x = columns(likelihood.linear[:, :k], f)
-    jacobian, noise = likelihood.curve.jacobian, likelihood.noise
-    kept = independent_columns(triangle(noise.having(None)(x)))
-    best = GaussianLikelihood(likelihood.y, x[:, kept], "y", jacobian, noise).fit([])
+    jacobian, gls = likelihood.curve.jacobian, likelihood.gls
+    kept = independent_columns(r_factor(gls.with_errors(None)(x)))
+    best = GaussianLikelihood(likelihood.y, x[:, kept], "y", jacobian, gls).fit([])
     moved, beta = plain.copy(), np.zeros(len(kept))
     beta[kept] = best.params[:-2]
     moved[:k], moved[k], moved[-3] = beta[:k], best.rho, best.error
@@ -227,11 +227,9 @@ def polish(
         variances = np.diag(invert_information(likelihood.derivatives(end.x)[1])[0])
         spatial, most = likelihood.spatial(theta), 3 / len(likelihood.y) ** 0.5
         # A flat neuron can make a variance huge, which says nothing about rho.
-        noise = likelihood.noise_at(end.x)
+        gls = likelihood.gls_at(end.x)
         curves = [
-            refined(
-                curve, end.x[at], min(variances[at] ** 0.5, most * curve.unit), noise
-            )
+            refined(curve, end.x[at], min(variances[at] ** 0.5, most * curve.unit), gls)
             or curve
             for at, curve in spatial
         ]
@@ -281,7 +279,7 @@ def diagnose(likelihood: NetworkLikelihood, theta: Array) -> list[SpatialWarning
     location = likelihood.density(theta).location_information * np.exp(-2 * theta[-2])
     for h, active in enumerate(f.T):
         parts = likelihood.linear[:, :-1], np.delete(f, h, axis=1), active
-        others = triangle(*map(likelihood.noise.having(None), parts))
+        others = r_factor(*map(likelihood.gls.with_errors(None), parts))
         gain = location * (neurons[h, 0] * others[-1, -1]) ** 2
         turning = np.sum(active * (1 - active) > 0.01)
         if gain < neurons.shape[1] * np.log(n):

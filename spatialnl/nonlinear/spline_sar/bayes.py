@@ -101,9 +101,9 @@ def sample_posterior(
     draws: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Rows of (coefficients, rho, variance). `r` is the triangle of [X, Wy, y]."""
+    """Rows of (coefficients, rho, variance). `r` is the R factor of [X, Wy, y]."""
     (mean, precision), k = beta_prior, len(r) - 2
-    parabola = Parabola.from_triangle(r)
+    parabola = Parabola.from_r_factor(r)
     # In these coordinates both the likelihood and the prior are diagonal.
     inverse = solve_upper(r[:k, :k], np.eye(k))
     _, roots, rotation = np.linalg.svd(np.sqrt(precision)[:, None] * inverse)

@@ -98,8 +98,8 @@ class SplineSAR(GaussianModel):
         rho, std_err = estimate.params[-1], estimate.cov[-1, -1] ** 0.5
         likelihood = self._likelihood(y, Settings(**settings))
         assert likelihood.lag is not None
-        noise = likelihood.noise
-        curve = corrected(likelihood.lag.accurate_curve(rho, std_err), noise)
+        gls = likelihood.gls
+        curve = corrected(likelihood.lag.accurate_curve(rho, std_err), gls)
         curve = curve.refined(rho, std_err) or curve
         if priors.shapes_rho and curve.upper == np.inf:
             message = (
@@ -112,7 +112,7 @@ class SplineSAR(GaussianModel):
             # R's signs decide those of the draws, and a seed must keep its draws.
             r = r * np.sign(np.diag(r))[:, None]
         draws = bayes.sample_posterior(
-            r, noise.df, curve, rho, priors, (mean, precision), count, rng
+            r, gls.df, curve, rho, priors, (mean, precision), count, rng
         )
         estimate.params, estimate.scale = (
             draws[:, :-1].mean(axis=0),
@@ -122,7 +122,7 @@ class SplineSAR(GaussianModel):
         estimate.method, estimate.details = "posterior draws", PosteriorDetails(draws)
         estimate.options["cov_type"] = "posterior"
         e = self.structure(y, estimate).standardized
-        logdet_part = curve_value(curve, estimate.params[-1], noise)
-        estimate.llf = gaussian_loglike(e @ e, noise) + logdet_part
+        logdet_part = curve_value(curve, estimate.params[-1], gls)
+        estimate.llf = gaussian_loglike(e @ e, gls) + logdet_part
         estimate.notes.append("The log-likelihood is taken at the posterior mean.")
         return estimate

@@ -20,15 +20,15 @@ from spatialnl.estimation.smoothness import (
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.nonlinear.yatchew.smoothers import Smoother
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.linalg import (
     columns,
     independent_columns,
     invert_information,
+    r_factor,
     solve_upper,
-    triangle,
 )
 from spatialnl.utils.types import Array
 
@@ -51,11 +51,11 @@ class Differenced:
     net: Array
 
 
-def _net(z: Array, differencing: Differencing, noise: Filter) -> Array:
+def _net(z: Array, differencing: Differencing, gls: GLSTransform) -> Array:
     """The columns less the effects that fit their differences best."""
-    if not noise.effects:
+    if not gls.effects:
         return z
-    sweep, sizes = noise.effects.sweep, np.linalg.norm(noise.weigh(z), axis=0)
+    sweep, sizes = gls.effects.sweep, np.linalg.norm(gls.whitening.weigh(z), axis=0)
     dummies = scale_rows(sweep.dummies, 1 / sweep.root)
     # Q removes local means along Wy, which effects hardly share, so few steps do.
     found = conjugate_gradients(
@@ -75,19 +75,19 @@ def difference(
     orders: list[int],
     groups: list[Array],
     names: list[str],
-    noise: Filter,
+    gls: GLSTransform,
 ) -> Differenced:
     """At the last of the falling `orders` that lowers the variance (equation 5)."""
     best: tuple[float, Differencing, Array, Array] | None = None
     swept, case_weights = (
-        max(noise.rank - 1, 0),
-        None if noise.root is None else noise.root**2,
+        max(gls.annihilator.rank - 1, 0),
+        None if gls.root is None else gls.root**2,
     )
-    net = noise.net(columns(z, y))
+    net = gls.annihilator.remove_effects(columns(z, y))
     for order in orders:
         differencing = Differencing(wy, order, case_weights)
-        net = _net(net, differencing, noise)
-        r = triangle(differencing.root(net))
+        net = _net(net, differencing, gls)
+        r = r_factor(differencing.root(net))
         variance = (1 + 0.5 / order) * r[-1, -1] ** 2 / (differencing.rows - swept)
         if best and variance > best[0]:
             break
@@ -113,15 +113,15 @@ class PartiallyLinear:
         z: Array,
         wy: Array,
         linear: Differenced,
-        smooth: Callable[[Array, Array, Filter], Smoother],
+        smooth: Callable[[Array, Array, GLSTransform], Smoother],
         first: FirstStage | None,
-        noise: Filter,
+        gls: GLSTransform,
     ) -> None:
-        self.z, self.linear, self.first, self.filter = z, linear, first, noise
+        self.z, self.linear, self.first, self.gls = z, linear, first, gls
         self.wy = wy
-        delta, n = linear.delta, len(y) - max(noise.rank - 1, 0)
+        delta, n = linear.delta, len(y) - max(gls.annihilator.rank - 1, 0)
         remainder = y - z @ delta
-        self.smoother = smooth(wy, remainder, noise)
+        self.smoother = smooth(wy, remainder, gls)
         weights = self.smoother.weights.T @ remainder
         #: delta, then the B-spline weights of f.
         self.params = np.append(delta, weights)
@@ -129,13 +129,13 @@ class PartiallyLinear:
         saved = np.diag(linear.bread) @ linear.smoothness.penalty
         if (size := len(delta) - saved + self.smoother.edf) > n - 2:
             raise InputError(f"{n} rows are too few to estimate f. Fit SAR instead.")
-        self.scatter = noise.net(remainder - self.f)
+        self.scatter = gls.annihilator.remove_effects(remainder - self.f)
         #: The weighted error less its part in the control, and the whole error.
-        self.noise = noise.weigh(self.scatter) * np.sqrt(n / (n - size))
+        self.pure_errors = gls.whitening.weigh(self.scatter) * np.sqrt(n / (n - size))
         controls = first.resid @ delta[-len(first.names) :] if first else 0
-        self.errors = self.noise + controls
+        self.errors = self.pure_errors + controls
         #: The variances of those two.
-        self.variance, self.scale = (e @ e / n for e in (self.noise, self.errors))
+        self.variance, self.scale = (e @ e / n for e in (self.pure_errors, self.errors))
 
     @cached_property
     def _own(self) -> Array:
@@ -151,7 +151,7 @@ class PartiallyLinear:
         """Each estimate is this times the weighted y, and this is all but fixed."""
         influence = self._own @ self._passed
         influence[:, self.z.shape[1] :] += self.smoother.weights
-        return self.filter.weigh(influence, inverse=True)
+        return self.gls.whitening.weigh(influence, inverse=True)
 
     def spread(self, influence: Array, dependence: Dependence | None) -> Array:
         """The covariance of influence'y.
@@ -165,10 +165,12 @@ class PartiallyLinear:
             extra = self.scale - self.variance
             return self.variance * (influence.T @ influence) + extra * (along.T @ along)
         leverage = np.einsum("ij,ij->i", self._own, net - net.mean(axis=0))
-        noise, errors = (leave_one_out(e, leverage) for e in (self.noise, self.errors))
+        pure, errors = (
+            leave_one_out(e, leverage) for e in (self.pure_errors, self.errors)
+        )
         instrumented = basis @ along if self.first else influence
-        rows = (influence - instrumented) * noise[:, None]
-        return dependence.spread(rows + dependence.rows(instrumented, errors))
+        rows = (influence - instrumented) * pure[:, None]
+        return dependence.meat(rows + dependence.rows(instrumented, errors))
 
     def covariance(self, dependence: Dependence | None) -> Array:
         """With the biases of differencing and of smoothing counted as variance."""

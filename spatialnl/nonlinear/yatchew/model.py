@@ -32,10 +32,10 @@ from spatialnl.nonlinear.yatchew.estimator import (
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
 from spatialnl.nonlinear.yatchew.shared_lags import shared_lag_problems
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.linalg import columns, independent_columns, regress, triangle
+from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
 _SMOOTHERS = {"spline": smoothers.smoothing_spline, "kernel": smoothers.nadaraya_watson}
@@ -101,9 +101,9 @@ class YatchewSAR(SpatialModel):
         if not (sample.effects or names):
             # An island's lag is no outcome, so the first stage leaves it no residual.
             included[regressors.islands] = 0
-        noise = Filter(n, None, sample.root, sample.effects)
-        self._included, self._excluded = noise(included), noise(excluded)
-        new = independent_columns(triangle(self._included, self._excluded))
+        gls = GLSTransform(n, None, sample.root, sample.effects)
+        self._included, self._excluded = gls(included), gls(excluded)
+        new = independent_columns(r_factor(self._included, self._excluded))
         enough = new[included.shape[1] :].sum() > len(names)
         self._controlled = bool(
             control_function and enough and new.sum() < n - swept - 1
@@ -167,14 +167,14 @@ class YatchewSAR(SpatialModel):
             estimate.problems.append(WeakInstrumentWarning(message))
         return self._finish(estimate)
 
-    def _first_stage(self, wy: Array, noise: Filter) -> FirstStage | None:
+    def _first_stage(self, wy: Array, gls: GLSTransform) -> FirstStage | None:
         if not (names := self._instrumented_names):
             return None
-        targets = noise(
+        targets = gls(
             columns(self.exog[:, self.endogenous.mask], *[wy] * self._controlled)
         )
         first = FirstStage.fit(
-            self._included, self._excluded, targets, names, noise.rank
+            self._included, self._excluded, targets, names, gls.annihilator.rank
         )
         if (
             first is None
@@ -186,50 +186,54 @@ class YatchewSAR(SpatialModel):
         return first
 
     def _fit(self, y: Array, smoother: str) -> PartiallyLinear:
-        noise, wy = self._filter(Settings()), self.sample.w @ y
-        level = np.ones((len(y), int(not noise.effects)))
+        gls, wy = self._gls(Settings()), self.sample.w @ y
+        level = np.ones((len(y), int(not gls.effects)))
         check_identified(
-            triangle(*map(noise, (level, self.exog, wy, y))), self.endog_names, True
+            r_factor(*map(gls, (level, self.exog, wy, y))), self.endog_names, True
         )
-        first, groups = self._first_stage(wy, noise), self.regressors.penalties()
-        z = columns(self.exog, noise.weigh(first.resid, True)) if first else self.exog
+        first, groups = self._first_stage(wy, gls), self.regressors.penalties()
+        z = (
+            columns(self.exog, gls.whitening.weigh(first.resid, True))
+            if first
+            else self.exog
+        )
         orders = [self._highest]
         while self.options["order"] is None and orders[-1] > 1:
             orders.append(orders[-1] // 2)
         # Amid the others, islands' differences give their level and leave f alone.
         islands = self.regressors.islands
         placed = np.where(islands, np.median(wy[~islands]), wy) if islands.any() else wy
-        linear = difference(y, z, placed, orders, groups, self.param_names, noise)
-        return PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, noise)
+        linear = difference(y, z, placed, orders, groups, self.param_names, gls)
+        return PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, gls)
 
     def _instrumented(self, estimate: Estimate) -> Instrumented | None:
         fit = self._fit(self.endog, estimate.options["smoother"])
         if not (first := fit.first):
             return None
-        how, noise, k = Settings.of(estimate.options), fit.filter, self.exog.shape[1]
+        how, gls, k = Settings.of(estimate.options), fit.gls, self.exog.shape[1]
         lag = spline_lag(fit.smoother.knots, fit.params[fit.z.shape[1] :], 0)
         tangent, influence = (
-            noise(columns(fit.z, lag.value_gradient(fit.wy))),
+            gls(columns(fit.z, lag.value_gradient(fit.wy))),
             fit.influence(),
         )
         spare = first.spare(columns(self._included, first.basis @ first.scores))
-        dependence = self._dependence(how, noise) if how.sandwich else None
+        dependence = self._dependence(how, gls) if how.sandwich else None
         moments = spare - influence @ (tangent.T @ spare)
         cov = fit.spread(moments, dependence if spare.size else None)
         first = first.under(dependence)
         used = np.delete(np.arange(len(fit.params)), k + np.arange(len(first.names)))
         e, plain = (
-            noise(self.endog) - tangent[:, used] @ fit.params[used],
+            gls(self.endog) - tangent[:, used] @ fit.params[used],
             fit.spread(influence[:, used], None),
         )
         return Instrumented(
-            first, spare.T @ e, cov, e, tangent[:, used], plain, noise, self.sample.w
+            first, spare.T @ e, cov, e, tangent[:, used], plain, gls, self.sample.w
         )
 
     def _estimate(self, y: Array, smoother: str, **settings: Any) -> Estimate:
         how, fit = Settings(**settings), self._fit(y, smoother)
-        z, linear, first, noise = fit.z, fit.linear, fit.first, fit.filter
-        dependence = self._dependence(how, noise) if how.sandwich else None
+        z, linear, first, gls = fit.z, fit.linear, fit.first, fit.gls
+        dependence = self._dependence(how, gls) if how.sandwich else None
         first = first and first.under(dependence)
         outward = self._back_to_zero(fit, fit.wy)
         estimate = Estimate(
@@ -238,7 +242,7 @@ class YatchewSAR(SpatialModel):
             float(fit.scale),
             "differencing",
             {"smoother": smoother} | vars(how),
-            size=z.shape[1] + fit.smoother.edf + max(noise.rank, 1),
+            size=z.shape[1] + fit.smoother.edf + max(gls.annihilator.rank, 1),
             backends={"w": get_jacobian(self.sample.w, how.logdet).name},
             problems=first.problems() if first else [],
             details=YatchewDetails(
@@ -266,10 +270,10 @@ class YatchewSAR(SpatialModel):
             lag = spline_lag(fit.smoother.knots, fit.params[size:], size)
             there, zero = lag.value_gradient(np.array([placed[islands][0], 0]))
             # The formula may mark them itself, even as all but the other units.
-            x, noise = columns(np.ones(len(placed)), self.exog), fit.filter
-            marks = regress(noise(x), noise(islands * 1.0))[1:]
+            x, gls = columns(np.ones(len(placed)), self.exog), fit.gls
+            marks = regress(gls(x), gls(islands * 1.0))[1:]
             level = np.average(
-                islands - self.exog @ marks, weights=noise.weigh(x[:, 0]) ** 2
+                islands - self.exog @ marks, weights=gls.whitening.weigh(x[:, 0]) ** 2
             )
             outward[:k, size:] += np.outer(marks, there - zero)
             outward[size:, size:] += level * (there - zero)

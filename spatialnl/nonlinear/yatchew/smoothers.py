@@ -7,9 +7,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import brentq
 
 from spatialnl.estimation.smoothness import choose_smoothness, penalize, unknown_scale
-from spatialnl.parts.filters import Filter
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import cubic_knots
-from spatialnl.utils.linalg import solve_upper, triangle
+from spatialnl.utils.linalg import r_factor, solve_upper
 from spatialnl.utils.types import Array
 
 
@@ -23,16 +23,16 @@ class Smoother:
     bandwidth: float | None = None
 
 
-def _levelled(noise: Filter, z: Array) -> Array:
+def _levelled(gls: GLSTransform, z: Array) -> Array:
     """Weighted and free of the effects, but for the mean, which is f's to take."""
-    z = noise.weigh(z)
-    if not noise.effects:
+    z = gls.whitening.weigh(z)
+    if not gls.effects:
         return z
-    root = noise.effects.sweep.root
-    return noise.project(z) + np.multiply.outer(root, root @ z / (root @ root))
+    root = gls.effects.sweep.root
+    return gls.annihilator(z) + np.multiply.outer(root, root @ z / (root @ root))
 
 
-def smoothing_spline(u: Array, response: Array, noise: Filter) -> Smoother:
+def smoothing_spline(u: Array, response: Array, gls: GLSTransform) -> Smoother:
     """Least squares with the penalty integral of f''^2.
 
     Its weight is half REML's, and leaves f at least 4 degrees of freedom. REML's
@@ -46,8 +46,11 @@ def smoothing_spline(u: Array, response: Array, noise: Filter) -> Smoother:
     root = spline(points.ravel(), 2) * np.sqrt(np.tile(widths, 2))[:, None]
     _, values, vectors = np.linalg.svd(root)
     rotation = vectors.T / np.append(values[: size - 2] / values[size - 3], [1, 1])
-    basis = _levelled(noise, spline(u) @ rotation)
-    r, df = triangle(basis, _levelled(noise, response)), len(u) - max(noise.rank, 1) - 1
+    basis = _levelled(gls, spline(u) @ rotation)
+    r, df = (
+        r_factor(basis, _levelled(gls, response)),
+        len(u) - max(gls.annihilator.rank, 1) - 1,
+    )
     rough = [np.arange(size - 2)]
     penalty = choose_smoothness(r, size, rough, unknown_scale(df)).penalty
 
@@ -61,23 +64,26 @@ def smoothing_spline(u: Array, response: Array, noise: Filter) -> Smoother:
     if solved(log_share)[1] < least < solved(-35)[1]:
         log_share = brentq(lambda x: solved(x)[1] - least, -35, log_share)
     inverse, edf = solved(log_share)
-    return Smoother(knots, noise.weigh(basis @ (inverse @ rotation.T)), edf)
+    return Smoother(knots, gls.whitening.weigh(basis @ (inverse @ rotation.T)), edf)
 
 
-def nadaraya_watson(u: Array, response: Array, noise: Filter) -> Smoother:
+def nadaraya_watson(u: Array, response: Array, gls: GLSTransform) -> Smoother:
     """Gaussian local means on a grid finer than the bandwidth, joined by a spline.
 
     Beside effects it is the point at which backfitting the two would end.
     """
 
     def effects_in(z: Array) -> Array:
-        return z - noise.weigh(_levelled(noise, z), inverse=True)
+        return z - gls.whitening.weigh(_levelled(gls, z), inverse=True)
 
-    if noise.effects:
-        pilot = smoothing_spline(u, response, noise)
+    if gls.effects:
+        pilot = smoothing_spline(u, response, gls)
         fit = BSpline(pilot.knots, pilot.weights.T @ response, 3)(u)
         response = response - effects_in(response - fit)
-    most, mass = 100 if len(u) <= 100_000 else 30, noise.weigh(np.ones(len(u))) ** 2
+    most, mass = (
+        100 if len(u) <= 100_000 else 30,
+        gls.whitening.weigh(np.ones(len(u))) ** 2,
+    )
     bandwidth, edf = _cross_validate(u, response, mass, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
     grid = np.linspace(u.min(), u.max(), size)
@@ -87,9 +93,9 @@ def nadaraya_watson(u: Array, response: Array, noise: Filter) -> Smoother:
     lines = make_interp_spline(kept, np.diag(1 / weights.sum(axis=0)), k=1)
     through = make_interp_spline(grid, lines(grid))
     weights = weights @ through.c.T
-    if noise.effects:
+    if gls.effects:
         shared = weights.T @ effects_in(BSpline(through.t, np.eye(size), 3)(u))
-        weights = noise.weigh(_levelled(noise, weights / mass[:, None]))
+        weights = gls.whitening.weigh(_levelled(gls, weights / mass[:, None]))
         weights = weights @ np.linalg.inv(np.eye(size) - shared).T
     return Smoother(through.t, weights, edf, bandwidth)
 

@@ -1,0 +1,65 @@
+"""M, the annihilator of the fixed effects: the within transformation, after whitening.
+
+With D the effects' dummies, M = I - P, and P = FD (D'F'FD)^- D'F' projects on FD.
+"""
+
+from dataclasses import dataclass
+
+from spatialnl.design.absorbed import Effects, effects_at
+from spatialnl.parts.dummies import WhitenedDummies
+from spatialnl.parts.whitening import Whitening
+from spatialnl.utils.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Annihilator:
+    """Without `effects` it is the identity."""
+
+    effects: Effects | None
+    whitening: Whitening
+    #: FD, where spatial errors give it another span than that of D.
+    dummies: WhitenedDummies | None
+
+    @property
+    def rank(self) -> int:
+        """tr(P), the number of free effects."""
+        return self.effects.sweep.rank if self.effects else 0
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether M is the same at every lambda, as in a balanced panel."""
+        return self.dummies is None
+
+    @property
+    def lam(self) -> float:
+        """The errors' lambda."""
+        return self.whitening.errors.coefficient if self.whitening.errors else 0.0
+
+    def __call__(self, e: Array) -> Array:
+        """M e."""
+        if not self.effects or not e.size:
+            return e
+        if self.dummies is None:
+            return self.effects.sweep(e)
+        return e - self.dummies.times(self.lam, self.dummies.coefficients(self.lam, e))
+
+    def coefficients(self, u: Array) -> Array:
+        """The effects a that fit the disturbances best: they minimise |F(u - Da)|."""
+        assert self.effects is not None
+        if self.dummies is not None:
+            return self.dummies.coefficients(self.lam, self.whitening(u))
+        if self.whitening.errors:
+            # F^-1 P F u is Da, from which the sweep reads a.
+            e = self.whitening(u)
+            u = self.whitening.inverse(e - self(e))
+        return self.effects.sweep.coefficients(self.whitening.weigh(u))
+
+    def remove_effects(self, u: Array) -> Array:
+        """u - Da, which is not whitened."""
+        if not self.effects:
+            return u
+        return u - effects_at(self.coefficients(u), self.effects.positions(None))
+
+    def before_lagging(self, u: Array) -> Array:
+        """u - Da, for use in MFW(u - Da). Where M is constant, u itself will do."""
+        return u if self.is_constant else self.remove_effects(u)
