@@ -42,10 +42,11 @@ from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
+from spatialnl.parts.terms import LagTerms, Term
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.postestimation import prediction
 from spatialnl.postestimation.targets import read_target
-from spatialnl.utils.arguments import check_choice, unnamed
+from spatialnl.utils.arguments import check_choice, check_keywords, unnamed
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -58,7 +59,7 @@ from spatialnl.utils.types import (
 
 @unnamed
 class SpatialModel(FormulaModel):
-    """A model with weights: y = f(Wy) + g(X) + error.
+    """A model with weights: y = lag(y) + g(X) + error.
 
     ``options["spatial_errors"]`` adds lambda as the last parameter.
     """
@@ -94,11 +95,16 @@ class SpatialModel(FormulaModel):
 
     @classmethod
     def _check_arguments(cls, source: Any, arguments: Options) -> None:
+        cls._check_combination(source, arguments)
+        super()._check_arguments(source, arguments)
+
+    @classmethod
+    def _check_combination(cls, source: Any, arguments: Options) -> None:
+        """Refuse options that the table of combinations does not list together."""
         if cls.listed_as and isinstance(source, Source):
             formula = None if source.from_arrays else source.formula
             subset = {} if source.subset is None else {"subset": source.subset}
             Call(cls.listed_as, formula, arguments | subset).check()
-        super()._check_arguments(source, arguments)
 
     def _read(
         self,
@@ -114,7 +120,8 @@ class SpatialModel(FormulaModel):
         `shared` holds fields of `Shared`, and `sides` are further right-hand sides.
         """
         endog = endog if isinstance(endog, Sample) else as_source(endog, exog)
-        self._check_arguments(endog, shared | {"durbin": durbin})
+        self._check_combination(endog, shared | {"durbin": durbin})
+        check_keywords(type(self), shared)
         given, options = Shared(**shared), {"durbin": read_durbin(durbin)}
         check_choice("spatial_errors", given.spatial_errors, [None, True, False])
         if given.spatial_errors and not self.error_name:
@@ -237,7 +244,7 @@ class SpatialModel(FormulaModel):
         )
 
     def _finish(self, estimate: Estimate) -> Any:
-        errors, lagged = self._errors(estimate), self._lag(estimate).index.size
+        errors, lagged = self._errors(estimate), bool(self._terms(estimate))
         estimate.problems += self._edited_weights()
         if lagged:
             estimate.problems += absorbed_weights(
@@ -284,6 +291,11 @@ class SpatialModel(FormulaModel):
     def _estimate(self, y: Array, *args: Any, **kwargs: Any) -> Estimate:
         raise NotImplementedError
 
+    def _terms(self, estimate: Estimate) -> list[Term]:
+        """The lag at `estimate`: by default f(Wy), if f has coefficients."""
+        function = self._lag(estimate)
+        return [Term(self.sample.w, function)] if function.index.size else []
+
     def _lag(self, estimate: Estimate) -> FittedLag:
         """f at `estimate`: by default rho times Wy, or nothing."""
         if "rho" not in self.param_names:
@@ -314,21 +326,19 @@ class SpatialModel(FormulaModel):
 
     def structure(self, y: Array, estimate: Estimate) -> Structure:
         """f, g, any effects and the errors at `estimate`."""
-        lag, trend, wy = self._lag(estimate), self._trend(estimate), self.sample.w @ y
         how, sample = Settings.of(estimate.options), self.sample
+        backend, trend = estimate.backends.get("w", "auto"), self._trend(estimate)
+        lag = LagTerms(sample.w, backend, tuple(self._terms(estimate)))
         gls = self._gls(how, self._errors(estimate))
         level, effects = trend.value(), None
         if sample.effects:
-            effects = self._effects(estimate, gls, y - lag.value(wy) - level)
+            effects = self._effects(estimate, gls, y - lag.value(y) - level)
             level = level + effects_at(effects, sample.effects.positions(None))
-        backend = estimate.backends.get("w", "auto")
         return Structure(
             sample,
             y,
-            wy,
-            lag,
             trend,
-            Process(self.sample.w, backend, lag, level, gls.errors),
+            Process(lag, level, gls.errors),
             estimate.cov,
             gls,
             self.endogenous.controls,
@@ -355,7 +365,7 @@ class SpatialModel(FormulaModel):
         """
         fit = self._at(params)
         plain = gaussian_loglike(fit.standardized @ fit.standardized, fit.gls)
-        return plain + process_logdet(fit.process, fit.wy, fit.gls)
+        return plain + process_logdet(fit.process, fit.y, fit.gls)
 
     def _at(self, params: Any) -> Structure:
         trial = Estimate(self._read_params(params), np.empty(0), 1, "", {})

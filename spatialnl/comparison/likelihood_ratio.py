@@ -119,7 +119,8 @@ def _dependence(fit: Any) -> dict[str, Any]:
     if is_ols(fit):
         return {}
     errors = fit.structure.process.errors
-    found = {"rho": fit.model.sample.w} if fit.structure.lag.index.size else {}
+    terms, names = fit.structure.lag_terms.terms, fit.model.param_names
+    found = {names[term.function.index[0]]: term.operator for term in terms}
     if errors:
         found["theta" if errors.moving_average else "lambda"] = errors.w
     return found

@@ -37,7 +37,9 @@ def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
         whole = weighted_variance(e**2, [both / 2])[0, 0] * gls.n / gls.df
     else:
         whole = swept_variance(gls, [both / 2])[0, 0]
-    at = np.append(s.lag.index, [len(s.cov) - 1] * bool(s.process.errors)).astype(int)
+    at = s.lag_terms.index
+    if s.process.errors:
+        at = np.append(at, len(s.cov) - 1)
     pull = _derivatives(s, both)
     estimated = pull @ s.cov[np.ix_(at, at)] @ pull
     # Where the fit takes up nearly all of it, too little is left to judge by.
@@ -47,23 +49,21 @@ def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
 
 def _derivatives(s: Structure, both: Sparse) -> Array:
     """tr((W + W') H) for each spatial parameter: how fast e'We falls in it."""
-    gls = s.gls
-    lag = s.process.jacobian.at(s.lag.slope(s.wy)).coarse()
-    diagonal, own = np.zeros(len(s.y)), 0.0
+    gls, derivative = s.gls, s.lag_terms.derivative(s.y).coarse()
+    if not (derivative.multiplier or gls.errors):
+        return np.empty(0)
+    feedback, total = Feedback(derivative, gls), np.zeros(())
     for z in probes(len(s.y), columns=2):
         z = gls.annihilator(z)
-        turned = gls.annihilator(both @ z)
-        inner = lag.lagged(gls.whitening.inverse(turned))
-        diagonal += np.sum(inner * gls.whitening(z, transpose=True), axis=1)
-        if gls.errors:
-            own += np.sum(turned * Feedback(None, gls).forward(z)[0])
-    shares = s.lag.slope_gradient(s.wy) + np.zeros((len(s.y), 1))
-    return np.append(diagonal @ shares, [own] * bool(gls.errors))
+        total = total + feedback.quadratic_forms(z, gls.annihilator(both @ z))
+    return total
 
 
 def barely_told_apart(s: Structure) -> str | None:
     """Why the split of dependence between the lag and lambda may be chance."""
     assert s.process.errors is not None
+    if not s.lag_terms.is_one_term:
+        return None
     wy, at = s.wy[s.shaping], np.append(s.lag.index, len(s.cov) - 1)
     slope, error = float(np.mean(s.lag.slope(wy))), s.process.errors.coefficient
     gradient = linalg.block_diag(s.lag.slope_gradient(wy).mean(axis=0), 1)

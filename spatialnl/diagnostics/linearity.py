@@ -14,6 +14,7 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.ordering import sorted_rows
 from spatialnl.exceptions import InputError
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
@@ -212,7 +213,8 @@ def _quadratic_form(score: Array, rows: Array, size: Array) -> Array:
 def score_test(problem: Problem, how: Draws) -> HypothesisTest:
     """The score test; see ``results.linearity_test``."""
     null = problem.null
-    feedback = Feedback(null.jacobian.at(null.rho).coarse(), null.gls).diagonal
+    derivative = OneTermDerivative(null.jacobian.at(null.rho))
+    feedback = Feedback(derivative, null.gls).lag_diagonals[:, 0]
     value, pvalue = null.test(_Score(null, feedback, problem.robust), how)
     source = _source(null, how)
     return HypothesisTest(

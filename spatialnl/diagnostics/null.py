@@ -16,6 +16,7 @@ from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
+from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.blas import is_thin, thin_products
 from spatialnl.utils.linalg import columns, orthonormal
@@ -114,6 +115,12 @@ class LinearNull:
         """The back end for W."""
         return self.problem.jacobian
 
+    @property
+    def lag_terms(self) -> LagTerms:
+        """rho W y."""
+        w = self.jacobian
+        return LagTerms.of(w.matrix, LinearLag(self.rho), w.name)
+
     def like(self, y: Array) -> "LinearNull":
         """The fit to another response, with the errors' parameter held."""
         wy = self.jacobian.matrix @ y
@@ -124,8 +131,7 @@ class LinearNull:
 
     def loglike(self) -> float:
         """At the fit."""
-        w, e, errors = self.jacobian, self.innovations, self.gls.errors
-        process = Process(w.matrix, w.name, LinearLag(self.rho), self.y, errors)
+        e, process = self.innovations, Process(self.lag_terms, self.y, self.gls.errors)
         logdet = process_logdet(process, self.y, self.gls)
         return gaussian_loglike(e @ e, self.gls) + logdet
 
@@ -151,22 +157,19 @@ class LinearNull:
     @property
     def innovations(self) -> Array:
         """The residuals of the observed y, whitened."""
-        return self.partial(self.y - self.rho * (self.jacobian.matrix @ self.y))
+        return self.partial(self.y - self.lag_terms.value(self.y))
 
     @cached_property
     def _mean(self) -> Array:
         """y under this null at zero error."""
         u = self.gls.whitening.inverse(self.innovations)
-        return self.y - self.jacobian.at(self.rho).solve(u)
+        return self.y - self.lag_terms.derivative(self.y).solve(u)
 
     def outcome(self, innovations: Array) -> Array:
         """y under this null, for columns of innovations."""
         # What is left of a solve only changes the drawn errors, by that share.
-        y = (
-            self.jacobian.at(self.rho)
-            .coarse(1e-3)
-            .solve(self.gls.whitening.inverse(innovations))
-        )
+        derivative = self.lag_terms.derivative(self.y).coarse(1e-3)
+        y = derivative.solve(self.gls.whitening.inverse(innovations))
         return np.add(y, self._mean[:, None], out=y)
 
     def test(

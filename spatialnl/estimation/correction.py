@@ -8,15 +8,17 @@ log-determinant, and each time effect takes log(1 - rho). Elsewhere a remainder 
 to that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve, Jacobian, Operator
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
+from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -188,17 +190,23 @@ def curve_value(curve: Curve, value: float, gls: GLSTransform) -> float:
     return corrected_logdet(plain, curve.jacobian, value, gls, curve.own)
 
 
-def process_logdet(process: Process, wy: Array, gls: GLSTransform) -> float:
-    """``process.logdet``, for the effects that `gls` corrects for."""
-    if not gls.corrects:
-        return process.logdet(wy)
-    parts = [(replace(process, errors=None), False)]
+def process_logdet(process: Process, y: Array, gls: GLSTransform) -> float:
+    """The log Jacobian of the innovations in y, with any correction for effects."""
+    value = _lag_logdet(process.lag_terms, y, gls, own=False)
     if errors := process.errors:
-        own = Process(errors.w, errors.backend, LinearLag(errors.coefficient), wy)
-        parts.append((own, True))
-    return sum(
-        corrected_logdet(p.logdet(wy), p.jacobian, p.lag.slope(wy), gls, own)
-        for p, own in parts
+        as_lag = LagTerms.of(errors.w, LinearLag(errors.coefficient), errors.backend)
+        part = _lag_logdet(as_lag, y, gls, own=True)
+        value += errors.sign * part if part > -np.inf else part
+    return value
+
+
+def _lag_logdet(lag: LagTerms, y: Array, gls: GLSTransform, own: bool) -> float:
+    if not (gls.corrects and lag.terms):
+        return lag.logdet(y)
+    if not lag.is_one_term:
+        raise InputError("Fixed effects have a corrected likelihood for one term only.")
+    return corrected_logdet(
+        lag.logdet(y), lag.jacobian, lag.terms[0].slope(y), gls, own
     )
 
 

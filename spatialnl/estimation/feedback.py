@@ -1,22 +1,31 @@
-"""How the regressor of each spatial parameter depends on the errors.
+"""The lag's estimating equation, and the traces in its covariance.
 
-Such a regressor is H e plus a part free of e, so the parameter's score holds the
-quadratic form e'MHe, M being the sweep of any effects. For a lag's coefficient
-H = F diag(b) G F^-1, where b is its share in the slope of f, G = W (I - diag(f')W)^-1,
-and F whitens the errors. For the errors' own parameter H is the G of their W at lambda,
-or minus that for a moving average.
+A coefficient of the lag has the regressor z = b(Ay), which depends on the errors
+through y. With K the spatial multiplier, F the whitening and M the annihilator,
+
+    F z = H e + (a part free of e),    H = F diag(b') A K F^-1.
+
+So its score z'F'Me holds the quadratic form e'MHe, whose mean is s^2 tr(MH). Taking
+that away gives the one estimating equation of every likelihood here:
+
+    z'F'Me = s^2 tr(MH).
+
+The errors' own parameter has H = W (I - lambda W)^-1, or minus that for a moving
+average. See Lee, "Asymptotic distributions of quasi-maximum likelihood estimators for
+spatial autoregressive models", for the variance of such forms.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.positive import positive_part
-from spatialnl.jacobian import Operator
+from spatialnl.parts.derivative import Derivative, OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
+from spatialnl.parts.whitening import Whitening
 from spatialnl.utils.linalg import EXACT_ROWS, probes
 from spatialnl.utils.types import Array
 
@@ -35,132 +44,142 @@ def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-@dataclass(frozen=True, eq=False)
 class Feedback:
-    """The H of the lag's coefficients, and then that of the errors' parameter.
+    """The H of each of the lag's coefficients, and then that of the errors' own."""
 
-    `shares` has a column b for each coefficient; None is a linear lag.
-    """
-
-    lag: Operator | None
-    gls: GLSTransform
-    shares: Array | None = None
-
-    @cached_property
-    def _single(self) -> tuple[Operator, Array]:
-        """The operator of the lag, or else of the errors, with its shares."""
-        if self.lag is None:
-            errors = self.gls.errors
+    def __init__(self, lag: Derivative | None, gls: GLSTransform) -> None:
+        self.gls, errors = gls, gls.errors
+        #: That of the errors' parameter alone, if there is a lag as well.
+        self.of_errors: Feedback | None = None
+        if lag and lag.multiplier:
+            self.derivative, self._whitening = lag.coarse(), gls.whitening
+            self.of_errors = Feedback(None, gls) if errors else None
+        else:
             assert errors is not None
-            return errors.operator, np.full((1, 1), errors.sign)
-        return self.lag, np.ones((1, 1)) if self.shares is None else self.shares
+            sign = np.full((1, 1), errors.sign)
+            self.derivative = OneTermDerivative(errors.operator, sign).coarse()
+            # The errors' own H commutes with their part of F.
+            self._whitening = Whitening(None, gls.root)
 
-    @cached_property
-    def of_errors(self) -> "Feedback | None":
-        """That of the errors' parameter alone, if there is a lag as well."""
-        return Feedback(None, self.gls) if self.lag and self.gls.errors else None
-
-    @cached_property
-    def _around(self) -> GLSTransform:
-        """The F that stands around G. The errors' own G commutes with their F."""
-        return self.gls if self.lag else self.gls.with_errors(None)
-
-    @cached_property
-    def _coarse(self) -> Operator:
-        return self._single[0].coarse()
-
-    def _g(self, z: Array) -> Array:
-        return self._coarse.lagged(z)
+    def _by_coefficient(self, per_term: list[Array]) -> list[Array]:
+        """Each term's columns, times the slopes b' of each of its basis functions."""
+        pairs = zip(self.derivative.basis_slopes, per_term, strict=True)
+        return [b[:, None] * x for slopes, x in pairs for b in slopes.T]
 
     def forward(self, z: Array) -> Array:
         """H z, with a first axis for the parameters."""
-        lagged, shares = (
-            self._g(self._around.whitening.inverse(z)),
-            self._single[1].T[:, :, None],
-        )
-        found = [self._around.whitening(b * lagged) for b in shares]
-        return np.array(
-            [*found, *(self.of_errors.forward(z) if self.of_errors else ())]
-        )
+        lagged = self.derivative.lagged(self._whitening.inverse(z))
+        found = [self._whitening(x) for x in self._by_coefficient(lagged)]
+        if self.of_errors:
+            found += list(self.of_errors.forward(z))
+        return np.array(found)
 
     def back(self, z: Array) -> Array:
         """H'z, likewise."""
-        operator, shares, pulled = (
-            self._coarse,
-            self._single[1],
-            self._around.whitening(z, True),
+        f, derivative = self._whitening, self.derivative
+        pulled = derivative.gradient(f(z, transpose=True), transpose=True)
+        found = [f.inverse(derivative.solve(x, True), transpose=True) for x in pulled]
+        if self.of_errors:
+            found += list(self.of_errors.back(z))
+        return np.array(found)
+
+    def quadratic_forms(self, left: Array, right: Array) -> Array:
+        """The sum of left'H right over their columns, for each parameter."""
+        f, derivative = self._whitening, self.derivative
+        pulled, found = f(left, transpose=True), []
+        lagged = derivative.lagged(f.inverse(right))
+        for slopes, x in zip(derivative.basis_slopes, lagged, strict=True):
+            found += list(np.sum(slopes * np.sum(pulled * x, axis=1)[:, None], axis=0))
+        if self.of_errors:
+            found += list(self.of_errors.quadratic_forms(left, right))
+        return np.array(found)
+
+    def _less_effects(self, diagonal: Array, apply: Callable[[Array], Array]) -> Array:
+        """A matrix's diagonal, less what any corrected effects take of its trace."""
+        return (
+            self.gls.traces.diagonal(diagonal, apply) if self.gls.corrects else diagonal
         )
-        w = operator.jacobian.matrix
-        found = [
-            self._around.whitening.inverse(
-                operator.solve(w.T @ (b * pulled), True), True
-            )
-            for b in shares.T[:, :, None]
-        ]
-        return np.array([*found, *(self.of_errors.back(z) if self.of_errors else ())])
 
     @cached_property
-    def diagonal(self) -> Array:
-        """diag(G), less what the effects take of it."""
-        return self._within(self._coarse.feedback(), self._g)
+    def lag_diagonals(self) -> Array:
+        """A column for each coefficient of `derivative`, whose sum is tr(MH)."""
+        found = []
+        for j, diagonal in enumerate(self.derivative.feedback()):
 
-    def _within(self, own: Array, apply: Any) -> Array:
-        return self.gls.traces.diagonal(own, apply) if self.gls.corrects else own
+            def lagged(z: Array, j: int = j) -> Array:
+                return self.derivative.lagged(z)[j]
+
+            found.append(self._less_effects(diagonal, lagged)[:, None])
+        return np.hstack(self._by_coefficient(found))
 
     @cached_property
-    def terms(self) -> Array:
-        """A column for each parameter, whose sum is tr(MH)."""
-        own = self._single[1] * self.diagonal[:, None]
-        return np.column_stack([own, self.of_errors.terms]) if self.of_errors else own
+    def diagonals(self) -> Array:
+        """The same for every parameter. Without F they would be diag(MH)."""
+        if not self.of_errors:
+            return self.lag_diagonals
+        return np.column_stack([self.lag_diagonals, self.of_errors.diagonals])
 
     @cached_property
     def own(self) -> Array:
-        """diag(MH), a column for each parameter."""
-        (operator, shares), errors = self._single, self.gls.errors
-        if not (self.lag and errors) or (
-            operator.jacobian.matrix is errors.w and len(shares) == 1
-        ):
-            return self.terms
+        """diag(MH): how far each unit's own error is in its regressors."""
+        errors, derivative = self.gls.errors, self.derivative
+        if not (errors and self.of_errors) or self._commutes_with_errors:
+            return self.diagonals
         # F all but commutes with the rest, so only the difference is probed.
-        own = self.terms.copy()
+        own = self.diagonals.copy()
         for z in probes(self.gls.n, columns=4):
-            inner, plain = self._g(errors.colour(z)), self._g(z)
-            for j, b in enumerate(shares.T[:, :, None]):
-                gap = np.sum(z * (errors.whiten(b * inner) - b * plain), axis=1)
+            inside = self._by_coefficient(derivative.lagged(errors.colour(z)))
+            plain = self._by_coefficient(derivative.lagged(z))
+            for j, (x, without) in enumerate(zip(inside, plain, strict=True)):
+                gap = np.sum(z * (errors.whiten(x) - without), axis=1)
                 own[:, j] += self.gls.residual_share * gap
         return own
 
-    def _project(self, z: Array) -> Array:
+    @property
+    def _commutes_with_errors(self) -> bool:
+        """Whether the lag is rho times the errors' own W."""
+        errors, derivative = self.gls.errors, self.derivative
+        same = [a is (errors and errors.w) for a in derivative.operators] == [True]
+        return same and len(derivative.basis_slopes[0]) == 1
+
+    def _annihilate(self, z: Array) -> Array:
         return self.gls.annihilator(z) if self.gls.corrected else z
 
     def products(self, weights: Array | None = None) -> Products:
         """By probes. With `weights` in D, each H stands between two roots of D."""
         root = 1.0 if weights is None else np.sqrt(weights)[:, None]
+
+        def flattened(images: Array) -> Array:
+            return np.array([(root * self._annihilate(x)).ravel() for x in images])
+
         square = gram = curvature = np.zeros(())
         for z in probes(self.gls.n, rows=100_000):
-            z = self._project(root * z)
-            raw, pulled = self.forward(z), self.back(z)
-            forward, back = (
-                np.array([(root * self._project(one)).ravel() for one in part])
-                for part in (raw, pulled)
-            )
+            z = self._annihilate(root * z)
+            h_z, ht_z = self.forward(z), self.back(z)
+            forward, back = flattened(h_z), flattened(ht_z)
             square = square + forward @ back.T
             gram = gram + (forward @ forward.T + back @ back.T) / 2
             if self.gls.corrects:
-                flat = raw.reshape(len(raw), -1), pulled.reshape(len(raw), -1)
-                curvature = curvature + flat[0] @ flat[1].T
+                curvature = curvature + np.tensordot(h_z, ht_z, ([1, 2], [1, 2]))
         curvature = curvature if self.gls.corrects else square
         return Products(_symmetric(square), gram, _symmetric(curvature))
 
-    def moves(self, weights: Array | None = None) -> Array:
-        """How `diagonal` moves along each b, times any `weights`."""
-        (operator, shares), found = self._single, []
-        directions = shares if weights is None else shares * weights[:, None]
-        directions = np.broadcast_to(directions, (self.gls.n, shares.shape[1]))
-        for b, move in zip(directions.T, operator.moves(directions).T, strict=True):
-            found.append(
-                self._within(move, lambda z, b=b: self._g(b[:, None] * self._g(z)))  # type: ignore[misc]
-            )
+    def diagonal_gradient(self, weights: Array | None = None) -> Array:
+        """For one term: diag(G diag(b') G) for each coefficient, less the effects'.
+
+        That is the derivative of diag(G) in it. Any `weights` multiply b'.
+        """
+        assert isinstance(self.derivative, OneTermDerivative)
+        g, (slopes,) = self.derivative.multiplier, self.derivative.basis_slopes
+        slopes = slopes if weights is None else slopes * weights[:, None]
+        slopes = np.broadcast_to(slopes, (self.gls.n, slopes.shape[1]))
+        found = []
+        for b, diagonal in zip(slopes.T, g.feedback_gradient(slopes).T, strict=True):
+
+            def product(z: Array, b: Array = b) -> Array:
+                return g.lagged(b[:, None] * g.lagged(z))
+
+            found.append(self._less_effects(diagonal, product))
         return np.array(found).T
 
     def pairs(self, weights: Array) -> Array:
@@ -170,11 +189,13 @@ class Feedback:
         outer product misses.
         """
         weights = weights / self.gls.hc2_divisor
-        d = weights[:, None]
-        if self.of_errors or self.gls.corrects:
+        d, one_term = weights[:, None], isinstance(self.derivative, OneTermDerivative)
+        if self.of_errors or self.gls.corrects or not one_term:
             whole = self.products(weights).square
         else:
-            whole = self.moves(weights).T @ (d * self._single[1])
+            whole = self.diagonal_gradient(weights).T @ (
+                d * self.derivative.basis_slopes[0]
+            )
         own = d * self.own
         return positive_part(whole - own.T @ own)
 
@@ -182,20 +203,18 @@ class Feedback:
         self, e: Array, groups: Array, scores: Array | None = None
     ) -> Array:
         """`pairs` for clusters, from residuals over s and their `scores`, if others."""
-        right = indicators(groups, e)
-        left = right if scores is None else indicators(groups, scores)
+        scores = e if scores is None else scores
+        right, left = indicators(groups, e), indicators(groups, scores)
         count, whole, own = right.shape[1], np.zeros(()), np.zeros(())
         for z in probes(count, columns=max(1, 16 * count // len(e))):
-            forward, back = (
-                np.array([outer.T @ self._project(one) for one in images])
-                for outer, images in (
-                    (left, self.forward(self._project(right @ z))),
-                    (right, self.back(self._project(left @ z))),
-                )
-            )
+            h_z = self.forward(self._annihilate(right @ z))
+            ht_z = self.back(self._annihilate(left @ z))
+            forward = np.array([left.T @ self._annihilate(x) for x in h_z])
+            back = np.array([right.T @ self._annihilate(x) for x in ht_z])
             whole = whole + np.einsum("jgz,kgz->jk", forward, back)
             own = own + np.sum(forward * z, axis=2)
         if count > EXACT_ROWS:
-            d = e * (e if scores is None else scores) / self.gls.hc2_divisor
-            own = (indicators(groups, d).T @ self.own).T
+            # Probes give no diagonal, so each cluster's own term is that of its rows.
+            variances = e * scores / self.gls.hc2_divisor
+            own = (indicators(groups, variances).T @ self.own).T
         return positive_part(whole - own @ own.T)

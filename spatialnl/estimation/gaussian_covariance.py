@@ -11,6 +11,7 @@ from spatialnl.estimation.feedback import Feedback, Products
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum
 from spatialnl.estimation.positive import positive_part
 from spatialnl.estimation.smoothness import penalize
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.utils.linalg import columns, invert_information, r_factor
 from spatialnl.utils.types import Array
 
@@ -22,7 +23,6 @@ class GaussianCovariance:
         self.likelihood, self.at = likelihood, at
         self.gls = likelihood.gls_at(at)
         self.lag = likelihood.lag.at(at.rho) if likelihood.lag else None
-        self.feedback = Feedback(self.lag, self.gls)
         #: Each spatial parameter with its curve, and that curve's sign.
         self.spatial = [(at.rho, at.lag_curve, 1)] if at.lag_curve else []
         if self.gls.errors and at.error_curve:
@@ -32,6 +32,12 @@ class GaussianCovariance:
         self._through_scale = 2 * np.outer(traces, traces) / self.gls.df
         #: What the penalty adds to the information of each parameter.
         self.precision = np.pad(at.ridge.penalty / at.scale, (0, len(self.spatial)))
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        """That of the spatial parameters, of which there must be one."""
+        derivative = OneTermDerivative(self.lag) if self.lag else None
+        return Feedback(derivative, self.gls)
 
     @cached_property
     def _products(self) -> Products:

@@ -21,6 +21,7 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum, choose_ridge
 from spatialnl.estimation.smoothness import penalize
 from spatialnl.jacobian import Jacobian
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.dummies import WhitenedDummies
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
@@ -241,6 +242,7 @@ class RandomEffectsLikelihood:
         own -= excess * share.sum() / len(u) / 2
         if not self.lag:
             return scores, own, None
-        feedback = Feedback(self.lag.at(at.rho).coarse(), self.plain)
-        scores[:, -1] -= feedback.diagonal + excess * feedback.diagonal.mean()
+        feedback = Feedback(OneTermDerivative(self.lag.at(at.rho)), self.plain)
+        diagonal = feedback.diagonals[:, 0]
+        scores[:, -1] -= diagonal + excess * diagonal.mean()
         return scores, own, dependence.pairs(feedback, whole, e)

@@ -123,7 +123,7 @@ class InstrumentedModel(GaussianModel):
 
     def _instability(self, estimate: Estimate) -> str | None:
         fitted = self.structure(self.endog, estimate)
-        return fitted.process.instability(fitted.wy)
+        return fitted.lag_terms.instability(fitted.y)
 
     def _without_instruments(self, y: Array, method: str, how: Settings) -> Estimate:
         simple = method == "2sls" and how.cov_type not in ("cluster", "conley")

@@ -1,4 +1,4 @@
-"""The forms that f takes in y = f(Wy) + g(X) + error."""
+"""The forms of f in a term f(Ay) of the lag. A fitted one is b(u)'theta."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,8 +11,11 @@ from spatialnl.exceptions import InputError
 from spatialnl.utils.types import Array
 
 
-class Lag(ABC):
-    """A function of Wy, and its slope."""
+class LagFunction(ABC):
+    """A function of u = Ay, row by row, and its slope."""
+
+    #: Whether its slope is free of u.
+    is_linear = False
 
     @abstractmethod
     def value(self, u: Array) -> Array:
@@ -23,18 +26,18 @@ class Lag(ABC):
         """f'(u); a scalar if it is the same everywhere."""
 
 
-class FittedLag(Lag):
+class FittedLag(LagFunction):
     """An estimated f. `index` places its coefficients among all the parameters."""
 
     index: Array
 
     @abstractmethod
     def value_gradient(self, u: Array) -> Array:
-        """The derivative of f(u) in its coefficients, a row for each u."""
+        """The basis b(u), a row for each u: the derivative of f(u) in theta."""
 
     @abstractmethod
     def slope_gradient(self, u: Array) -> Array:
-        """The derivative of f'(u) in its coefficients; one row if it is constant."""
+        """The basis's slopes b'(u); one row if they are the same for all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class LinearLag(FittedLag):
 
     rho: float = 0.0
     index: Array = field(default_factory=lambda: np.empty(0, int))
+    is_linear = True
 
     def value(self, u: Array) -> Array:
         return self.rho * u
@@ -103,7 +107,7 @@ def cubic_knots(u: Array, pieces: int) -> Array:
 
 
 @dataclass(frozen=True)
-class CallableLag(Lag):
+class CallableLag(LagFunction):
     """A user's f, with slopes by central differences."""
 
     function: Callable[[Array], Any]

@@ -3,23 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from spatialnl.design.absorbed import effects_at
 from spatialnl.design.sample import Sample
-from spatialnl.jacobian import Curve
+from spatialnl.exceptions import InputError
 from spatialnl.parts.gls import GLSTransform
-from spatialnl.parts.lags import FittedLag
+from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
+from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """f, g, any effects, the errors and the covariance of their parameters.
+    """The lag, g, any effects, the errors and the covariance of their parameters.
 
     The trend of `process` is g plus the effects. Random effects are swept out by
     `gls` as fixed ones are, so that tests hold whichever they are.
@@ -27,8 +29,6 @@ class Structure:
 
     sample: Sample
     y: Array
-    wy: Array
-    lag: FittedLag
     trend: LinearTrend
     process: Process
     cov: Array
@@ -48,20 +48,40 @@ class Structure:
         return self.sample.frame.index
 
     @property
+    def lag_terms(self) -> LagTerms:
+        """The lag."""
+        return self.process.lag_terms
+
+    @property
+    def lag(self) -> FittedLag:
+        """f, for what takes the lag as f(Wy) alone. Without a lag it is zero."""
+        if not self.lag_terms.terms:
+            return LinearLag()
+        if not self.lag_terms.is_one_term:
+            raise InputError(
+                "This needs a lag of one term, f(Wy), and the fit has more."
+            )
+        return cast(FittedLag, self.lag_terms.terms[0].function)
+
+    @cached_property
+    def wy(self) -> Array:
+        """The argument of `lag`."""
+        return self.process.w @ self.y
+
+    @property
     def shaping(self) -> Array:
         """Which units have a say in f: all but islands with a level of their own."""
         return ~self.trend.regressors.islands
 
-    @property
+    @cached_property
     def disturbances(self) -> Array:
-        """y - f(Wy) - g(X) - effects."""
-        return self.y - self.lag.value(self.wy) - self.process.trend
+        """u = y - lag(y) - g(X) - effects."""
+        return self.y - self.lag_terms.value(self.y) - self.process.trend
 
     @property
     def innovations(self) -> Array:
         """The disturbances without their own spatial dependence."""
-        errors = self.process.errors
-        return errors.whiten(self.disturbances) if errors else self.disturbances
+        return self.process.innovations(self.y)
 
     @cached_property
     def standardized(self) -> Array:
@@ -80,13 +100,3 @@ class Structure:
         if self.effects is None or self.sample.effects is None:
             return np.zeros(len(self.y if frame is None else frame))
         return effects_at(self.effects, self.sample.effects.positions(frame, strict))
-
-    def curve(self) -> Curve | None:
-        """The log-determinant around the estimate of rho, if the lag is linear."""
-        slope, at = self.lag.slope(self.wy[:1]), self.lag.index
-        if not isinstance(slope, float) or not at.size:
-            return None
-        if self.process.instability(self.wy):
-            return None
-        std_err = float(self.cov[at[0], at[0]] ** 0.5)
-        return self.process.jacobian.accurate_curve(slope, std_err)

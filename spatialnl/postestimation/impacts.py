@@ -16,7 +16,7 @@ from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
 from spatialnl.postestimation import posterior
 from spatialnl.postestimation.intervals import ratio_statistics
-from spatialnl.postestimation.multiplier import Multiplier
+from spatialnl.postestimation.multiplier import Multiplier, multiplier_of
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import Array, Axes, Figure
@@ -65,7 +65,7 @@ class Impacts:
         if products:
             names = examples(v.name for v in products)
             self._notes[-1] += f" Their products are given by column: {names}."
-        if cause := structure.process.instability(structure.wy):
+        if cause := structure.lag_terms.instability(structure.y):
             self._notes.append(
                 f"The fitted lag has no stable equilibrium: {cause}. These impacts "
                 "describe a point that the system would not return to."
@@ -74,8 +74,7 @@ class Impacts:
 
     @cached_property
     def _multiplier(self) -> Multiplier:
-        s = self._structure
-        return Multiplier(s.process, s.lag, s.wy, s.curve())
+        return multiplier_of(self._structure)
 
     @cached_property
     def _posterior(self) -> posterior.PosteriorImpacts:
@@ -108,12 +107,12 @@ class Impacts:
             ):
                 yield [estimate, *spread]
             return
-        index = np.append(response.index, s.lag.index)
-        cov, pull = s.cov[np.ix_(index, index)], multiplier.pull()
-        pull = np.pad(pull, (len(response.index), 0))
+        index = np.append(response.index, s.lag_terms.index)
+        cov = s.cov[np.ix_(index, index)]
+        pole = np.pad(multiplier.pole_gradient(), (len(response.index), 0))
         gradients = e.direct_gradient, gradient, e.total_gradient
         for kind, value, slopes in zip(KINDS, estimates, gradients, strict=True):
-            lean = pull * (kind != "direct")
+            lean = np.zeros_like(pole) if kind == "direct" else pole
             yield [value, *ratio_statistics(value, slopes, cov, lean, self.alpha)]
 
     def _from_draws(self, draws: Array) -> list[Array]:

@@ -1,7 +1,8 @@
-"""Pass a variable's response through V = (I - diag(f'(Wy)) W)^-1.
+"""Pass a variable's response through the spatial multiplier K = (I - D)^-1.
 
-With own slope a and Durbin slope b, the matrix of impacts is V (diag(a) + W diag(b)).
-Its diagonal is direct and its row sums are total (Ay et al., equations 3 to 5).
+With own slope a and Durbin slope b, the matrix of impacts is K (diag(a) + W diag(b)).
+Its diagonal is direct and its row sums are total (Ay et al., equations 3 to 5). A
+coefficient of the lag moves K by K diag(b') A K.
 """
 
 from dataclasses import dataclass
@@ -9,13 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialnl.jacobian import Curve, Operator
-from spatialnl.parts.lags import FittedLag
-from spatialnl.parts.process import Process
+from spatialnl.jacobian import Curve, Operator, get_jacobian
+from spatialnl.parts.structure import Structure
+from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import Response
-from spatialnl.utils.linalg import probes
+from spatialnl.utils.linalg import columns, probes
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
+
+#: Values, and a row of their gradient for each.
+_Estimated = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,151 +36,201 @@ class ImpactValues:
 
 
 class Multiplier:
-    """V at the observed Wy. `curve` gives a linear lag's averages from traces alone."""
+    """K at the observed y, for any terms."""
 
-    def __init__(
-        self, process: Process, lag: FittedLag, wy: Array, curve: Curve | None
-    ) -> None:
-        self.w, self.n = process.w, len(wy)
-        self._process, self._curve = process, curve
-        self.slope = lag.slope(wy)
-        self._directions = lag.slope_gradient(wy)
-        self._inert = not lag.index.size and not np.any(self.slope)
+    def __init__(self, lag: LagTerms, y: Array) -> None:
+        self.lag, self.y, self.n = lag, y, len(y)
+        self.derivative = lag.derivative(y)
         self._diagonals: dict[bool, tuple[Array, Array]] = {}
-        self._centres: dict[bool, Array] = {}
-        self._returns: dict[bool, Array] = {}
-
-    @cached_property
-    def _operator(self) -> Operator:
-        return self._process.jacobian.at(self.slope)
-
-    def _solve(self, b: Array, transpose: bool = False) -> Array:
-        return b if self._inert else self._operator.solve(b, transpose)
 
     def _diagonal(self, durbin: bool) -> tuple[Array, Array]:
-        """diag(V), or diag(VW), and its derivative in the lag's coefficients."""
-        if self._inert:
-            return np.full(self.n, float(not durbin)), np.empty((self.n, 0))
+        """diag(K), or diag(KW), and its gradient in the lag's coefficients."""
+        derivative = self.derivative
+        if not self.lag.terms:
+            return np.full(self.n, 0.0 if durbin else 1.0), np.empty((self.n, 0))
 
-        def diagonal(operator: Operator) -> Array:
-            return operator.durbin_feedback() if durbin else operator.inverse_diagonal()
+        def products(z: Array) -> list[Array]:
+            x = derivative.solve(self.lag.w @ z if durbin else z)
+            return [x, *map(derivative.solve, derivative.gradient(x))]
 
+        found = derivative.diagonals(products)
+        return found[0], found[1:].T
+
+    def _unit_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
+        """`_diagonal` times a variable's `slope`, which has this `gradient`."""
         if durbin not in self._diagonals:
-            # The derivative serves only the intervals, so it may be coarse.
-            start, count = diagonal(self._coarse), self._directions.shape[1]
-            gradient = np.empty((self.n, count), order="F")
-            for k in progress(range(count), count, "impacts"):
-                direction = self._directions[:, k]
-                moved, step = self._coarse.nearby(
-                    direction if np.ndim(self.slope) else direction[0]
-                )
-                gradient[:, k] = (diagonal(moved) - start) / step
-            self._diagonals[durbin] = diagonal(self._operator), gradient
-        return self._diagonals[durbin]
+            self._diagonals[durbin] = self._diagonal(durbin)
+        return _times_slope(*self._diagonals[durbin], slope, gradient)
 
-    def _mean_diagonal(self, durbin: bool) -> tuple[Array, Array]:
-        assert self._curve is not None
-        trace, square = -self._curve(self.slope)[1:] / self.n
-        if not durbin:
-            trace, square = 1 + self.slope * trace, trace + self.slope * square
-        return np.array([trace]), np.full((1, self._directions.shape[1]), square)
+    def _mean_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
+        """The mean of `_unit_direct`."""
+        value, gradient = self._unit_direct(durbin, slope, gradient)
+        return value.mean(keepdims=True), gradient.mean(axis=0, keepdims=True)
 
-    @cached_property
-    def _coarse(self) -> Operator:
-        return self._operator.coarse()
+    def _direct(self, response: Response, averaged: bool) -> _Estimated:
+        find = self._mean_direct if averaged else self._unit_direct
+        value, gradient = find(False, response.own, response.own_gradient)
+        if not response.lagged_gradient.any():
+            return value, gradient
+        more, more_gradient = find(True, response.lagged, response.lagged_gradient)
+        return value + more, gradient + more_gradient
 
-    def _probed_mean(
-        self, durbin: bool, slope: Array, slope_gradient: Array
-    ) -> tuple[Array, Array]:
-        """The mean of diag(V A), or of diag(V W A), with its gradient; A holds `slope`.
+    def pole_gradient(self) -> Array:
+        """The gradient of -log(1 - p), p being the sum of mean slope / its bound.
 
-        That in the lag's coefficients needs diag(W V A V), which few probes give, where
-        differences would need a whole diagonal for each.
+        For a linear lag on a row-standardised W, p is rho.
         """
-        operator, even = self._coarse, len(slope) == 1
-        if durbin not in self._centres:
-            own = operator.durbin_feedback if durbin else operator.inverse_diagonal
-            self._centres[durbin] = own()
-        if not even or durbin not in self._returns:
-            returns, weights = np.zeros(self.n), np.ones(1) if even else slope
-            for z in probes(self.n, rows=100_000):
-                pushed = weights[:, None] * operator.solve(z)
-                pushed = self._process.jacobian.lag(pushed) if durbin else pushed
-                returns += np.einsum("ij,ij->i", z, operator.lagged(pushed))
-            self._returns |= {durbin: returns} if even else {}
-        returns = slope * self._returns[durbin] if even else returns
-        centre, shares = self._centres[durbin][:, None], self._directions
-        parts = centre * slope_gradient, returns[:, None] * shares
-        return (centre[:, 0] * slope).mean(keepdims=True), np.hstack(
-            [p.mean(axis=0) for p in parts]
+        persistence, gradient = 0.0, [np.empty(0)]
+        for term, slopes in zip(
+            self.lag.terms, self.derivative.basis_slopes, strict=True
+        ):
+            bound = get_jacobian(term.operator, self.lag.backend).spectrum.upper_bound
+            persistence += float(np.mean(term.slope(self.y))) / bound
+            gradient.append(slopes.mean(axis=0) / bound)
+        return np.concatenate(gradient) / (
+            1 - persistence if persistence < 1 else np.inf
         )
 
-    def _direct(self, response: Response, averaged: bool) -> tuple[Array, Array]:
-        parts = [(False, response.own, response.own_gradient)]
-        if response.lagged_gradient.any():
-            parts.append((True, response.lagged, response.lagged_gradient))
-        value, gradient = np.zeros(1), np.zeros((1, 1))
-        for durbin, slope, slope_gradient in parts:
-            shortcut = averaged and len(slope) == 1 and self._curve is not None
-            if (
-                averaged
-                and not (shortcut or self._inert)
-                and self._process.jacobian.probed
-            ):
-                mean, slopes = self._probed_mean(durbin, slope, slope_gradient)
-                value, gradient = value + mean, gradient + slopes
-                continue
-            diagonal = self._mean_diagonal if shortcut else self._diagonal
-            centre, moves = diagonal(durbin)
-            pieces = [centre[:, None] * slope_gradient, moves * slope[:, None]]
-            value, gradient = value + centre * slope, gradient + np.hstack(pieces)
-        if averaged:
-            return value.mean(keepdims=True), gradient.mean(axis=0, keepdims=True)
-        return value, gradient
-
-    def pull(self) -> Array:
-        """The gradient of -log(1 - rho / its bound), rho being the lag's mean slope."""
-        if self._inert:
-            return np.empty(0)
-        room = self._process.jacobian.spectrum.upper_bound - np.mean(self.slope)
-        return self._directions.mean(axis=0) / (room if room > 0 else np.inf)
-
     def _shock(self, own: Array, lagged: Array) -> Array:
-        """The move in g when the variable moves everywhere."""
+        """The change in g when the variable changes everywhere."""
         shape = (self.n, *own.shape[1:])
         shock = np.broadcast_to(own, shape)
         return (
-            shock + self.w @ np.broadcast_to(lagged, shape) if lagged.any() else shock
+            shock + self.lag.w @ np.broadcast_to(lagged, shape)
+            if lagged.any()
+            else shock
         )
 
     def individual(self, response: Response) -> ImpactValues:
         """A row for each unit."""
         direct, direct_gradient = self._direct(response, averaged=False)
-        total = self._solve(self._shock(response.own, response.lagged))
-        moves = [
+        total = self.derivative.solve(self._shock(response.own, response.lagged))
+        shocks = columns(
             self._shock(response.own_gradient, response.lagged_gradient),
-            (self.w @ total)[:, None] * self._directions,
-        ]
+            *self.derivative.gradient(total),
+        )
         return ImpactValues(
-            direct, total, direct_gradient, self._solve(np.hstack(moves))
+            direct, total, direct_gradient, self.derivative.solve(shocks)
         )
 
     @cached_property
-    def _influence(self) -> Array:
-        """The effect of a shock at each unit on the mean of y."""
-        return self._solve(np.full(self.n, 1 / self.n), transpose=True)
-
-    @cached_property
-    def _lag_influence(self) -> Array:
-        """The derivative of `_influence` in the lag's coefficients."""
-        pulled = self.w.T @ (self._influence[:, None] * self._directions)
-        return pulled if self._inert else self._coarse.solve(pulled, transpose=True)
+    def _influence(self) -> tuple[Array, Array]:
+        """K'1 / n, the effect of a shock at each unit on mean y; and its gradient."""
+        influence = self.derivative.solve(np.full(self.n, 1 / self.n), transpose=True)
+        pulled = self.derivative.gradient(influence, transpose=True)
+        if not pulled:
+            return influence, np.empty((self.n, 0))
+        return influence, self.derivative.coarse().solve(
+            columns(*pulled), transpose=True
+        )
 
     def average(self, response: Response) -> ImpactValues:
         """One row: the means over the units."""
         direct, direct_gradient = self._direct(response, averaged=True)
+        influence, influence_gradient = self._influence
         shock = self._shock(response.own, response.lagged)
-        moves = self._shock(response.own_gradient, response.lagged_gradient)
-        gradient = np.append(self._influence @ moves, shock @ self._lag_influence)
-        total = np.array([self._influence @ shock])
+        shock_gradient = self._shock(response.own_gradient, response.lagged_gradient)
+        gradient = np.append(influence @ shock_gradient, shock @ influence_gradient)
+        total = np.array([influence @ shock])
         return ImpactValues(direct, total, direct_gradient, gradient[None])
+
+
+def _times_slope(
+    diagonal: Array, diagonal_gradient: Array, slope: Array, slope_gradient: Array
+) -> _Estimated:
+    """The product rule."""
+    parts = diagonal[:, None] * slope_gradient, diagonal_gradient * slope[:, None]
+    return diagonal * slope, np.hstack(parts)
+
+
+class OneTermMultiplier(Multiplier):
+    """For f(Wy) alone, with the diagonals of W's back end.
+
+    `curve` is the log-determinant of a linear lag, which gives averages from traces.
+    """
+
+    def __init__(self, lag: LagTerms, y: Array, curve: Curve | None) -> None:
+        super().__init__(lag, y)
+        assert self.derivative.multiplier is not None
+        self._curve, self._operator = curve, self.derivative.multiplier
+        self._coarse, (self._basis_slopes,) = (
+            self._operator.coarse(),
+            self.derivative.basis_slopes,
+        )
+        self._coarse_diagonals: dict[bool, Array] = {}
+        self._returns: dict[bool, Array] = {}
+
+    def _diagonal(self, durbin: bool) -> tuple[Array, Array]:
+        # The gradient serves only the intervals, so coarse differences will do.
+        start, count = _diagonal_of(self._coarse, durbin), self._basis_slopes.shape[1]
+        gradient = np.empty((self.n, count), order="F")
+        for k in progress(range(count), count, "impacts"):
+            b = self._basis_slopes[:, k]
+            moved, step = self._coarse.nearby(
+                b if np.ndim(self._operator.slope) else b[0]
+            )
+            gradient[:, k] = (_diagonal_of(moved, durbin) - start) / step
+        return _diagonal_of(self._operator, durbin), gradient
+
+    def _mean_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
+        if len(slope) == 1 and self._curve is not None:
+            return _times_slope(
+                *self._mean_diagonal(durbin, self._curve), slope, gradient
+            )
+        if self.lag.jacobian.probed:
+            return self._probed_mean(durbin, slope, gradient)
+        return super()._mean_direct(durbin, slope, gradient)
+
+    def _mean_diagonal(self, durbin: bool, curve: Curve) -> tuple[Array, Array]:
+        """From tr(G) and tr(GG), as KW = G and K = I + rho G."""
+        rho = self._operator.slope
+        trace, square = -curve(rho)[1:] / self.n
+        if not durbin:
+            trace, square = 1 + rho * trace, trace + rho * square
+        return np.array([trace]), np.full((1, self._basis_slopes.shape[1]), square)
+
+    def _probed_mean(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
+        """The gradient in the lag's coefficients needs only diag(W K diag(slope) K).
+
+        Few probes give that, where differences would need a whole diagonal for each.
+        """
+        if durbin not in self._coarse_diagonals:
+            self._coarse_diagonals[durbin] = _diagonal_of(self._coarse, durbin)
+        if len(slope) > 1:
+            returns = self._probed_returns(durbin, slope)
+        else:
+            if durbin not in self._returns:
+                self._returns[durbin] = self._probed_returns(durbin, np.ones(1))
+            returns = slope * self._returns[durbin]
+        diagonal = self._coarse_diagonals[durbin]
+        parts = diagonal[:, None] * gradient, returns[:, None] * self._basis_slopes
+        mean = np.mean(diagonal * slope, keepdims=True)
+        return mean, np.hstack([part.mean(axis=0, keepdims=True) for part in parts])
+
+    def _probed_returns(self, durbin: bool, slope: Array) -> Array:
+        returns = np.zeros(self.n)
+        for z in probes(self.n, rows=100_000):
+            pushed = slope[:, None] * self._coarse.solve(z)
+            pushed = self.lag.jacobian.lag(pushed) if durbin else pushed
+            returns += np.einsum("ij,ij->i", z, self._coarse.lagged(pushed))
+        return returns
+
+
+def _diagonal_of(operator: Operator, durbin: bool) -> Array:
+    return operator.durbin_feedback() if durbin else operator.inverse_diagonal()
+
+
+def logdet_curve(s: Structure) -> Curve | None:
+    """The log-determinant around the estimate, for a stable lag of rho W y."""
+    slope = s.lag_terms.terms[0].slope(s.y)
+    if not isinstance(slope, float) or s.lag_terms.instability(s.y):
+        return None
+    at = s.lag_terms.index[0]
+    return s.lag_terms.jacobian.accurate_curve(slope, float(s.cov[at, at] ** 0.5))
+
+
+def multiplier_of(s: Structure) -> Multiplier:
+    """That of a fit."""
+    if s.lag_terms.is_one_term:
+        return OneTermMultiplier(s.lag_terms, s.y, logdet_curve(s))
+    return Multiplier(s.lag_terms, s.y)

@@ -7,8 +7,9 @@ from numpy.polynomial import chebyshev
 
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.structure import Structure
+from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import Response
-from spatialnl.postestimation.multiplier import Multiplier
+from spatialnl.postestimation.multiplier import OneTermMultiplier, logdet_curve
 from spatialnl.utils.types import Array
 
 #: Above this many units the posterior is as good as normal, and sorting is slow.
@@ -39,9 +40,11 @@ class PosteriorImpacts:
         self._weights = at_draws @ np.linalg.inv(
             chebyshev.chebvander(nodes, len(nodes) - 1)
         )
-        curve = structure.curve()
+        lag, curve = structure.lag_terms, logdet_curve(structure)
         self._multipliers = [
-            Multiplier(structure.process, LinearLag(rho), structure.wy, curve)
+            OneTermMultiplier(
+                LagTerms.of(lag.w, LinearLag(rho), lag.backend), structure.y, curve
+            )
             for rho in -np.expm1(-middle - half * nodes) / radius
         ]
 

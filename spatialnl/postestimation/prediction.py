@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
@@ -20,7 +19,7 @@ from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import uncertainty
 from spatialnl.postestimation.targets import Target
 from spatialnl.utils.arguments import check_choice
-from spatialnl.utils.types import Array
+from spatialnl.utils.types import Array, Sparse
 from spatialnl.weights.matched import is_island
 
 
@@ -34,18 +33,18 @@ def predict(s: Structure, target: Target) -> Array:
 def nearby(s: Structure, target: Target) -> Callable[[Structure], Array]:
     """`predict` for structures that differ little from `s`.
 
-    Their equilibria are one Newton step from that of `s`, all on its operator.
+    Their equilibria are one Newton step from that of `s`, all with its multiplier.
     """
-    if target.w is None or target.kind != "reduced" or not s.lag.index.size:
+    if target.w is None or target.kind != "reduced" or not s.lag_terms.terms:
         return partial(predict, target=target)
     process = target.process(s)
     y = _values(s, process, target)
-    wy = process.w @ y
-    operator = process.jacobian.at(s.lag.slope(wy)).coarse()
+    derivative = process.lag_terms.derivative(y).coarse()
 
     def stepped(other: Structure) -> Array:
-        gap = other.lag.value(wy) + target.process(other).trend - y
-        return (y + operator.solve(gap))[target.rows]
+        moved = target.process(other)
+        gap = moved.lag_terms.value(y) + moved.trend - y
+        return (y + derivative.solve(gap))[target.rows]
 
     return stepped
 
@@ -62,7 +61,7 @@ def _values(s: Structure, process: Process, target: Target) -> Array:
     if target.kind == "blup":
         return _complete(process, target.y, target.root)
     _warn_beyond_range(s, process, target.y)
-    return target.y - _innovations(process, target.y)
+    return target.y - process.innovations(target.y)
 
 
 def spread(s: Structure, target: Target, size: float) -> Array:
@@ -85,7 +84,7 @@ def spread(s: Structure, target: Target, size: float) -> Array:
     new, variance = np.isnan(target.y), np.zeros(len(y))
     if (observed := np.sum(~new)) >= len(s.y):
         # The fit's W lacked the new units, and its residuals hold their influence.
-        scale = np.sum(_innovations(process, y) ** 2 / variances) / (observed - size)
+        scale = np.sum(process.innovations(y) ** 2 / variances) / (observed - size)
     variance[new] = uncertainty.conditional_variance(process, y, new, variances)
     return scale * variance[target.rows]
 
@@ -110,8 +109,8 @@ def effects_variance(s: Structure, target: Target, size: float) -> Array | float
         return 0.0
     levels, process = target.levels, None if target.w is None else target.process(s)
     lag = errors = None
-    if process and target.kind == "reduced" and s.lag.index.size:
-        lag = process.jacobian.at(s.lag.slope(process.w @ _quietly(s, target)))
+    if process and target.kind == "reduced" and s.lag_terms.terms:
+        lag = process.lag_terms.derivative(_quietly(s, target))
     elif process and target.kind == "signal":
         errors = process.errors
 
@@ -144,22 +143,20 @@ def counterfactual(s: Structure, target: Target, errors: str) -> Array:
     return (y - before)[target.rows]
 
 
-def _innovations(process: Process, y: Array) -> Array:
-    u = y - process.lag.value(process.w @ y) - process.trend
-    return process.errors.whiten(u) if process.errors else u
-
-
 def _warn_beyond_range(s: Structure, process: Process, y: Array) -> None:
-    if not np.ndim(s.lag.slope(s.wy[:1])):
-        return
-    wy, seen = process.w @ y, s.wy[s.shaping]
-    wy, slack = wy if s.shaping.all() else wy[~is_island(process.w)], 0.1 * np.ptp(seen)
-    if count := int(((wy < seen.min() - slack) | (wy > seen.max() + slack)).sum()):
-        message = (
-            f"{count} units have Wy well outside the fitted range {seen.min():g} to "
-            f"{seen.max():g}, where f is continued by its tangents."
-        )
-        warn(ExtrapolationWarning(message))
+    for fitted, term in zip(s.lag_terms.terms, process.lag_terms.terms, strict=True):
+        if term.function.is_linear:
+            continue
+        seen, lagged = (fitted.operator @ s.y)[s.shaping], term.operator @ y
+        if not s.shaping.all():
+            lagged = lagged[~is_island(term.operator)]
+        low, high, slack = seen.min(), seen.max(), 0.1 * np.ptp(seen)
+        if count := int(((lagged < low - slack) | (lagged > high + slack)).sum()):
+            message = (
+                f"{count} units have Wy well outside the fitted range {low:g} to "
+                f"{high:g}, where f is continued by its tangents."
+            )
+            warn(ExtrapolationWarning(message))
 
 
 def held_out(s: Structure, whole: Structure, test: Array) -> Array:
@@ -169,7 +166,7 @@ def held_out(s: Structure, whole: Structure, test: Array) -> Array:
         errors = errors.at(s.process.errors.coefficient)
     frame = whole.sample.frame
     trend = s.trend.value(frame, w) + s.levels(frame, strict=False)
-    process = Process(w, "auto", s.lag, trend, errors)
+    process = Process(s.lag_terms.on(w), trend, errors)
     return _complete(process, np.where(test, np.nan, whole.y), whole.gls.root)[test]
 
 
@@ -180,21 +177,21 @@ def _complete(process: Process, y: Array, root: Array | None) -> Array:
     """
     new = np.isnan(y)
     y = np.where(new, np.nanmean(y), y)
-    w, gls = process.w, GLSTransform(len(y), process.errors, root)
+    gls = GLSTransform(len(y), process.errors, root)
     for _ in range(100):
-        slope = process.lag.slope(w @ y)
+        slopes = process.lag_terms.slope_matrix(y)
 
-        def forward(step: Array, slope: Any = slope) -> Array:
+        def forward(step: Array, slopes: Sparse = slopes) -> Array:
             full = np.zeros(len(y))
             full[new] = step
-            return gls.whitening(full - slope * (w @ full))
+            return gls.whitening(full - slopes @ full)
 
-        def backward(e: Array, slope: Any = slope) -> Array:
+        def backward(e: Array, slopes: Sparse = slopes) -> Array:
             u = gls.whitening(e, transpose=True)
-            return (u - w.T @ (slope * u))[new]
+            return (u - slopes.T @ u)[new]
 
         operator = LinearOperator((len(y), new.sum()), forward, backward, dtype=float)
-        gap = gls.whitening.weigh(_innovations(process, y))
+        gap = gls.whitening.weigh(process.innovations(y))
         size = np.abs(gap).max() or 1
         step = (
             size * lsqr(operator, -gap / size, atol=1e-14, btol=1e-14, iter_lim=9999)[0]

@@ -8,8 +8,9 @@ import pandas as pd
 
 from spatialnl.exceptions import InputError
 from spatialnl.parts.densities import make_density
-from spatialnl.parts.lags import CallableLag, Lag, LinearLag
+from spatialnl.parts.lags import CallableLag, LagFunction, LinearLag
 from spatialnl.parts.process import Process
+from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
 from spatialnl.utils.types import Align, Array, Seed, WeightsLike
@@ -127,7 +128,7 @@ def _numbers(name: str, values: Any, index: pd.Index) -> Array:
 def _process(
     model: Any, w: WeightsLike, trend: Any, align: Align, transform: str | None
 ) -> tuple[Process, pd.Index]:
-    lag: Lag
+    lag: LagFunction
     if isinstance(model, Real):
         lag = LinearLag(check_between("rho", model, -np.inf))
     elif callable(model):
@@ -148,4 +149,4 @@ def _process(
         raise InputError(f"trend must cover all {weights.units_given} units of w.")
     trend = np.full(len(index), trend or 0.0) if not np.ndim(trend) else trend
     values = _numbers("trend", trend, index).reshape(len(index))
-    return Process(weights.matrix, "auto", lag, values), index
+    return Process(LagTerms.of(weights.matrix, lag), values), index

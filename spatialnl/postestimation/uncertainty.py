@@ -71,8 +71,7 @@ def marginal_variance(
 ) -> Array:
     """Of each error u, or with `y` of each outcome there, given the innovations'."""
     errors, n = process.errors, len(process.trend)
-    slope = 0.0 if y is None else process.lag.slope(process.w @ y)
-    lag = process.jacobian.at(slope) if np.any(slope) else None
+    lag = None if y is None else process.lag_terms.derivative(y).multiplier
     if not lag and not errors:
         return np.ones(n) * variances
     sizes, colour = np.sqrt(variances), errors.colour if errors else None
@@ -100,9 +99,7 @@ def conditional_variance(
     """Of the `new` units' outcomes given the others, and the innovations' variances."""
     count, errors = int(new.sum()), process.errors
     identity = sparse.eye_array(len(y), format="csr")
-    effect = (identity - scale_rows(process.w, process.lag.slope(process.w @ y)))[
-        :, new
-    ]
+    effect = (identity - process.lag_terms.slope_matrix(y))[:, new]
     if errors and errors.moving_average:
         if count > EXACT_ROWS:
             raise SizeError(

@@ -26,7 +26,7 @@ def null_errors(results: Any) -> SpatialErrors | None:
     """The form of the errors in the linear model that the tests draw from."""
     process = results.structure.process
     if results.cov_type == "conley" and not process.errors:
-        return SpatialErrors(process.w, process.backend, 0.0, False)
+        return SpatialErrors(process.w, process.lag_terms.backend, 0.0, False)
     return process.errors
 
 
@@ -38,9 +38,9 @@ def has_leftover_test(results: Any) -> bool:
 def leftover_notes(results: Any) -> list[str]:
     """The summary's test of the residuals, and what to do if it rejects."""
     s = results.structure
-    if not (s.lag.index.size and has_leftover_test(results)):
+    if not (s.lag_terms.terms and has_leftover_test(results)):
         return []
-    if s.process.instability(s.wy):
+    if s.lag_terms.instability(s.y):
         return ["The lag is unstable, so leftover autocorrelation is not tested."]
     test = leftover_test(results._leftover_ratio)
     figures = f"LM = {test.statistic:.4g}, p = {test.pvalue:.3g}"

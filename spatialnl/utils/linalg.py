@@ -138,6 +138,11 @@ def signs(rng: np.random.Generator, shape: tuple[int, int], size: float = 1.0) -
     return np.take(size * _BYTE_SIGNS, drawn, axis=0).ravel()[:count].reshape(shape)
 
 
+def unit_vectors(n: int) -> Iterator[Array]:
+    """The columns of the identity, in blocks."""
+    return (np.eye(n, min(256, n - first), -first) for first in range(0, n, 256))
+
+
 def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
     """Blocks of columns z for which the sum of z'Az is tr(A): exactly, for few rows.
 
@@ -145,8 +150,7 @@ def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
     leaves about one part in a thousand of noise.
     """
     if n <= EXACT_ROWS:
-        for first in range(0, n, 256):
-            yield np.eye(n, min(256, n - first), -first)
+        yield from unit_vectors(n)
         return
     batches, rng = -(-rows // n), np.random.default_rng(0)
     for _ in range(batches):

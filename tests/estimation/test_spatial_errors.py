@@ -12,6 +12,7 @@ from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import SplineLagData
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
 
@@ -39,9 +40,8 @@ def test_feedback_equals_dense_quadratic_forms(lagged, form):
     g = W @ dense_inverse(W, slope) @ np.linalg.inv(f)
     forms = [f @ (b[:, None] * g) for b in shares.T if lagged]
     forms += [errors.sign * M @ dense_inverse(M, 0.4)] if form else []
-    feedback = Feedback(
-        get_jacobian(W).at(slope) if lagged else None, GLSTransform(N, errors), shares
-    )
+    lag = OneTermDerivative(get_jacobian(W).at(slope), shares) if lagged else None
+    feedback = Feedback(lag, GLSTransform(N, errors))
     assert_allclose(feedback.own.T, [np.diag(h) for h in forms], atol=1e-10)
     off = np.outer(d, d) * (1 - np.eye(N))
     values, vectors = np.linalg.eigh(

@@ -78,7 +78,9 @@ def test_operator(w, method, tolerance, varying):
     )
     if method != "approx":
         g, directions = w @ inverse, rng.uniform(size=(n, 2))
-        assert_allclose(operator.moves(directions), g * g.T @ directions, rtol=1e-3)
+        assert_allclose(
+            operator.feedback_gradient(directions), g * g.T @ directions, rtol=1e-3
+        )
     for b in (rng.normal(size=n), rng.normal(size=(n, 2)), rng.normal(size=(n, 20))):
         assert_allclose(operator.solve(b), inverse @ b, atol=1e-7)
         assert_allclose(operator.solve(b, transpose=True), inverse.T @ b, atol=1e-7)

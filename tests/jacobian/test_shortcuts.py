@@ -40,7 +40,8 @@ def test_a_nonlinear_lag_by_probes(name, cov_type):
     s = exact.structure
     shares = s.lag.slope_gradient(s.wy)
     true, probed = (
-        shares.T @ get_jacobian(MAPS[name], m).at(s.lag.slope(s.wy)).moves(shares)
+        shares.T
+        @ get_jacobian(MAPS[name], m).at(s.lag.slope(s.wy)).feedback_gradient(shares)
         for m in ("sparse", "approx")
     )
     assert_allclose(probed.diagonal(), true.diagonal(), rtol=0.01)

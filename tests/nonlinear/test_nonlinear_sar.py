@@ -59,10 +59,12 @@ def test_gradient_by_selected_inversion(res, backend):
     steps = np.diff(res.params[3:], prepend=0)
 
     def logdet(steps):
-        return -np.linalg.slogdet(dense_inverse(res.model.w, data.shares @ steps))[1]
+        return -np.linalg.slogdet(
+            dense_inverse(res.model.w, data.basis_slopes @ steps)
+        )[1]
 
     at = Point(data, np.append(res.params[:3], steps), res.scale)
-    assert_allclose(at.pull(), numeric_jacobian(logdet, steps), atol=1e-6)
+    assert_allclose(at.score_correction(), numeric_jacobian(logdet, steps), atol=1e-6)
 
 
 def test_simultaneous_band_is_wider_and_covers(res):

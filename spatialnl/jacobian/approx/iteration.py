@@ -260,7 +260,7 @@ class IterativeOperator(Operator):
             return self.feedback()
         return self._diagonal(self._colour_count, True)
 
-    def moves(self, directions: Array) -> Array:
+    def feedback_gradient(self, directions: Array) -> Array:
         """Good for sums over many units, for which a few colours are enough."""
         graph, lag = self.graph, self.jacobian.lag_lanes
         out, local = np.empty(directions.shape), directions[graph.order].T

@@ -203,7 +203,7 @@ class Operator(ABC):
         step = self.jacobian.step / (reach or 1)
         return self.moved_to(self.slope + step * direction), step
 
-    def moves(self, directions: Array) -> Array:
+    def feedback_gradient(self, directions: Array) -> Array:
         """How `feedback` moves along each column b of slopes: diag(G diag(b) G)."""
         beside = (self.nearby(direction) for direction in directions.T)
         found = [(moved.feedback() - self.feedback()) / step for moved, step in beside]

@@ -129,11 +129,11 @@ class BlockOperator(Operator):
     def durbin_feedback(self) -> Array:
         return self._gathered(lambda operator: operator.durbin_feedback())
 
-    def moves(self, directions: Array) -> Array:
+    def feedback_gradient(self, directions: Array) -> Array:
         out = np.zeros(directions.shape)
         for operator, rows in self._pieces:
             for line in rows:
-                out[line] = operator.moves(directions[line])
+                out[line] = operator.feedback_gradient(directions[line])
         return out
 
     def coarse(self, tolerance: float = COARSE) -> Operator:

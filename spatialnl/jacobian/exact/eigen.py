@@ -87,6 +87,6 @@ class DenseOperator(Operator):
     def durbin_feedback(self) -> Array:
         return self._diagonals[1]
 
-    def moves(self, directions: Array) -> Array:
+    def feedback_gradient(self, directions: Array) -> Array:
         g = self.jacobian.matrix @ self.inverse()
         return (g * g.T) @ directions

@@ -1,13 +1,18 @@
-"""The exact likelihood of y = f(Wy) + X b + u, as a quadratic model around a point.
+"""The exact likelihood of y = f(Wy) + X b + u, and its quadratic model at a point.
+
+    l = log det(I - diag(f'(Wy)) W) + log det F - n/2 log(s^2) - e'e / (2 s^2),
+    e = M F (y - X b - B theta),    B = the spline basis at Wy.
 
 f is written in the B-spline weights c of its slope. The slope then lies between the
-least and the greatest c, so a box on c keeps the lag a contraction: the equilibrium
-is unique and stable. Equal c are the linear SAR, and the penalty is on their steps.
+least and the greatest c, so a box on c keeps the lag a contraction: the equilibrium is
+unique and stable. theta holds the first c and then the steps between them. Steps of
+zero are the linear SAR, and the penalty is on the steps.
 
-The spatial parameters here are the first c, the steps after it, and then any lambda.
+The parameters are b, and then the "spatial" ones: theta and any lambda. The likelihood
+is least squares plus the log-determinants, and only those need the back end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +22,11 @@ from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import corrected_logdet, curve_value
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve, Jacobian, Operator
-from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag, cubic_knots
 from spatialnl.utils.linalg import columns, r_factor, solve_upper, upper_factor
 from spatialnl.utils.types import Array
-from spatialnl.weights.matched import is_island
 
 
 def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
@@ -45,168 +49,187 @@ class SplineLagData:
     """What does not change in a fit. `gls` gives the form of any spatial errors."""
 
     def __init__(
-        self,
-        y: Array,
-        x: Array,
-        lag: SplineLag,
-        jacobian: Jacobian,
-        gls: GLSTransform,
+        self, y: Array, x: Array, lag: SplineLag, jacobian: Jacobian, gls: GLSTransform
     ) -> None:
         self.y, self.x, self.jacobian, self.gls = y, x, jacobian, gls
-        self.n, self.k, self.size = gls.df, x.shape[1], lag.basis.shape[1]
-        self.wy, self._lag = jacobian.matrix @ y, lag
-        self._first: Operator | None = None
-        self.linked = ~is_island(jacobian.matrix)
-        #: Each step's share in f and in its slope, by unit.
-        self.values = self.basis(self.wy)
-        self.shares = lag.slope_gradient(self.wy) @ np.tri(self.size)
+        #: The numbers of columns in X and in B.
+        self.k, self.size = x.shape[1], lag.basis.shape[1]
+        #: f with theta for its coefficients: the weights c are theta's running sums.
+        self.spline = replace(lag, basis=lag.basis @ np.tri(self.size))
+        self.wy = jacobian.matrix @ y
+        #: B and B', so that f(Wy) = B theta and f'(Wy) = B' theta.
+        self.basis = self.spline.value_gradient(self.wy)
+        self.basis_slopes = self.spline.slope_gradient(self.wy)
+        self._probed: Operator | None = None
 
-    def operator(self, slope: Array) -> Operator:
-        """At `slope`. Probed diagonals keep their probes until the slope steepens."""
-        first, edge = self._first, self.jacobian.spectrum.upper_bound
-        if first and edge - np.abs(slope).max() > 0.7 * (
-            edge - np.abs(first.slope).max()
-        ):
-            return first.moved_to(slope)
-        self._first = self.jacobian.at(slope).coarse() if self.jacobian.probed else None
-        return self._first or self.jacobian.at(slope)
+    def multiplier(self, theta: Array) -> Operator:
+        """K at theta.
 
-    def basis(self, u: Array) -> Array:
-        """Each step's share in f(u)."""
-        return self._lag.value_gradient(u) @ np.tri(self.size)
+        A back end that probes its diagonals keeps the same probes from point to point,
+        so that the score is smooth. It takes more once the slope is much steeper.
+        """
+        slope, last = self.basis_slopes @ theta, self._probed
+        if not self.jacobian.probed:
+            return self.jacobian.at(slope)
+        bound = self.jacobian.spectrum.upper_bound
+        margin = bound - np.abs(slope).max()
+        if last and margin > 0.7 * (bound - np.abs(last.slope).max()):
+            return last.moved_to(slope)
+        self._probed = self.jacobian.at(slope).coarse()
+        return self._probed
 
     @cached_property
-    def rows(self) -> Array:
-        """X, f's basis and y, as independent errors would have them whitened."""
-        return self.gls.with_errors(None)(columns(self.x, self.values, self.y))
+    def transformed(self) -> Array:
+        """M F [X, B, y], where the errors are not spatial."""
+        return self.gls.with_errors(None)(columns(self.x, self.basis, self.y))
 
     @cached_property
     def r(self) -> Array:
-        """The R factor of `rows`."""
-        return r_factor(self.rows)
+        """The R factor of `transformed`."""
+        return r_factor(self.transformed)
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The likelihood at b and the spatial parameters, in `params`."""
+    """The likelihood at `params`, with `scale` as s^2."""
 
     data: SplineLagData
     params: Array
     scale: float
+    #: log det(I - lambda W) as a function of lambda, if the errors are spatial.
     error_curve: Curve | None = None
 
     @property
     def spatial(self) -> Array:
-        """The spatial parameters."""
+        """theta, and any lambda."""
         return self.params[self.data.k :]
 
     @cached_property
     def gls(self) -> GLSTransform:
-        """The GLS transform here."""
+        """M F at this lambda."""
         gls = self.data.gls
         return gls.at(self.params[-1]) if gls.errors else gls
 
-    @property
-    def errors(self) -> SpatialErrors | None:
-        """The errors' dependence here."""
-        return self.gls.errors
-
     @cached_property
-    def operator(self) -> Operator:
-        """I - diag(f')W."""
-        return self.data.operator(self.data.shares @ self.spatial[: self.data.size])
+    def multiplier(self) -> Operator:
+        """K = (I - diag(f')W)^-1."""
+        return self.data.multiplier(self.spatial[: self.data.size])
 
     @cached_property
     def feedback(self) -> Feedback:
-        """That of all the spatial parameters."""
-        return Feedback(self.operator, self.gls, self.data.shares)
+        """The traces of the estimating equation."""
+        derivative = OneTermDerivative(self.multiplier, self.data.basis_slopes)
+        return Feedback(derivative, self.gls)
 
     @cached_property
-    def rows(self) -> Array:
-        """The regressors, and then a response that they leave the innovations of."""
+    def regression(self) -> Array:
+        """[Z, t], such that e = t - Z params here, and to first order nearby.
+
+        Z is M F [X, B]. Under spatial errors it ends with v = -de / d lambda, and t is
+        M F y + lambda v, as in a Gauss-Newton step.
+        """
         data = self.data
-        if not self.errors:
-            return data.rows
-        rows = columns(data.x, data.values, data.y)
-        own = self.gls.error_regressor(rows @ np.append(-self.params[:-1], 1))
-        rows = self.gls(rows)
-        return columns(rows[:, :-1], own, rows[:, -1] + self.params[-1] * own)
+        if not self.gls.errors:
+            return data.transformed
+        raw = columns(data.x, data.basis, data.y)
+        v = self.gls.error_regressor(raw @ np.append(-self.params[:-1], 1))
+        transformed = self.gls(raw)
+        return columns(transformed[:, :-1], v, transformed[:, -1] + self.params[-1] * v)
 
     @cached_property
     def r(self) -> Array:
-        """The R factor of `rows`."""
-        return r_factor(self.rows) if self.errors else self.data.r
+        """The R factor of `regression`."""
+        return r_factor(self.regression) if self.gls.errors else self.data.r
 
     @cached_property
     def innovations(self) -> Array:
         """e."""
-        return self.rows @ np.append(-self.params, 1)
+        return self.regression @ np.append(-self.params, 1)
 
     def sse(self, params: Array) -> float:
-        """The sum of squared innovations at `params` nearby."""
+        """e'e at `params` nearby."""
         return float(np.sum((self.r @ np.append(-params, 1)) ** 2))
 
     def loglike(self) -> float:
         """With no penalty, and the variance at its best."""
-        at, gls = self.operator, self.gls
-        value = corrected_logdet(at.logdet(), at.jacobian, at.slope, gls)
+        k, gls = self.multiplier, self.gls
+        value = corrected_logdet(k.logdet(), k.jacobian, k.slope, gls)
         if self.error_curve:
             value += curve_value(self.error_curve, self.params[-1], gls)
         return value + gaussian_loglike(self.sse(self.params), gls)
 
-    def pull(self) -> Array:
-        """The score less that of least squares: -B'(Wy)' diag(GM), for the lag."""
-        pull = -self.feedback.diagonal @ self.data.shares
+    def score_correction(self) -> Array:
+        """The spatial parameters' score less Z'e / s^2: -tr(MH) for each."""
+        correction = -self.feedback.lag_diagonals.sum(axis=0)
         if self.error_curve:
-            pull = np.append(pull, self.error_curve(self.params[-1])[1])
-        return pull
+            correction = np.append(correction, self.error_curve(self.params[-1])[1])
+        return correction
 
-    def stiffness(self, moves: Array) -> Array:
-        """Minus the Hessian, less that of least squares. `moves` are the lag's."""
-        lag = moves.T @ self.data.shares
+    def information_correction(self, diagonal_gradient: Array) -> Array:
+        """Their information less Z'Z / s^2: tr(M H_j H_k) for each two of theta.
+
+        `diagonal_gradient` is that of `feedback`. It is costly, so the solver may pass
+        one from a point nearby.
+        """
+        of_theta = diagonal_gradient.T @ self.data.basis_slopes
         if not self.error_curve:
-            return (lag + lag.T) / 2
-        return self._with_errors(lag, -self.error_curve(self.params[-1])[2])
+            return (of_theta + of_theta.T) / 2
+        return self._with_lambda(of_theta, -self.error_curve(self.params[-1])[2])
 
-    def _with_errors(self, lag: Array, own: float) -> Array:
-        """lambda multiplies f in e, which adds a cross term."""
-        assert self.errors is not None
+    def _with_lambda(self, of_theta: Array, of_lambda: float) -> Array:
+        """Both blocks, and their cross term e'F W B / s^2, as lambda multiplies B in e.
+
+        B is taken net of X, since b follows theta.
+        """
+        assert self.gls.errors is not None
         data, k, r = self.data, self.data.k, self.r
-        apart = data.values - data.x @ solve_upper(r[:k, :k], r[:k, k:-2])
-        both = linalg.block_diag(lag, own)
-        pulled = self.errors.w.T @ self.gls.whitening.weigh(self.innovations)
-        both[-1, :-1] = (
-            2 * pulled @ self.gls.annihilator.before_lagging(apart) / self.scale
-        )
-        return (both + both.T) / 2
+        net_of_x = data.basis - data.x @ solve_upper(r[:k, :k], r[:k, k:-2])
+        lagged_e = self.gls.errors.w.T @ self.gls.whitening.weigh(self.innovations)
+        cross = lagged_e @ self.gls.annihilator.before_lagging(net_of_x) / self.scale
+        both = linalg.block_diag((of_theta + of_theta.T) / 2, of_lambda)
+        both[-1, :-1] = both[:-1, -1] = cross
+        return both
 
-    def information(self, moves: Array, axes: Array) -> Array:
+    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
         """The observed information along `axes`, with the variance concentrated out."""
-        pull = self.pull()
-        spatial = self.stiffness(moves) - 2 * np.outer(pull, pull) / self.data.n
-        return self._with_least_squares(spatial, axes)
+        traces = self.score_correction()
+        through_scale = 2 * np.outer(traces, traces) / self.gls.df
+        correction = self.information_correction(diagonal_gradient) - through_scale
+        return self._least_squares_plus(correction, axes)
 
-    def _with_least_squares(self, spatial: Array, axes: Array) -> Array:
+    def _least_squares_plus(self, correction: Array, axes: Array) -> Array:
         root = self.r[:-1, :-1] @ axes
-        return root.T @ root / self.scale + np.pad(spatial, (self.data.k, 0))
+        return root.T @ root / self.scale + np.pad(correction, (self.data.k, 0))
 
-    def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
-        """The R factor to step by: that on which the smoothness was chosen."""
-        return working
+    def working_r(self, information_correction: Array) -> Array:
+        """The R factor of a regression whose least squares are a Newton step.
 
-    def working_triangle(self, stiffness: Array) -> Array:
-        """An R factor whose least squares maximise the quadratic model."""
-        r, spatial = self.r.copy(), slice(self.data.k, -1)
-        block = r[spatial, spatial]
-        right = block.T @ r[spatial, -1]
-        right += self.scale * (self.pull() + stiffness @ self.spatial)
-        gram = block.T @ block + self.scale * stiffness
-        sizes = np.sqrt(np.abs(np.diag(gram))) + 1e-150
-        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-        # Where the model is not concave it is made so, with the same slope here.
-        root = (vectors * np.sqrt(np.maximum(np.abs(values), 1e-12))).T * sizes
+        With b profiled out, the spatial parameters p have the normal equations
+
+            (R'R + s^2 C) p = R't + s^2 (c + C p0),
+
+        where R and t are their blocks of `r`, c and C are the corrections to the score
+        and the information, and p0 is this point.
+        """
+        r, block = self.r.copy(), slice(self.data.k, -1)
+        score = self.score_correction() + information_correction @ self.spatial
+        right = r[block, block].T @ r[block, -1] + self.scale * score
+        gram = r[block, block].T @ r[block, block] + self.scale * information_correction
+        root = _absolute_root(gram)
+        # Where the model was not concave it now is, with the same gradient at p0.
         right += (root.T @ root - gram) @ self.spatial
-        r[spatial, spatial] = upper_factor(root)
-        r[spatial, -1] = np.linalg.solve(r[spatial, spatial].T, right)
+        r[block, block] = upper_factor(root)
+        r[block, -1] = np.linalg.solve(r[block, block].T, right)
         r[-1, -1] = 0
         return r
+
+    def step_r(self, working: Array, diagonal_gradient: Array, penalty: Array) -> Array:
+        """The `working_r` to step by. For a likelihood it is `working` itself."""
+        return working
+
+
+def _absolute_root(gram: Array) -> Array:
+    """A square root of a symmetric matrix whose negative eigenvalues are turned."""
+    sizes = np.sqrt(np.abs(np.diag(gram))) + 1e-150
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    return (vectors * np.sqrt(np.maximum(np.abs(values), 1e-12))).T * sizes

@@ -147,7 +147,7 @@ class NonlinearSAR(SpatialModel):
         solve = solver.solve_robustly if robust else solver.solve
         found = solve(solver.start(linear.fit([]), start), maxiter)
         cov, plain, regular = solver.covariances(found, dependence)
-        at, outward, bound = found.at, solver.outward, solver.bound(found.at)
+        at, outward, bound = found.at, solver.to_user, solver.held_at_limit(found.at)
         estimate = Estimate(
             outward @ at.params,
             outward @ cov @ outward.T,

@@ -1,7 +1,7 @@
-"""NonlinearSAR when variances are unequal, which biases its likelihood.
+"""NonlinearSAR under heteroskedasticity, which biases its likelihood.
 
-The score takes sigma^2 B'_i G_ii from each unit where its own sigma_i^2 belongs. The
-robust equation instruments f with the lag as it would be without the unit's own error:
+The score takes s^2 B'_i G_ii from each unit, where its own variance belongs. The robust
+equation instruments f with the lag as it would be without the unit's own error:
 
     sum_i [x_i, B(Wy_i - G_ii e_i)] e_i = 0.
 
@@ -15,108 +15,98 @@ import numpy as np
 
 from spatialnl.diagnostics.variance import variance_test
 from spatialnl.estimation.covariance import leave_one_out
-from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.smoothness import penalize
 from spatialnl.exceptions import AccuracyWarning, SpatialWarning
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point
-from spatialnl.utils.linalg import (
-    invert_information,
-    row_variances,
-    solve_upper,
-)
+from spatialnl.utils.linalg import invert_information, row_variances, solve_upper
 from spatialnl.utils.types import Array
+from spatialnl.weights.matched import is_island
 
 
 @dataclass(frozen=True, eq=False)
 class RobustPoint(Point):
     """The robust equation in the place of the score."""
 
-    #: What whitening adds to the lag's diag(H). It is small and costly, so it is held.
-    held: Array | float = 0.0
+    #: What F adds to diag(H). It is small and costly, so a search holds it fixed.
+    whitening_offset: Array | float = 0.0
 
     @classmethod
     def like(cls, at: Point) -> "RobustPoint":
-        """At the same parameters, with `held` brought up to date."""
+        """At the same parameters, with `whitening_offset` brought up to date."""
         point = cls(at.data, at.params, at.scale, at.error_curve)
-        if not at.errors:
-            # The inversion is the costly part, and it is the same.
-            vars(point).update(operator=at.operator, feedback=at.feedback)
-            return point
-        return replace(point, held=at.feedback.own - at.feedback.terms)
-
-    @cached_property
-    def _variances(self) -> Array:
-        return self.innovations**2 / self.scale / self.gls.hc2_divisor
+        if at.gls.errors:
+            offset = at.feedback.own - at.feedback.diagonals
+            return replace(point, whitening_offset=offset)
+        # The inversion is the costly part, and it is the same.
+        vars(point).update(multiplier=at.multiplier, feedback=at.feedback)
+        return point
 
     @cached_property
     def _own(self) -> Array:
-        return self.feedback.terms + self.held
+        """diag(MH)."""
+        return self.feedback.diagonals + self.whitening_offset
 
     @cached_property
-    def _removed(self) -> Array:
+    def _own_error_part(self) -> Array:
         """What each unit's own error adds to its spatial regressors."""
-        data, e, gls = self.data, self.innovations, self.gls
-        if self.errors:
-            return self._own * (e / gls.hc2_divisor)[:, None]
-        own = self.operator.feedback() * gls.whitening.weigh(e, inverse=True)
-        return gls.whitening.weigh(data.values - data.basis(data.wy - own))
+        data, e, weigh = self.data, self.innovations, self.gls.whitening.weigh
+        if self.gls.errors:
+            return self._own * (e / self.gls.hc2_divisor)[:, None]
+        returned = self.multiplier.feedback() * weigh(e, inverse=True)
+        return weigh(data.basis - data.spline.value_gradient(data.wy - returned))
 
     @cached_property
-    def _shared(self) -> Array:
-        """The mean of each term that comes of sharing effects with neighbours."""
-        if self.errors or not self.gls.corrects:
+    def _effects_part(self) -> Array:
+        """The mean that each unit's term has from sharing effects with neighbours."""
+        if self.gls.errors or not self.gls.corrects:
             return np.zeros((1, len(self.spatial)))
-        rest = (
-            self.feedback.diagonal - self.gls.residual_share * self.operator.feedback()
-        )
-        return self.data.shares * rest[:, None]
+        returned = self.gls.residual_share * self.multiplier.feedback()
+        return self.feedback.diagonals - self.data.basis_slopes * returned[:, None]
 
-    def pull(self) -> Array:
-        return -self.innovations @ self._removed / self.scale - self._shared.sum(axis=0)
+    def score_correction(self) -> Array:
+        own_errors = self.innovations @ self._own_error_part / self.scale
+        return -own_errors - self._effects_part.sum(axis=0)
 
-    def _derivative(self, moves: Array) -> Array:
-        """This equation's `stiffness`, which is too noisy to choose a smoothness by."""
-        d = self._variances[:, None]
-        both = moves.T @ (d * self.data.shares)
-        if self.errors:
-            own = float(self._variances @ Feedback(None, self.gls).moves()[:, 0])
-            both = self._with_errors(both, own)
-        return (both + both.T) / 2 - 2 * self._own.T @ (
-            d * self._own / self.gls.hc2_divisor[..., None]
-        )
+    def _derivative_correction(self, diagonal_gradient: Array) -> Array:
+        """The `information_correction` of this equation, with each unit's variance.
 
-    def steering(self, working: Array, moves: Array, penalty: Array) -> Array:
+        It is too noisy to choose the smoothness by, so that uses the likelihood's.
+        """
+        divisor = self.gls.hc2_divisor
+        variances = self.innovations**2 / self.scale / divisor
+        whole = diagonal_gradient.T @ (variances[:, None] * self.data.basis_slopes)
+        if of_errors := self.feedback.of_errors:
+            of_lambda = float(variances @ of_errors.diagonal_gradient()[:, 0])
+            whole = self._with_lambda(whole, of_lambda)
+        own_terms = self._own.T @ ((variances / divisor)[:, None] * self._own)
+        return (whole + whole.T) / 2 - 2 * own_terms
+
+    def step_r(self, working: Array, diagonal_gradient: Array, penalty: Array) -> Array:
         """By the equation's own derivative, unless that is all but singular."""
-        own, root = (
-            self.working_triangle(self._derivative(moves)),
-            penalize(working, penalty)[:-1, :-1],
-        )
-        relative = penalize(own, penalty)[:-1, :-1] @ solve_upper(
-            root, np.eye(len(root))
-        )
-        return (
-            own
-            if np.linalg.svd(relative, compute_uv=False).min() ** 2 > 0.2
-            else working
-        )
+        own = self.working_r(self._derivative_correction(diagonal_gradient))
+        root = penalize(working, penalty)[:-1, :-1]
+        ratio = penalize(own, penalty)[:-1, :-1] @ solve_upper(root, np.eye(len(root)))
+        least = np.linalg.svd(ratio, compute_uv=False).min() ** 2
+        return own if least > 0.2 else working
 
-    def information(self, moves: Array, axes: Array) -> Array:
+    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
         """Minus the equation's derivative, in a symmetric form with the same mean."""
-        information = self._with_least_squares(self._derivative(moves), axes)
+        correction = self._derivative_correction(diagonal_gradient)
+        information = self._least_squares_plus(correction, axes)
         if invert_information(information)[1]:
             return information
         # One wild residual in a tail can spoil it; the likelihood's has no such term.
         plain = Point(self.data, self.params, self.scale, self.error_curve)
-        return plain.information(moves, axes)
+        return plain.information(diagonal_gradient, axes)
 
     def unit_scores(self, bread: Array, axes: Array) -> Array:
         """Each unit's term of the equation along `axes`, with leverage allowed for."""
-        instruments = self.rows[:, :-1] @ axes
+        instruments = self.regression[:, :-1] @ axes
         leverage = row_variances(instruments, bread) / self.scale
-        instruments[:, self.data.k :] -= self._removed
+        instruments[:, self.data.k :] -= self._own_error_part
         e = leave_one_out(self.innovations, leverage, self.scale)
         scores = instruments * (e / self.scale)[:, None]
-        scores[:, self.data.k :] -= self._shared
+        scores[:, self.data.k :] -= self._effects_part
         return scores
 
 
@@ -125,24 +115,23 @@ def unequal_variances(
 ) -> list[SpatialWarning]:
     """A warning if the robust fit would give another slope, or much wider bands.
 
-    It is judged one Newton step from the likelihood's fit, of covariance `cov`.
+    It is judged one Newton step from the likelihood's fit, of covariance `cov`, at 19
+    quantiles of Wy.
     """
     data, e = at.data, at.innovations
-    if variance_test(e, at.gls, groups, data.wy, at.operator.feedback()).pvalue > 0.005:
+    test = variance_test(e, at.gls, groups, data.wy, at.multiplier.feedback())
+    if test.pvalue > 0.005:
         return []
-    ranks = np.linspace(0.05, 0.95, 19) * (data.linked.sum() - 1)
-    rows = np.flatnonzero(data.linked)[
-        np.argsort(data.wy[data.linked])[ranks.astype(int)]
-    ]
+    linked = np.flatnonzero(~is_island(data.jacobian.matrix))
+    ranks = (np.linspace(0.05, 0.95, 19) * (len(linked) - 1)).astype(int)
+    rows = linked[np.argsort(data.wy[linked])[ranks]]
     slopes = np.zeros((len(rows), len(cov)))
-    slopes[:, data.k : data.k + data.size] = data.shares[rows]
-    std_err = np.sqrt(row_variances(slopes, cov))
-    step = np.pad(RobustPoint.like(at).pull() - at.pull(), (data.k, 0))
-    shift = np.abs(slopes @ cov @ step) / std_err
-    influence = at.rows[:, :-1] @ (cov @ slopes.T)
-    widening = np.sqrt(
-        (e**2 / np.mean(e**2)) @ influence**2 / np.sum(influence**2, axis=0)
-    )
+    slopes[:, data.k : data.k + data.size] = data.basis_slopes[rows]
+    gap = RobustPoint.like(at).score_correction() - at.score_correction()
+    step = cov @ np.pad(gap, (data.k, 0))
+    shift = np.abs(slopes @ step) / np.sqrt(row_variances(slopes, cov))
+    weights = (at.regression[:, :-1] @ (cov @ slopes.T)) ** 2
+    widening = np.sqrt((e**2 / np.mean(e**2)) @ weights / weights.sum(axis=0))
     if shift.max() < 0.5 and widening.max() < 1.2:
         return []
     message = (

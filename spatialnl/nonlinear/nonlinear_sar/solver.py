@@ -1,4 +1,12 @@
-"""Newton's method for NonlinearSAR, choosing the smoothness anew at each step."""
+"""Penalised Newton steps for NonlinearSAR, and the covariance where they end.
+
+Each step writes the likelihood's quadratic model as a regression, chooses the penalties
+for that regression by REML, and solves it within the box of stable slopes. This is Gu's
+performance iteration ("Cross-validating non-Gaussian data").
+
+Regressions are held as the R factor of [Z, t]. Its rows and columns are b, the spatial
+parameters, and last the response.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,6 +32,11 @@ from spatialnl.utils.types import Array
 
 #: Slopes stay within this share of one over W's spectral radius.
 SLOPE_LIMIT = 0.999
+#: The Hessian costs an inversion for each coefficient. It is renewed once a slope has
+#: drifted this share of its way to instability: during the search, and at its end.
+_DRIFT, _FINAL_DRIFT = 0.3, 0.02
+#: The penalties are then held, since REML could hop between two minima for ever.
+_STEPS_WITH_REML = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,134 +44,145 @@ class Solution:
     """Where the search ended, with the quadratic model there."""
 
     at: Point
-    #: How diag(G) moves with each step.
-    moves: Array
-    working: Array
+    #: That of ``at.feedback``, or of a point close by.
+    diagonal_gradient: Array
+    working_r: Array
     smoothness: Smoothness
     converged: bool
 
 
 class Solver:
-    """`groups` are the columns of X's ``s()`` terms."""
+    """`groups` are the columns of X's ``s()`` terms, each with a penalty of its own."""
 
     def __init__(self, data: SplineLagData, groups: list[Array]) -> None:
-        self.data, self.groups = data, [*groups, data.k + np.arange(1, data.size)]
-        self.edge = data.jacobian.spectrum.upper_bound
-        self.limit = SLOPE_LIMIT * self.edge
-        extra = np.eye(int(data.gls.errors is not None))
-        #: From the spatial parameters to the slope weights and any lambda.
-        self.cumulate = linalg.block_diag(np.tri(data.size), extra)
-        #: From all the parameters to the user's.
-        self.outward = linalg.block_diag(np.eye(data.k), self.cumulate)
+        steps_of_theta = data.k + np.arange(1, data.size)
+        self.data, self.groups = data, [*groups, steps_of_theta]
+        #: The slope at which the lag becomes unstable, and the steepest one allowed.
+        self.bound = data.jacobian.spectrum.upper_bound
+        self.limit = SLOPE_LIMIT * self.bound
+        of_lambda = np.eye(1 if data.gls.errors else 0)
+        #: From the spatial parameters to the slope weights c and any lambda.
+        self.to_weights = linalg.block_diag(np.tri(data.size), of_lambda)
+        #: The same with b in front, which gives the user's `params`.
+        self.to_user = linalg.block_diag(np.eye(data.k), self.to_weights)
 
     def weights(self, at: Point) -> Array:
-        """The slope weights."""
+        """The slope weights c."""
         return np.cumsum(at.spatial[: self.data.size])
 
+    def held_at_limit(self, at: Point) -> Array:
+        """Which of them the box holds back."""
+        return np.abs(self.weights(at)) > self.limit * (1 - 1e-5)
+
     def start(self, linear: Optimum, given: Array | None = None) -> Point:
-        """The linear fit as a spline, or with the user's slope weights."""
-        k, rho = self.data.k, np.clip(linear.rho, -self.limit, self.limit)
-        steps = np.pad([rho], (0, self.data.size - 1))
-        params = np.concatenate([linear.params[:k], steps, linear.params[k + 1 :]])
-        if given is not None:
-            # b follows from the slopes, and lambda keeps the point its curve is about.
-            at = slice(k, k + self.data.size)
-            params[at] = np.diff(np.clip(given[at], -self.limit, self.limit), prepend=0)
+        """The linear fit as a spline, or with the slope weights in the user's `given`.
+
+        b and lambda are the linear fit's in any case, as the first step renews them.
+        """
+        k, size = self.data.k, self.data.size
+        weights = np.full(size, linear.rho) if given is None else given[k : k + size]
+        theta = np.diff(np.clip(weights, -self.limit, self.limit), prepend=0)
+        params = np.concatenate([linear.params[:k], theta, linear.params[k + 1 :]])
         return Point(self.data, params, linear.scale, linear.error_curve)
 
     def solve(self, at: Point, maxiter: int) -> Solution:
-        """Step until the spatial parameters move by next to no standard errors."""
-        k = self.data.k
-        close = 0.02 if self.data.jacobian.name == "approx" else 1e-6
-        anchor, moves = at, at.feedback.moves()
-        move, pace = np.inf, 1.0
+        """Step until a step is shorter than a tolerance, in standard errors."""
+        spatial = slice(self.data.k, -1)
+        tolerance = 0.02 if self.data.jacobian.name == "approx" else 1e-6
+        hessian_at, gradient = at, at.feedback.diagonal_gradient()
+        length, damping = np.inf, 1.0
         for count in progress(range(maxiter), maxiter, "Newton steps"):
-            # The Hessian costs an inversion for each weight, so it is kept a while.
-            if self._drift(anchor, at) > 0.3:
-                anchor, moves = at, at.feedback.moves()
-            working = at.working_triangle(at.stiffness(moves))
-            # A criterion with two dips could be hopped between for ever.
-            if count < 20:
+            if self._drift(hessian_at, at) > _DRIFT:
+                hessian_at, gradient = at, at.feedback.diagonal_gradient()
+            working = at.working_r(at.information_correction(gradient))
+            if count < _STEPS_WITH_REML:
                 deviance = known_scale(at.scale)
                 chosen = choose_smoothness(
                     working, len(at.params), self.groups, deviance
                 )
-            t = penalize(at.steering(working, moves, chosen.penalty), chosen.penalty)
-            change = self._best_in_box(t, at) - at.spatial
-            move, before = (
-                np.linalg.norm(t[k:-1, k:-1] @ change) / np.sqrt(at.scale),
-                move,
-            )
+            r = penalize(at.step_r(working, gradient, chosen.penalty), chosen.penalty)
+            step = self._solve_in_box(r, at) - at.spatial
+            previous = length
+            length = np.linalg.norm(r[spatial, spatial] @ step) / np.sqrt(at.scale)
             if count > 3:
-                pace = max(pace / 2, 0.2) if move > before else min(1.3 * pace, 1)
-            at = self._advance(at, t, change, pace, chosen.penalty)
-            if move < close:
+                # Steps that grow are a sign of cycling.
+                growing = length > previous
+                damping = max(damping / 2, 0.2) if growing else min(1.3 * damping, 1)
+            at = self._advance(at, r, step, damping, chosen.penalty)
+            if length < tolerance:
                 break
-        if self._drift(anchor, at) > 0.02:
-            moves = at.feedback.moves()
+        if self._drift(hessian_at, at) > _FINAL_DRIFT:
+            gradient = at.feedback.diagonal_gradient()
         # The robust equation closes in slowly, and a thousandth of an error is nothing.
-        converged = bool(move < max(close, 1e-3) and chosen.converged)
-        return Solution(at, moves, working, chosen, converged)
+        converged = bool(length < max(tolerance, 1e-3) and chosen.converged)
+        return Solution(at, gradient, working, chosen, converged)
 
     def solve_robustly(self, at: Point, maxiter: int) -> Solution:
-        """The same for the robust equation."""
+        """The same for the robust equation; twice, to update `whitening_offset`."""
         found = self.solve(RobustPoint.like(at), maxiter)
-        return self.solve(RobustPoint.like(found.at), maxiter) if at.errors else found
+        if at.gls.errors:
+            found = self.solve(RobustPoint.like(found.at), maxiter)
+        return found
 
-    def _drift(self, anchor: Point, at: Point) -> float:
-        """How far a weight has moved, as a share of its room before instability."""
+    def _drift(self, before: Point, at: Point) -> float:
+        """The most that a slope weight has changed, over its distance from `bound`."""
         weights = self.weights(at)
-        return np.max(
-            np.abs(weights - self.weights(anchor)) / (self.edge - np.abs(weights))
+        change = np.abs(weights - self.weights(before))
+        return np.max(change / (self.bound - np.abs(weights)))
+
+    def _solve_in_box(self, r: Array, at: Point) -> Array:
+        """The spatial parameters that solve the regression `r`, within stable slopes.
+
+        One step takes a slope at most 3/4 of the way to `bound`, and lambda half way.
+        """
+        block, weights = slice(self.data.k, -1), self.weights(at)
+        matrix, target = r[block, block], r[block, -1]
+        low = np.maximum(-self.limit, (weights - 3 * self.bound) / 4)
+        high = np.minimum(self.limit, (weights + 3 * self.bound) / 4)
+        units = np.full(len(weights), 1 / self.data.jacobian.spectrum.radius)
+        if curve := at.error_curve:
+            least, most = curve.reach(at.params[-1])
+            low, high = np.append(low, least), np.append(high, most)
+            units = np.append(units, curve.unit)
+        free = solve_upper(matrix, target)
+        if np.all((low <= self.to_weights @ free) & (self.to_weights @ free <= high)):
+            return free
+        # Bounded least squares in the weights, rescaled for a relative tolerance.
+        size = np.abs(matrix[0, 0]) * units[0]
+        scaled = matrix @ np.linalg.inv(self.to_weights) * units / size
+        box = low / units, high / units
+        found = optimize.lsq_linear(
+            scaled, target / size, box, "bvls", 1e-15, max_iter=200
         )
+        return np.linalg.solve(self.to_weights, np.clip(found.x * units, low, high))
 
     def _advance(
-        self, at: Point, t: Array, change: Array, pace: float, penalty: Array
+        self, at: Point, r: Array, step: Array, damping: float, penalty: Array
     ) -> Point:
-        """The point `pace` of the way along `change`, with b and the scale to suit."""
-        k, spatial = self.data.k, at.spatial + pace * change
-        beta = solve_upper(t[:k, :k], t[:k, -1] - t[:k, k:-1] @ spatial)
-        # Short of the whole step, a penalty that just grew would swamp the scale.
-        goal, params = np.append(beta, at.spatial + change), np.append(beta, spatial)
-        scale = (at.sse(params) + penalty @ goal**2) / self.data.n
+        """The point `damping` of the way along `step`, with b and s^2 to suit it."""
+        k, spatial = self.data.k, at.spatial + damping * step
+        beta = solve_upper(r[:k, :k], r[:k, -1] - r[:k, k:-1] @ spatial)
+        params = np.append(beta, spatial)
+        # The penalty is that of the whole step: one that just grew would swamp s^2.
+        whole_step = np.append(beta, at.spatial + step)
+        scale = (at.sse(params) + penalty @ whole_step**2) / at.gls.df
         curve = at.error_curve
         if curve and is_local(curve):
-            std_err = np.sqrt(scale) / abs(t[-2, -2])
+            # Beside fixed effects, lambda's log-determinant holds only near one point.
+            std_err = np.sqrt(scale) / abs(r[-2, -2])
             curve = curve.refined(params[-1], std_err) or curve
         return replace(at, params=params, scale=scale, error_curve=curve)
-
-    def _best_in_box(self, t: Array, at: Point) -> Array:
-        """The spatial parameters. A step goes at most 3/4 of the way to instability."""
-        spatial, weights = slice(self.data.k, -1), self.weights(at)
-        low = np.maximum(-self.limit, (weights - 3 * self.edge) / 4)
-        high = np.minimum(self.limit, (weights + 3 * self.edge) / 4)
-        unit = np.full(len(weights), 1 / self.data.jacobian.spectrum.radius)
-        if curve := at.error_curve:
-            ends = curve.reach(at.params[-1])
-            low, high = np.append(low, ends[0]), np.append(high, ends[1])
-            unit = np.append(unit, curve.unit)
-        free = solve_upper(t[spatial, spatial], t[spatial, -1])
-        if np.all((low <= self.cumulate @ free) & (self.cumulate @ free <= high)):
-            return free
-        size = np.abs(t[spatial, spatial][0, 0]) * unit[0]
-        matrix = t[spatial, spatial] @ np.linalg.inv(self.cumulate) * unit / size
-        box = low / unit, high / unit
-        found = optimize.lsq_linear(
-            matrix, t[spatial, -1] / size, box, "bvls", 1e-15, max_iter=200
-        )
-        return np.linalg.solve(self.cumulate, np.clip(found.x * unit, low, high))
-
-    def bound(self, at: Point) -> Array:
-        """Which slope weights are held back by the box."""
-        return np.abs(self.weights(at)) > self.limit * (1 - 1e-5)
 
     def covariances(
         self, found: Solution, dependence: Dependence | None = None
     ) -> tuple[Array, Array, bool]:
-        """The covariance to report; the plain one; and whether that is regular.
+        """The covariance to report; that at the chosen penalty; and if that is regular.
 
-        A weak bend is often shrunk to nothing, so bands that took the chosen smoothness
-        as known would be too narrow. The first is averaged over the plausible ones.
+        With information I and penalty P / s^2, a penalty gives V = (I + P)^-1, or the
+        sandwich V (meat + P) V. A weak nonlinearity is often shrunk to nothing, so
+        bands that took f's penalty as known would be too narrow. The first covariance
+        is therefore the mean, over plausible penalties, of V plus the squared shift in
+        the estimates.
         """
         at, chosen, k = found.at, found.smoothness.penalty, self.data.k
         # Along these axes X is orthonormal, so collinear columns cost no digits.
@@ -167,22 +191,22 @@ class Solver:
         def prior(penalty: Array) -> Array:
             return axes.T * (penalty / at.scale) @ axes
 
-        information = at.information(found.moves, axes)
+        information = at.information(found.diagonal_gradient, axes)
         plain, regular = invert_information(information + prior(chosen))
         meat = None
         if isinstance(at, RobustPoint) and dependence:
             pairs = dependence.pairs(at.feedback, at.innovations / np.sqrt(at.scale))
             scores = at.unit_scores(plain, axes)
             meat = sandwich(np.eye(len(plain)), scores, dependence, pairs=pairs)
-        others = [(1.0, chosen, np.zeros(len(chosen)))]
+        plausible = [(1.0, chosen, np.zeros(len(chosen)))]
         if regular:
-            others = plausible_penalties(
-                found.working, chosen, self.groups[-1], known_scale(at.scale)
-            )
-        covs, weights = [], []
-        for weight, penalty, shift in others:
+            of_f, deviance = self.groups[-1], known_scale(at.scale)
+            plausible = plausible_penalties(found.working_r, chosen, of_f, deviance)
+        covs, probabilities = [], []
+        for probability, penalty, shift in plausible:
             bread, usable = invert_information(information + prior(penalty))
-            spread = bread if meat is None else bread @ (meat + prior(penalty)) @ bread
-            covs.append(axes @ spread @ axes.T + np.outer(shift, shift))
-            weights.append(weight if usable else 1e-300)
-        return np.average(covs, axis=0, weights=weights), axes @ plain @ axes.T, regular
+            cov = bread if meat is None else bread @ (meat + prior(penalty)) @ bread
+            covs.append(axes @ cov @ axes.T + np.outer(shift, shift))
+            probabilities.append(probability if usable else 1e-300)
+        mean = np.average(covs, axis=0, weights=probabilities)
+        return mean, axes @ plain @ axes.T, regular

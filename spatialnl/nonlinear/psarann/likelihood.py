@@ -15,6 +15,7 @@ from spatialnl.estimation.feedback import Feedback
 from spatialnl.jacobian import Curve
 from spatialnl.nonlinear.psarann import network
 from spatialnl.parts import densities
+from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import (
@@ -235,7 +236,8 @@ class NetworkLikelihood:
         return value, gradient[:-2], hessian[:-2, :-2] - through
 
     def _feedback(self, theta: Array) -> Feedback:
-        return Feedback(self.curve.jacobian.at(theta[self.k]), self.gls_at(theta))
+        lag = OneTermDerivative(self.curve.jacobian.at(theta[self.k]))
+        return Feedback(lag, self.gls_at(theta))
 
     def expected_information(self, theta: Array, extra: Array | None = None) -> Array:
         """For any symmetric density, and without the prior.
@@ -244,7 +246,6 @@ class NetworkLikelihood:
         """
         density, k, n = self.density(theta), self.k, len(self.y)
         feedback, tangent = self._feedback(theta), self._pieces(theta)[2]
-        assert feedback.lag is not None
         spatial, sigma = self._positions(theta), np.exp(theta[-2])
         gls = feedback.gls
         trend = (
@@ -252,7 +253,7 @@ class NetworkLikelihood:
             - theta[k] * self.linear[:, k]
             - gls.annihilator.remove_effects(self._disturbances(theta))
         )
-        mean_lag = self.curve.jacobian.matrix @ feedback.lag.solve(trend)
+        mean_lag = self.curve.jacobian.at(theta[k]).lagged(trend)
         tangent[:, spatial] = 0
         tangent[:, k] = gls(mean_lag) / sigma
         extra = np.empty((n, 0)) if extra is None else extra / sigma

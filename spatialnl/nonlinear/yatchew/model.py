@@ -150,7 +150,7 @@ class YatchewSAR(SpatialModel):
         settings = self._settings(None, cov_type, cov_kwds, logdet, bias_correction)
         estimate = self._estimate(self.endog, smoother, **settings)
         fitted = self.structure(self.endog, estimate)
-        if cause := fitted.process.instability(fitted.wy):
+        if cause := fitted.lag_terms.instability(fitted.y):
             message = (
                 f"The fitted f has no stable equilibrium: {cause}. Impacts and "
                 "predictions are not reliable; NonlinearSAR keeps f stable."

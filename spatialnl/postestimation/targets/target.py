@@ -63,11 +63,11 @@ class Target:
         errors = None
         if s.process.errors and self.w_error is not None:
             errors = replace(s.process.errors, w=self.w_error, backend="auto")
-        return Process(self.w, "auto", s.lag, self.trend(s), errors)
+        return Process(s.lag_terms.on(self.w), self.trend(s), errors)
 
 
 def uses_lag(s: Structure, kind: str) -> bool:
-    return kind != "trend" and bool(s.lag.index.size or kind == "signal")
+    return kind != "trend" and bool(s.lag_terms.terms or kind == "signal")
 
 
 def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:

@@ -1,0 +1,86 @@
+"""The derivative of the lag in y, and the spatial multiplier that it gives.
+
+    D = sum_j diag(f_j') A_j,    K = (I - D)^-1.
+
+K carries a shock to its equilibrium effect on y. A coefficient of term j, whose basis
+function has the slopes b', moves D by diag(b') A_j.
+"""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from spatialnl.jacobian import Operator
+from spatialnl.jacobian.core.base import COARSE
+from spatialnl.utils.linalg import unit_vectors
+from spatialnl.utils.types import Array, Sparse
+
+
+class Derivative:
+    """For any terms. Each has its `operators` A_j, and its `basis_slopes` b_j'.
+
+    The latter have a column for each coefficient, and one row if all rows are alike.
+    """
+
+    def __init__(
+        self,
+        multiplier: Operator | None,
+        operators: Sequence[Sparse],
+        basis_slopes: Sequence[Array],
+    ) -> None:
+        #: K, or None if there is no term, so that K is the identity.
+        self.multiplier = multiplier
+        self.operators, self.basis_slopes = operators, basis_slopes
+
+    def coarse(self, tolerance: float = COARSE) -> Self:
+        """The same with solves that may be cheaper, and good to `tolerance`."""
+        other = copy(self)
+        other.multiplier = self.multiplier and self.multiplier.coarse(tolerance)
+        return other
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """K b, or K'b."""
+        return self.multiplier.solve(b, transpose) if self.multiplier else b
+
+    def gradient(self, x: Array, transpose: bool = False) -> list[Array]:
+        """For each coefficient, diag(b') A x; or with `transpose`, A' diag(b') x."""
+        found = []
+        for a, slopes in zip(self.operators, self.basis_slopes, strict=True):
+            rows = slopes.T if x.ndim == 1 else slopes.T[:, :, None]
+            if transpose:
+                found += [a.T @ (b * x) for b in rows]
+            else:
+                found += list(rows * (a @ x))
+        return found
+
+    def lagged(self, z: Array) -> list[Array]:
+        """For each term, G_j z with G_j = A_j K."""
+        solved = self.solve(z)
+        return [a @ solved for a in self.operators]
+
+    def feedback(self) -> list[Array]:
+        """For each term, diag(G_j): how much of a unit's own shock returns in A_j y."""
+        return list(self.diagonals(self.lagged))
+
+    def diagonals(self, products: Callable[[Array], list[Array]]) -> Array:
+        """Those of some matrices, from their `products`, by a solve for every row."""
+        batches = unit_vectors(self.operators[0].shape[0])
+        return sum((np.sum(z * products(z), axis=2) for z in batches), np.zeros(()))
+
+
+class OneTermDerivative(Derivative):
+    """For one term on W, whose back end has quicker ways. By default it is linear."""
+
+    multiplier: Operator
+
+    def __init__(self, multiplier: Operator, basis_slopes: Array | None = None) -> None:
+        slopes = np.ones((1, 1)) if basis_slopes is None else basis_slopes
+        super().__init__(multiplier, [multiplier.jacobian.matrix], [slopes])
+
+    def lagged(self, z: Array) -> list[Array]:
+        return [self.multiplier.lagged(z)]
+
+    def feedback(self) -> list[Array]:
+        return [self.multiplier.feedback()]

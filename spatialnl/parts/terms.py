@@ -1,0 +1,140 @@
+"""The lag as a list of terms: the sum of f_j(A_j y), with f_j(u) = b_j(u)'theta_j.
+
+Each term has an operator A, such as W, and a basis b. SAR has one term, with the
+identity for b, and NonlinearSAR has one with a spline. Impacts, predictions, simulation
+and the bootstrap ask only for the lag's value, its derivative and a solve.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from spatialnl.exceptions import InputError
+from spatialnl.jacobian import Jacobian, get_jacobian
+from spatialnl.jacobian.core.spectrum import extreme_eigenvalue, scale_rows
+from spatialnl.jacobian.exact.factors import SparseJacobian
+from spatialnl.parts.derivative import Derivative, OneTermDerivative
+from spatialnl.parts.lags import FittedLag, LagFunction
+from spatialnl.utils.types import Array, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """f(Ay). A is a non-negative CSR array with a zero diagonal."""
+
+    operator: Sparse
+    function: LagFunction
+
+    def _argument(self, y: Array) -> Array:
+        """What the slopes depend on. Those of a linear f need no product."""
+        return y if self.function.is_linear else self.operator @ y
+
+    def slope(self, y: Array) -> Array | float:
+        """f'(Ay)."""
+        return self.function.slope(self._argument(y))
+
+    def basis_slopes(self, y: Array) -> Array:
+        """b'(Ay), a column for each estimated coefficient."""
+        if not isinstance(self.function, FittedLag):
+            return np.empty((1, 0))
+        return self.function.slope_gradient(self._argument(y))
+
+
+@dataclass(frozen=True, eq=False)
+class LagTerms:
+    """The `terms` of a model with the weights `w`. Without any, it has no lag."""
+
+    w: Sparse
+    #: The name of W's back end, so that this pickles without the factors.
+    backend: str
+    terms: tuple[Term, ...] = ()
+
+    @classmethod
+    def of(cls, w: Sparse, function: LagFunction, backend: str = "auto") -> "LagTerms":
+        """The one term f(Wy)."""
+        return cls(w, backend, (Term(w, function),))
+
+    @property
+    def jacobian(self) -> Jacobian:
+        """The back end for W."""
+        return get_jacobian(self.w, self.backend)
+
+    @property
+    def is_one_term(self) -> bool:
+        """Whether it is f(Wy) alone, which W's back end serves."""
+        return len(self.terms) == 1 and self.terms[0].operator is self.w
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its derivative is the same at every y."""
+        return all(term.function.is_linear for term in self.terms)
+
+    @property
+    def index(self) -> Array:
+        """The positions of the terms' coefficients among all the parameters."""
+        fitted = [t.function for t in self.terms if isinstance(t.function, FittedLag)]
+        return np.array([at for function in fitted for at in function.index], int)
+
+    def on(self, w: Sparse) -> "LagTerms":
+        """The same functions, for units with other weights."""
+        if any(term.operator is not self.w for term in self.terms):
+            raise InputError(
+                "The lag has a term on other weights than W, so it cannot move to a "
+                "new w. Predict for the units of the fit."
+            )
+        return LagTerms(w, "auto", tuple(replace(t, operator=w) for t in self.terms))
+
+    def value(self, y: Array) -> Array:
+        """The sum of f_j(A_j y)."""
+        values = (term.function.value(term.operator @ y) for term in self.terms)
+        return sum(values, np.zeros(()))
+
+    def slope_matrix(self, y: Array) -> Sparse:
+        """D, the sum of diag(f_j') A_j."""
+        parts = (scale_rows(term.operator, term.slope(y)) for term in self.terms)
+        return sum(parts, sparse.csr_array(self.w.shape))
+
+    def derivative(self, y: Array) -> Derivative:
+        """D and K = (I - D)^-1 at `y`."""
+        slopes = [term.basis_slopes(y) for term in self.terms]
+        if self.is_one_term:
+            return OneTermDerivative(
+                self.jacobian.at(self.terms[0].slope(y)), slopes[0]
+            )
+        multiplier = None
+        if self.terms:
+            multiplier = SparseJacobian(self.slope_matrix(y)).at(np.ones(len(y)))
+        return Derivative(multiplier, [term.operator for term in self.terms], slopes)
+
+    def instability(self, y: Array) -> str | None:
+        """Why `y` is not a stable equilibrium, if it is not."""
+        slopes = [term.slope(y) for term in self.terms]
+        if not any(map(np.any, slopes)):
+            return None
+        if not self.is_one_term:
+            gain = extreme_eigenvalue(self.slope_matrix(y), "LM")
+            cause = f"the lag's derivative has a spectral radius of {gain:.3g}"
+            return None if gain < 1 else f"{cause}, not under 1"
+        slope, spectrum = slopes[0], self.jacobian.spectrum
+        if (gain := self.jacobian.gain(slope)) < 1:
+            return None
+        if np.ndim(slope):
+            return f"diag(f'(Wy)) W has a spectral radius of {gain:.3g}, not under 1"
+        low, high = spectrum.lower_bound, spectrum.upper_bound
+        if low < slope < high:
+            return None
+        return f"rho = {slope:.4g} is outside its range, {low:.4g} to {high:.4g}"
+
+    def logdet(self, y: Array) -> float:
+        """log det(I - D), the lag's part of the likelihood; -inf if it is unstable."""
+        if self.instability(y):
+            return -np.inf
+        if self.is_one_term and not isinstance(
+            rho := self.terms[0].slope(y), np.ndarray
+        ):
+            if not rho:
+                return 0.0
+            return float(self.jacobian.accurate_curve(rho, len(y) ** -0.5)(rho)[0])
+        multiplier = self.derivative(y).multiplier
+        return multiplier.logdet() if multiplier else 0.0
