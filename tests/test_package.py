@@ -27,7 +27,7 @@ LAYERS = [
     ["jacobian", "weights", "saving"],
     ["inputs"],
     ["utils"],
-    ["exceptions", "version"],
+    ["exceptions", "thresholds", "version"],
 ]
 
 

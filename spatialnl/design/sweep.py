@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from spatialnl import thresholds
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
 
-_DIRECT_LEVELS = 600
 #: A column is absorbed when the sweep leaves less than this share of it.
 ABSORBED = 1e-9
 
@@ -69,7 +69,7 @@ class Sweep:
     @property
     def direct(self) -> bool:
         """Whether it needs no iteration, so that the rank and a basis are known."""
-        return sum(self.sizes[1:]) <= _DIRECT_LEVELS
+        return sum(self.sizes[1:]) <= thresholds.DIRECT_SWEEP_LEVELS
 
     @cached_property
     def _rotation(self) -> Array:

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import signs
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
 from spatialnl.utils.types import Array, Seed
 
-_MANY_ROWS = 50_000
-
 
 def _flips(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
     """Signs. Small samples keep the stream that their seeds have always given."""
-    if shape[1] >= _MANY_ROWS:
+    if shape[1] >= thresholds.PACKED_SIGN_ROWS:
         return signs(rng, shape)
     return np.copysign(1, 0.5 - rng.random(shape))
 
@@ -69,7 +68,7 @@ class Bootstrap:
 
     def run(self, reps: int, seed: Seed, n_jobs: int | None, label: str) -> Array:
         """The statistic for `reps` draws, in batches that depend on n alone."""
-        batch = 50 if len(self.residuals) < _MANY_ROWS else 16
+        batch = 50 if len(self.residuals) < thresholds.PACKED_SIGN_ROWS else 16
         sizes = np.diff([*range(0, check_count("reps", reps), batch), reps]).tolist()
         tasks = list(zip(spawn_seeds(seed, len(sizes)), sizes, strict=True))
         return np.concatenate(parallel_map(self, tasks, n_jobs, label))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from spatialnl import thresholds
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.null import Draws, LinearNull, Problem, other_terms
 from spatialnl.estimation.differencing import Differencing, check_order
@@ -29,9 +30,9 @@ _ADVICE = "Other flaws can pass for a bend: see diagnose()."
 _BENDS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
 
 
-def on_cores(task: Callable[..., Any], *rows: Any) -> list[Any]:
+def _map_rows(task: Callable[..., Any], *rows: Any) -> list[Any]:
     """`task` on each set of rows; on threads, where long ones leave NumPy the work."""
-    if len(rows[0][0]) < 20_000:
+    if len(rows[0][0]) < thresholds.THREAD_ROWS:
         return list(map(task, *rows))
     return thread_map(lambda one: task(*one), list(zip(*rows, strict=True)))
 
@@ -73,10 +74,10 @@ class _V:
     def __call__(self, responses: Array) -> Array:
         wy = self.null.jacobian.lag(responses)
         if self.null.by_draw:
-            rows = on_cores(rows_first, (wy, responses))
-            return np.array(on_cores(self._draw, *rows))
-        rows = on_cores(rows_first, (wy, self._residuals(wy, responses)))
-        return np.array(on_cores(self._one, *rows))
+            rows = _map_rows(rows_first, (wy, responses))
+            return np.array(_map_rows(self._draw, *rows))
+        rows = _map_rows(rows_first, (wy, self._residuals(wy, responses)))
+        return np.array(_map_rows(self._one, *rows))
 
     def _residuals(self, wy: Array, y: Array) -> Array:
         right, e = self.null.partial(wy), self.null.partial(y)
@@ -161,8 +162,8 @@ class _Score:
         # Small batches stay in the cache, but each must read the whole basis.
         size = max(100_000 // n, null.basis.shape[1] // 4, 1)
         if null.by_draw:
-            wy, y = on_cores(rows_first, (null.jacobian.lag(responses), responses))
-            return np.concatenate(on_cores(self._draw, wy, y))
+            wy, y = _map_rows(rows_first, (null.jacobian.lag(responses), responses))
+            return np.concatenate(_map_rows(self._draw, wy, y))
         batches = np.array_split(responses, -(-count // size), axis=1)
         return np.concatenate(
             [self._refitted(null.jacobian.lag(y), y) for y in batches]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from spatialnl import thresholds
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
@@ -24,8 +25,6 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "quadratic": lambda z: 1 - z * z,
     "quartic": lambda z: (1 - z * z) ** 2,
 }
-#: The pairs of places that are held at once.
-_PAIRS = 3_000_000
 #: Distances that differ by less than this share are equal, as on a grid.
 _ROUNDING = 1e-7
 #: For each pair of places: the one, the other, and their distance over the reach.
@@ -72,7 +71,9 @@ class DistanceKernel(Dependence):
             width = tree.query_ball_point(sample, reach, return_length=True).mean()
         else:
             width = min(self.k + 1, n)
-        parts = np.array_split(tree.indices, int(n * width / _PAIRS) + 1)
+        parts = np.array_split(
+            tree.indices, int(n * width / thresholds.PAIRS_AT_ONCE) + 1
+        )
         near = self._within_cutoff if self.k is None else self._nearest
         for places in progress(parts, len(parts), "Conley errors"):
             focal, other, share = near(tree, xyz[places])

@@ -21,12 +21,13 @@ from functools import cached_property
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.design.sweep import indicators
 from spatialnl.estimation.positive import positive_part
 from spatialnl.parts.derivative import Derivative, OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.whitening import Whitening
-from spatialnl.utils.linalg import EXACT_ROWS, probes
+from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array
 
 
@@ -213,7 +214,7 @@ class Feedback:
             back = np.array([right.T @ self._annihilate(x) for x in ht_z])
             whole = whole + np.einsum("jgz,kgz->jk", forward, back)
             own = own + np.sum(forward * z, axis=2)
-        if count > EXACT_ROWS:
+        if count > thresholds.EXACT_ROWS:
             # Probes give no diagonal, so each cluster's own term is that of its rows.
             variances = e * scores / self.gls.hc2_divisor
             own = (indicators(groups, variances).T @ self.own).T

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.estimation import correction
 from spatialnl.estimation.concentrated import (
     Parabola,
@@ -31,8 +32,6 @@ from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import columns, r_factor, solve_upper
 from spatialnl.utils.parallel import counted, progress
 from spatialnl.utils.types import Array
-
-_MANY_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +207,7 @@ class GaussianLikelihood:
 
     def _first_curve(self, jacobian: Jacobian, own: bool) -> Curve:
         """The exact curve where a grid on it is cheap or needed, else the rough one."""
-        two = self.lag is not None and self.n < 30_000
+        two = self.lag is not None and self.n < thresholds.ROUGH_GRID_ROWS
         exact = jacobian.name == "eigen" or (jacobian.name == "sparse" and two)
         curve = jacobian.curve_near(0, np.inf) if exact else jacobian.rough_curve()
         if not exact and self.errors and self.errors.moving_average:
@@ -272,12 +271,16 @@ class GaussianLikelihood:
     @property
     def _costly(self) -> bool:
         """A moving average needs solves, which are slow near the ends of the range."""
-        return bool(self.errors and self.errors.moving_average and self.n >= _MANY_ROWS)
+        return bool(
+            self.errors
+            and self.errors.moving_average
+            and self.n >= thresholds.COARSE_GRID_ROWS
+        )
 
     def _peaks_on_a_grid(self, at: Optimum) -> list[Optimum]:
         """Where the profile peaks, over the whole range of the error parameter."""
         assert (curve := at.error_curve) is not None
-        large, costly = self.n >= _MANY_ROWS, self._costly
+        large, costly = self.n >= thresholds.COARSE_GRID_ROWS, self._costly
         count = 41 if at.lag_curve is not None and not large else 13
         shares = np.tanh(
             np.linspace(-1.2, 1.2, 7) if costly else np.linspace(-2.4, 2.4, count)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import r_factor
 from spatialnl.utils.types import Array
@@ -12,7 +13,6 @@ from spatialnl.utils.types import Array
 _TERMS = 4
 #: An expansion serves within this share of the way to a bound.
 _REACH = 0.01
-_FEW_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class MovingAverage:
         self._centre, self._terms = np.inf, np.empty(0)
 
     def __call__(self, theta: float) -> Rows:
-        if self.gls.n < _FEW_ROWS:
+        if self.gls.n < thresholds.MOVING_AVERAGE_SERIES_ROWS:
             operator, weigh = self.errors.at(theta).operator, self.gls.whitening.weigh
             e = operator.solve(self.data)
             return Rows(weigh(e), lambda c: -weigh(operator.lagged(e @ c)))

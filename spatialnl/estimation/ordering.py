@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.jacobian.core.compiled import kernel
 from spatialnl.utils.types import Array
 
-_MANY_ROWS, _CROWD = 50_000, 64
+_CROWD = 64
 
 
 @kernel()
@@ -40,7 +41,10 @@ def _by_buckets(values: Array, low: float, scale: float) -> tuple[Array, Array, 
 def sorted_with_order(values: Array) -> tuple[Array, Array]:
     """The sorted values, and their positions."""
     n, low = len(values), values.min()
-    if n < _MANY_ROWS or not 1e-290 < (width := values.max() - low) < np.inf:
+    if (
+        n < thresholds.BUCKET_SORT_ROWS
+        or not 1e-290 < (width := values.max() - low) < np.inf
+    ):
         order = np.argsort(values)
         return values[order], order
     values = np.ascontiguousarray(values, float)
@@ -53,6 +57,6 @@ def sorted_with_order(values: Array) -> tuple[Array, Array]:
 
 def sorted_rows(table: Array) -> Array:
     """Each row in rising order."""
-    if table.shape[1] < _MANY_ROWS:
+    if table.shape[1] < thresholds.BUCKET_SORT_ROWS:
         return np.sort(table)
     return np.array([sorted_with_order(row)[0] for row in table])

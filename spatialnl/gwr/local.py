@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from spatialnl import thresholds
 from spatialnl.inputs.points import Points
 from spatialnl.utils.linalg import r_factor, solve_upper
 from spatialnl.utils.parallel import parallel_map
@@ -207,14 +208,15 @@ class LocalRegression:
                         scores[trial] = self.score(self.solve(one), criterion)
 
         low, high = self.limits()
-        ratio = 1.15 if self.n <= 600 else 2
+        fine = self.n <= thresholds.FINE_BANDWIDTH_ROWS
+        ratio = 1.15 if fine else 2
         grid = np.geomspace(low, high, int(np.log(high / low) / np.log(ratio)) + 3)
-        for some in np.array_split(grid, 1 if self.n <= 600 else (len(grid) + 1) // 2):
+        for some in np.array_split(grid, 1 if fine else (len(grid) + 1) // 2):
             evaluate(some)
             # Wide kernels cost n^2, so the scan ends once three in a row are worse.
             values = [scores[b] for b in sorted(scores)]
             if (
-                self.n > 600
+                not fine
                 and np.argmin(values) < len(values) - 3
                 and min(values) < np.inf
             ):
@@ -227,7 +229,7 @@ class LocalRegression:
                 tried[at],
                 tried[min(at + 1, len(tried) - 1)],
             )
-            if self.adaptive and right - left <= (40 if self.n <= 600 else 10):
+            if self.adaptive and right - left <= (40 if fine else 10):
                 evaluate(np.arange(left, right))
                 return min(scores, key=scores.__getitem__)
             if right < left * (1 + 2e-4):

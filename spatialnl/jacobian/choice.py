@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csgraph
 
+from spatialnl import thresholds
 from spatialnl.exceptions import SizeError
 from spatialnl.jacobian.core.base import Jacobian
 from spatialnl.jacobian.core.blocks import BlockJacobian
@@ -20,16 +21,11 @@ from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.stack import Block, blocks_of
 from spatialnl.utils.types import Sparse
 
-MAX_EIGEN_ROWS = 6000
 _MAX_FACTOR_BYTES = 16e9
-#: Up to here dense algebra is instant, and spares impacts the compiler.
-_SMALL_ROWS = 600
 #: An exact fit predicted to take longer than this many seconds is approximated.
 _PATIENCE = 1.0
 #: The approximate back end turns to an exact one that would take less than this.
 _FALLBACK_SECONDS = 600
-#: From this many links a unit, a W that splits is taken group by group.
-_DENSE_LINKS = 50
 METHODS = ("auto", "eigen", "sparse", "approx")
 
 
@@ -104,7 +100,7 @@ def _resolve(matrix: Sparse, method: str) -> str:
     largest = max((block.matrix for block in blocks), key=lambda part: part.nnz)
     name = _cheapest(largest)
     slow = name == "sparse" and len(blocks) * _exact_seconds(largest) > 3 * _PATIENCE
-    return "approx" if slow and matrix.shape[0] > 30_000 else name
+    return "approx" if slow and matrix.shape[0] > thresholds.SAFE_FACTOR_ROWS else name
 
 
 def _build(matrix: Sparse, name: str) -> Jacobian:
@@ -129,16 +125,16 @@ def _by_blocks(matrix: Sparse, name: str) -> Jacobian | None:
 
 def _by_groups(matrix: Sparse) -> Jacobian | None:
     n = matrix.shape[0]
-    if n <= _SMALL_ROWS or not matrix.nnz:
+    if n <= thresholds.INSTANT_EIGEN_ROWS or not matrix.nnz:
         return None
     if (groups := complete_groups(matrix)) is not None:
         return GroupJacobian(matrix, groups)
-    if matrix.nnz < _DENSE_LINKS * n or blocks_of(matrix):
+    if matrix.nnz < thresholds.GROUPED_LINKS * n or blocks_of(matrix):
         return None
     labels = csgraph.connected_components(matrix, connection="strong")[1]
     sizes, counts = np.bincount(labels), np.diff(matrix.indptr)
     apart = np.array_equal(labels[matrix.indices], np.repeat(labels, counts))
-    if not apart or len(sizes) == 1 or sizes.max() > 2000:
+    if not apart or len(sizes) == 1 or sizes.max() > thresholds.GROUP_ROWS:
         return None
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
     parts = [(matrix[rows][:, rows], rows[None]) for rows in members if len(rows) > 1]
@@ -187,7 +183,7 @@ def _exact_seconds(matrix: Sparse) -> float:
     """A fit's factorisations, at rates measured on a laptop-class core."""
     if blocks := _linked_blocks(matrix):
         return sum(_exact_seconds(block.matrix) for block in blocks)
-    if _barely_fills(matrix) and matrix.shape[0] < 30_000:
+    if _barely_fills(matrix) and matrix.shape[0] < thresholds.SAFE_FACTOR_ROWS:
         return _linear_seconds(matrix)
     return _linear_seconds(matrix) + 3e-9 * _front_width(matrix) ** 3
 
@@ -204,27 +200,28 @@ def _barely_fills(matrix: Sparse) -> bool:
 
 def _cheapest(matrix: Sparse) -> str:
     n = matrix.shape[0]
-    if n <= _SMALL_ROWS:
+    if n <= thresholds.INSTANT_EIGEN_ROWS:
         return "eigen"
     # Only a map as thin as a ribbon could still be quick, and finding out is not.
     heavy = not _barely_fills(matrix) and _linear_seconds(matrix) > _PATIENCE / 2
-    if n >= 400_000 or (n >= 50_000 and heavy):
+    if n >= thresholds.APPROX_ROWS or (n >= thresholds.APPROX_HEAVY_ROWS and heavy):
         return "approx"
     seconds = _exact_seconds(matrix)
-    if n <= MAX_EIGEN_ROWS:
+    if n <= thresholds.MAX_EIGEN_ROWS:
         return "sparse" if seconds < 2e-10 * n**3 else "eigen"
     return "sparse" if seconds < _PATIENCE else "approx"
 
 
 def _check_fits(matrix: Sparse, name: str) -> None:
     n = matrix.shape[0]
-    if name == "eigen" and n > MAX_EIGEN_ROWS:
+    if name == "eigen" and n > thresholds.MAX_EIGEN_ROWS:
         raise SizeError(
             f'logdet="eigen" needs dense {n:,} by {n:,} arrays of '
-            f"{8 * n**2 / 1e9:,.1f} GB each; its limit is {MAX_EIGEN_ROWS:,} rows. "
+            f"{8 * n**2 / 1e9:,.1f} GB each; its limit is "
+            f"{thresholds.MAX_EIGEN_ROWS:,} rows. "
             'Use logdet="auto", "sparse" or "approx".'
         )
-    if name == "sparse" and n > 30_000:
+    if name == "sparse" and n > thresholds.SAFE_FACTOR_ROWS:
         size = 16 * max(_front_width(matrix) ** 2, matrix.nnz**2 / n / 8)
         if size > _MAX_FACTOR_BYTES:
             raise SizeError(

@@ -5,12 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from spatialnl import thresholds
 from spatialnl.design.sweep import Sweep
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
-
-_DIRECT_LEVELS = 300
 
 
 class WhitenedDummies:
@@ -66,7 +65,7 @@ class WhitenedDummies:
         """Least squares of a whitened vector, or of each column, on them."""
         table = z.reshape(len(z), -1)
         right = self.products(lam, table)
-        if len(right) <= _DIRECT_LEVELS and self.sweep.direct:
+        if len(right) <= thresholds.DIRECT_WHITENED_LEVELS and self.sweep.direct:
             turn, gram = self._direct_gram(lam)
             found = turn @ np.linalg.solve(gram, turn.T @ right)
         else:

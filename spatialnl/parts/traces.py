@@ -19,13 +19,12 @@ from functools import cached_property
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.design.sweep import indicators
 from spatialnl.parts.annihilator import Annihilator
 from spatialnl.utils.linalg import signs
 from spatialnl.utils.types import Array, Sparse
 
-#: Traces over P are exact while a basis for it has no more numbers than this.
-_EXACT_CELLS = 5_000_000
 #: Probes are made and solved for this many at a time.
 _BATCH = 16
 
@@ -43,7 +42,7 @@ class Traces:
         if not effects or self.annihilator.is_constant:
             return False
         sweep = effects.sweep
-        return sweep.direct and sweep.n * sweep.rank <= _EXACT_CELLS
+        return sweep.direct and sweep.n * sweep.rank <= thresholds.EXACT_TRACE_CELLS
 
     @property
     def unit_leverage(self) -> Array | float:
@@ -61,7 +60,7 @@ class Traces:
             return 0
         sweep, n = effects.sweep, effects.sweep.n
         rank = sweep.rank - sweep.sizes[0] if effects.by_unit else sweep.rank
-        small = rank <= 2 * _BATCH or n * rank <= _EXACT_CELLS
+        small = rank <= 2 * _BATCH or n * rank <= thresholds.EXACT_TRACE_CELLS
         if self.annihilator.is_constant and sweep.direct and small:
             return 0
         # The probes' variance grows with the rank, and the score's own with n.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialnl import thresholds
 from spatialnl.design import variables
 from spatialnl.design.identified import surviving_products
 from spatialnl.exceptions import StabilityWarning, warn
@@ -97,7 +98,9 @@ class Impacts:
         void = np.abs(indirect) <= 1e-12 * np.abs(e.total)
         indirect[void], gradient[void] = 0, 0
         estimates = e.direct, indirect, e.total
-        if s.draws is not None and (averaged or len(s.y) <= posterior.MAX_UNITS):
+        if s.draws is not None and (
+            averaged or len(s.y) <= thresholds.POSTERIOR_IMPACT_ROWS
+        ):
             blocks = [
                 [self._from_draws(x) for x in (direct, total - direct, total)]
                 for direct, total in self._posterior(response, averaged)

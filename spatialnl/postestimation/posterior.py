@@ -12,8 +12,6 @@ from spatialnl.parts.trends import Response
 from spatialnl.postestimation.multiplier import OneTermMultiplier, logdet_curve
 from spatialnl.utils.types import Array
 
-#: Above this many units the posterior is as good as normal, and sorting is slow.
-MAX_UNITS = 30_000
 _MAX_UNIT_DRAWS = 2000
 
 

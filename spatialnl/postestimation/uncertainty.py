@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from spatialnl import thresholds
 from spatialnl.exceptions import EquilibriumError, SizeError, silenced
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
-from spatialnl.utils.linalg import EXACT_ROWS, probes, signs
+from spatialnl.utils.linalg import probes, signs
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Sparse
 
@@ -57,7 +58,7 @@ def row_squares(
     apply: Callable[[Array], Array], n: int, own: Callable[[], Array] | None = None
 ) -> Array:
     """Each row's sum of squares, for an operator whose diagonal is near ``own()``."""
-    if n <= EXACT_ROWS:
+    if n <= thresholds.EXACT_ROWS:
         return np.sum([np.sum(apply(z) ** 2, axis=1) for z in probes(n)], axis=0)
     diagonal, total = own() if own else None, np.zeros(())
     for z in progress(_signs(n, 0), _DRAWS // _BLOCK, "intervals"):
@@ -77,7 +78,7 @@ def marginal_variance(
     sizes, colour = np.sqrt(variances), errors.colour if errors else None
     inner = errors.operator if errors and not errors.moving_average else None
     solvers = [operator for operator in (inner, lag) if operator]
-    tolerance = None if n <= EXACT_ROWS else _SOLVE_ERROR
+    tolerance = None if n <= thresholds.EXACT_ROWS else _SOLVE_ERROR
     steps: list[Callable[[Array], Array]] = [colour] if colour and not inner else []
     steps += [(o.coarse(tolerance) if tolerance else o).solve for o in solvers]
 
@@ -101,9 +102,10 @@ def conditional_variance(
     identity = sparse.eye_array(len(y), format="csr")
     effect = (identity - process.lag_terms.slope_matrix(y))[:, new]
     if errors and errors.moving_average:
-        if count > EXACT_ROWS:
+        if count > thresholds.EXACT_ROWS:
             raise SizeError(
-                f"With moving-average errors, predict {EXACT_ROWS} units at most."
+                "With moving-average errors, predict "
+                f"{thresholds.EXACT_ROWS} units at most."
             )
         blocks = (
             errors.whiten(errors.whiten(effect @ z) / variances[:, None], True)
@@ -120,7 +122,7 @@ def _inverse_diagonal(root: Sparse) -> Array:
     """Of root'root."""
     precision = sparse.csc_array(root.T @ root)
     solve, own = splu(precision, "MMD_AT_PLUS_A").solve, precision.diagonal()
-    if len(own) <= EXACT_ROWS:
+    if len(own) <= thresholds.EXACT_ROWS:
         return sum((np.sum(z * solve(z), axis=1) for z in probes(len(own))), 0 * own)
     # Its variance given the other new units is known, and only the rest is simulated.
     total = np.zeros(len(own))

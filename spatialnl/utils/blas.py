@@ -10,6 +10,8 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from spatialnl import thresholds
+
 #: threadpoolctl lets only the thread that set a limit lift it, so one thread owns it.
 _owner = threading.RLock()
 _limit = ExitStack()
@@ -18,7 +20,7 @@ _holders = 0
 
 def is_thin(shape: tuple[int, ...]) -> bool:
     """Whether a matrix is tall, with few columns."""
-    return shape[0] >= 20_000 and shape[1] < 16
+    return shape[0] >= thresholds.THIN_ROWS and shape[1] < 16
 
 
 @cache

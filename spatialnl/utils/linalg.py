@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.utils.types import Array
 
 #: A column is dependent when the earlier ones leave less than this share of it.
 RANK_TOLERANCE = 1e-10
-#: Up to this many rows, traces of operators use every unit vector.
-EXACT_ROWS = 4000
 _BYTE_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)).reshape(256, 8) - 1
 
 
@@ -149,7 +148,7 @@ def probes(n: int, columns: int = 16, rows: int = 250_000) -> Iterator[Array]:
     Beyond that, the default of `rows` random signs for each of a block's `columns`
     leaves about one part in a thousand of noise.
     """
-    if n <= EXACT_ROWS:
+    if n <= thresholds.EXACT_ROWS:
         yield from unit_vectors(n)
         return
     batches, rng = -(-rows // n), np.random.default_rng(0)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spatialnl import thresholds
 from spatialnl.exceptions import InputError, SizeError
 from spatialnl.inputs.tables import as_frame
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Sparse, WeightsLike
 from spatialnl.weights.tables import Links, read_table
 
-MAX_LINKS = 200_000_000
 _KINDS = "a libpysal W or Graph, a sparse matrix, a square array or an edge list"
 
 
@@ -41,10 +41,11 @@ def read_weights(w: WeightsLike, name: str = "w") -> Links:
 
 def check_size(links: float, n: int, name: str) -> None:
     """Refuse weights too dense to hold."""
-    if links > MAX_LINKS:
+    if links > thresholds.MAX_LINKS:
         raise SizeError(
             f"{name} has {links:,.0f} entries for {n:,} units, about "
-            f"{12 * links / 1e9:,.1f} GB for each copy; the limit is {MAX_LINKS:,}. "
+            f"{12 * links / 1e9:,.1f} GB for each copy; the limit is "
+            f"{thresholds.MAX_LINKS:,}. "
             "Use sparse weights, such as k nearest neighbours or a shorter "
             "distance band."
         )

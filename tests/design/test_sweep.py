@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spatialnl.design import sweep
+from spatialnl import thresholds
 from spatialnl.design.sweep import Sweep
 
 
@@ -24,7 +24,7 @@ def categories(kind, rng, n=300):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("kind", ["one", "crossed", "nested", "split", "three"])
 def test_against_dense_dummies(kind, weighted, direct, monkeypatch):
-    monkeypatch.setattr(sweep, "_DIRECT_LEVELS", direct)
+    monkeypatch.setattr(thresholds, "DIRECT_SWEEP_LEVELS", direct)
     rng = np.random.default_rng(0)
     codes, root = categories(kind, rng), rng.lognormal(0, weighted, 300)
     dense = root[:, None] * np.hstack([np.eye(c.max() + 1)[c] for c in codes])
@@ -33,7 +33,7 @@ def test_against_dense_dummies(kind, weighted, direct, monkeypatch):
     assert_allclose(swept(z) / z.std(axis=0), left @ z / z.std(axis=0), atol=1e-9)
     assert_allclose(swept(swept(z[:, 1])), left @ z[:, 1], atol=1e-9)
     assert swept.rank == np.linalg.matrix_rank(dense)
-    assert_allclose(swept.room.sum(), np.trace(left))
+    assert_allclose(swept.residual_share.sum(), np.trace(left))
     if swept.direct:
         basis = dense @ swept.combinations()
         assert_allclose(np.eye(300) - basis @ basis.T, left, atol=1e-9)

@@ -17,8 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spatialnl as snl
-from spatialnl.parts import dummies as filtered
-from spatialnl.parts import traces
+from spatialnl import thresholds
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialnl.DroppedWarning", "ignore::spatialnl.DataWarning"
@@ -195,8 +194,8 @@ def test_probes_and_iteration_stand_in_for_the_exact_correction(
     data = draw(w, 3, missing=0.1).assign(g=lambda d: d.unit // 4 + d.year % 2)
     model = kind.from_formula(FORMULA, data, w, panel=PANEL, **LAYOUTS[layout][0])
     exact = model.fit()
-    monkeypatch.setattr(traces, "_EXACT_CELLS", 0)
-    monkeypatch.setattr(filtered, "_DIRECT_LEVELS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_TRACE_CELLS", 0)
+    monkeypatch.setattr(thresholds, "DIRECT_WHITENED_LEVELS", 0)
     rough = model.fit()
     assert np.abs((rough.params - exact.params) / exact.bse).max() < 0.1
     assert_allclose(rough.bse, exact.bse, rtol=0.02)

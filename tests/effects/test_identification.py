@@ -9,7 +9,7 @@ from long_frames import PANEL, W, draw
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
-from spatialnl.design import sweep
+from spatialnl import thresholds
 
 DATA = draw(W, periods=6)
 BORN = np.random.default_rng(0).uniform(1900, 1980, 40)[DATA.unit]
@@ -87,7 +87,7 @@ def test_an_absorbed_variable_has_no_impacts_however_it_enters(terms, effects, n
 def test_no_prediction_across_effects_that_nothing_connects(
     levels_solved_directly, monkeypatch
 ):
-    monkeypatch.setattr(sweep, "_DIRECT_LEVELS", levels_solved_directly)
+    monkeypatch.setattr(thresholds, "DIRECT_SWEEP_LEVELS", levels_solved_directly)
     data = DATA.assign(builder=DATA.g % 3 + 3 * (DATA.region >= 6))
     res = fit(
         "y ~ x1", data, snl.SLX, durbin=False, effects=None, absorb="region + builder"

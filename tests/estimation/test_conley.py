@@ -11,7 +11,7 @@ from long_frames import FORMULA, PANEL, annihilator, draw, dummies
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
-from spatialnl.estimation import distances
+from spatialnl import thresholds
 
 CRIME, W = "CRIME ~ INC + HOVAL", lattice(15)
 RNG = np.random.default_rng(0)
@@ -49,7 +49,7 @@ def test_against_spreg(columbus, key, value):
 
 @pytest.mark.parametrize("kernel", ["triangular", "uniform", "quadratic", "quartic"])
 def test_kilometres_across_the_180th_meridian(kernel, monkeypatch):
-    monkeypatch.setattr(distances, "_PAIRS", 200)
+    monkeypatch.setattr(thresholds, "PAIRS_AT_ONCE", 200)
     lon, lat = np.radians(XY).T
     cosine = np.outer(np.sin(lat), np.sin(lat))
     cosine += np.outer(np.cos(lat), np.cos(lat)) * np.cos(lon - lon[:, None])

@@ -10,7 +10,7 @@ from scipy import sparse
 from subjects import Subject, clean_data, grid_weights
 
 import spatialnl as snl
-from spatialnl.postestimation import uncertainty
+from spatialnl import thresholds
 
 
 def dense_parts(res):
@@ -86,7 +86,7 @@ def test_the_error_of_the_reduced_form():
 def test_simulated_noise_is_near_the_exact(kind, name, data, monkeypatch):
     res, new = Subject(kind).clean(), data.assign(y=data.y.mask(data.index % 5 < 3))
     exact = res.get_prediction(new, grid_weights(), name).se_obs
-    monkeypatch.setattr(uncertainty, "EXACT_ROWS", 10)
+    monkeypatch.setattr(thresholds, "EXACT_ROWS", 10)
     assert_allclose(res.get_prediction(new, grid_weights(), name).se_obs, exact, 0.06)
 
 

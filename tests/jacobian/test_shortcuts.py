@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
+from spatialnl import thresholds
 from spatialnl.diagnostics.bootstrap import Bootstrap
 from spatialnl.diagnostics.null import LinearNull
 from spatialnl.estimation import moving_average
 from spatialnl.estimation.ordering import sorted_with_order
 from spatialnl.jacobian import get_jacobian
-from spatialnl.postestimation import uncertainty
 
 FORMULA = "y ~ x1 + x2"
 MAPS = {"queen": lattice(80, queen=True), "nearest": knn(6400, 6)}
@@ -63,7 +63,7 @@ def test_a_moving_average_by_its_power_series(monkeypatch):
     e = np.random.default_rng(3).normal(size=6400)
     model = snl.SARMA.from_formula(FORMULA, sample(w, errors=e - 0.5 * (w @ e)), w)
     near = model.fit()
-    monkeypatch.setattr(moving_average, "_FEW_ROWS", 10**6)
+    monkeypatch.setattr(thresholds, "MOVING_AVERAGE_SERIES_ROWS", 10**6)
     assert np.abs((near.params - model.fit().params) / near.bse).max() < 0.002
 
 
@@ -84,7 +84,7 @@ def test_prediction_intervals_by_coarse_solves(kind, monkeypatch):
     w = lattice(30)
     data = sample(w, errors=snl.simulate(0.4, w, seed=1).to_numpy())
     exact = kind.from_formula(FORMULA, data, w).fit().get_prediction()
-    monkeypatch.setattr(uncertainty, "EXACT_ROWS", 10)
+    monkeypatch.setattr(thresholds, "EXACT_ROWS", 10)
     near = kind.from_formula(FORMULA, data, w).fit(logdet="approx").get_prediction()
     assert_allclose(near.se_mean, exact.se_mean, rtol=0.01)
     assert np.std(near.se_obs / exact.se_obs) < 0.03

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import spatialnl as snl
-from spatialnl.utils import linalg
+from spatialnl import thresholds
 
 CRIME = "CRIME ~ INC + HOVAL"
 
@@ -80,7 +80,7 @@ def test_probed_information_matches_the_exact(kind, monkeypatch):
     w = lattice(25)
     model = kind.from_formula("y ~ x1 + x2", sample(w), w, w_error=knn(625))
     exact = model.fit().bse
-    monkeypatch.setattr(linalg, "EXACT_ROWS", 0)
+    monkeypatch.setattr(thresholds, "EXACT_ROWS", 0)
     assert_allclose(model.fit().bse, exact, rtol=5e-3)
 
 

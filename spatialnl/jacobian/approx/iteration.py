@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import gmres
 
+from spatialnl import thresholds
 from spatialnl.exceptions import AccuracyWarning, EquilibriumError, warn
 from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.graph import lanes, unpack
@@ -38,7 +39,7 @@ class ApproxJacobian(SeriesJacobian):
     def gram_trace(self, rho: float) -> float:
         """The mean of ||Gz||^2 over sign probes, to about one part in a thousand."""
         operator, samples = self.at(rho), np.empty(0)
-        if self.n >= 500_000:
+        if self.n >= thresholds.ONE_PROBE_ROWS:
             # One probe will do, if its stretches of rows agree well enough.
             z = signs(np.random.default_rng(0), (1, self.n))[0]
             squares = self.lag_vector(operator.iterate(z.astype(np.float32), 1e-3)) ** 2
@@ -266,7 +267,8 @@ class IterativeOperator(Operator):
         out, local = np.empty(directions.shape), directions[graph.order].T
         sizes = np.abs(local).max(axis=1) + 1e-300
         local = (local / sizes[:, None]).astype(np.float32)
-        for z, rows, lane in graph.coloured_probes(LANES * (1 + (graph.n < 40_000)), 0):
+        count = 2 * LANES if graph.n < thresholds.FEW_PROBES_ROWS else LANES
+        for z, rows, lane in graph.coloured_probes(count, 0):
             pushed, scaled = lag(self.iterate(z, 1e-3))[0], lanes(graph.n)
             for j in progress(range(len(local)), len(local), "curvature"):
                 image = lag(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.jacobian.core.base import COARSE, Curve, Jacobian, Operator
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.utils.types import Array, Sparse
@@ -104,7 +105,10 @@ class BlockOperator(Operator):
         self._pieces = pieces
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        if self.jacobian.name == "eigen" and self.jacobian.matrix.nnz < 200_000:
+        if (
+            self.jacobian.name == "eigen"
+            and self.jacobian.matrix.nnz < thresholds.BLOCK_SOLVE_LINKS
+        ):
             # One small factorisation is quicker than a call for each block.
             return super().solve(b, transpose)
         out = np.array(b, float)

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from spatialnl import thresholds
 from spatialnl.utils.types import Array, Sparse
-
-_DENSE_ROWS = 300
 
 
 def scale_rows(matrix: Sparse, factors: Array | float) -> Sparse:
@@ -29,7 +28,9 @@ def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool = False) -> f
     An iterative answer errs outward, and one that fails gives the row-sum bound.
     """
     n = matrix.shape[0]
-    tolerance = 0.0 if n <= _DENSE_ROWS else 1e-7 if n <= 20_000 else 1e-3
+    tolerance = 1e-7 if n <= thresholds.FINE_SPECTRUM_ROWS else 1e-3
+    if n <= thresholds.DENSE_SPECTRUM_ROWS:
+        tolerance = 0.0
     options = {
         "k": 1,
         "tol": tolerance,
@@ -39,7 +40,7 @@ def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool = False) -> f
     }
     limit = float(abs(matrix).sum(axis=1).max())
     try:
-        if n <= _DENSE_ROWS:
+        if n <= thresholds.DENSE_SPECTRUM_ROWS:
             values = np.linalg.eigvals(matrix.toarray())
         elif symmetric:
             values = linalg.eigsh(matrix, which=which.replace("R", "A"), **options)
@@ -153,7 +154,8 @@ class Spectrum:
         level = np.all((sums == 0) | (sums > top * (1 - 1e-6)))
         # One-way links to islands can lower it, but hardly in a large W.
         if self.acyclic or (
-            level and (sums.all() or len(sums) > 20_000 or self.mutual)
+            level
+            and (sums.all() or len(sums) > thresholds.FINE_SPECTRUM_ROWS or self.mutual)
         ):
             return top
         return extreme_eigenvalue(self._cycles, "LR", self.balance is not None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from spatialnl import thresholds
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
 from spatialnl.jacobian.exact.interpolation import InterpolatedCurve
 from spatialnl.jacobian.exact.selected import SelectedInverse
@@ -85,7 +86,10 @@ class SparseJacobian(Jacobian):
         if self.spectrum.balance is not None:
             return float(np.log(np.abs(self.pencil.pivots(rho))).sum())
         # SuperLU orders the matrix anew each time, but pivots and needs no compiler.
-        if self.n < 10_000 or abs(rho) * self.spectrum.radius >= 1:
+        if (
+            self.n < thresholds.COMPILED_FACTOR_ROWS
+            or abs(rho) * self.spectrum.radius >= 1
+        ):
             return self.at(rho).logdet()
         return self.selected_inverse.factorise(rho)[1]
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.nonlinear.psarann import network
 from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.search import Start, random_neurons, thinned
@@ -26,7 +27,6 @@ from spatialnl.utils.types import Array
 #: stronger ones. Leave-one-out error holds the choice of optimum fixed, which flatters
 #: a network the more, the freer it is.
 DECAYS = {10.0: 0, 3.0: 0, 1.0: 1.5, 0.3: 3, 0.1: 3, 0.03: 3}
-_ROWS = 4000
 _POOL, _OFFERS = 400, 4
 
 
@@ -34,7 +34,10 @@ class Exchange:
     """On a few thousand rows at most, with the errors taken as independent."""
 
     def __init__(self, likelihood: NetworkLikelihood, bias: Array) -> None:
-        self.fit, self.bias = thinned(likelihood, _ROWS), bias
+        self.fit, self.bias = (
+            thinned(likelihood, thresholds.NETWORK_EXCHANGE_ROWS),
+            bias,
+        )
         self.pool = random_neurons(self.fit.z, bias, _POOL, np.random.default_rng(0))
         self.pool[::2] /= 2
         self.activations = self.fit.gls(network.activations(self.fit.z, self.pool))

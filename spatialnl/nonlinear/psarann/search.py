@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from spatialnl import thresholds
 from spatialnl.estimation.concentrated import Parabola
 from spatialnl.estimation.correction import corrected, refined
 from spatialnl.estimation.gaussian import GaussianLikelihood
@@ -27,7 +28,6 @@ from spatialnl.utils.newton import Minimum
 from spatialnl.utils.parallel import parallel_map, spawn_seeds
 from spatialnl.utils.types import Array, Seed
 
-_SEARCH_ROWS = 20_000
 _ROUNDINGS = (0.3, 0.05, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
@@ -179,7 +179,9 @@ def search(
     n_jobs: int | None,
 ) -> tuple[Minimum, NetworkLikelihood, int]:
     """The best optimum, the likelihood that it is on, and how many starts led there."""
-    task = Start(thinned(likelihood, _SEARCH_ROWS), bias, count, maxiter)
+    task = Start(
+        thinned(likelihood, thresholds.NETWORK_SEARCH_ROWS), bias, count, maxiter
+    )
     found = parallel_map(
         task, spawn_seeds(seed, starts if count else 1), n_jobs, "starts"
     )

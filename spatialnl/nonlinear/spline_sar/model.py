@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.optimizer import takes_optimizer_arguments
 from spatialnl.base.settings import Settings
@@ -108,7 +109,7 @@ class SplineSAR(GaussianModel):
             )
             estimate.problems.append(BoundaryWarning(message))
         r, rng = likelihood.r, generator(seed)
-        if len(y) >= 10_000:
+        if len(y) >= thresholds.POSITIVE_FACTOR_ROWS:
             # R's signs decide those of the draws, and a seed must keep its draws.
             r = r * np.sign(np.diag(r))[:, None]
         draws = bayes.sample_posterior(

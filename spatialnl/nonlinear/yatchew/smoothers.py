@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import brentq
 
+from spatialnl import thresholds
 from spatialnl.estimation.smoothness import choose_smoothness, penalize, unknown_scale
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import cubic_knots
@@ -80,10 +81,8 @@ def nadaraya_watson(u: Array, response: Array, gls: GLSTransform) -> Smoother:
         pilot = smoothing_spline(u, response, gls)
         fit = BSpline(pilot.knots, pilot.weights.T @ response, 3)(u)
         response = response - effects_in(response - fit)
-    most, mass = (
-        100 if len(u) <= 100_000 else 30,
-        gls.whitening.weigh(np.ones(len(u))) ** 2,
-    )
+    most = 100 if len(u) <= thresholds.FULL_SMOOTHER_ROWS else 30
+    mass = gls.whitening.weigh(np.ones(len(u))) ** 2
     bandwidth, edf = _cross_validate(u, response, mass, np.ptp(u) / most)
     size = int(np.clip(2 * np.ptp(u) / bandwidth + 1, 8, most))
     grid = np.linspace(u.min(), u.max(), size)

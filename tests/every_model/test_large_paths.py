@@ -1,0 +1,74 @@
+"""The methods for large data agree with those for small data, on small data."""
+
+import numpy as np
+import pytest
+from combos import DISTINCT, combination_data, covering, fit
+from numpy.testing import assert_allclose
+
+import spatialnl as snl
+from spatialnl import thresholds
+
+pytestmark = [
+    pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
+    pytest.mark.filterwarnings("ignore:The errors. variance changes"),
+]
+#: Past these the method changes, but stays exact.
+EXACT = {
+    "INSTANT_EIGEN_ROWS": 0,
+    "DENSE_SPECTRUM_ROWS": 0,
+    "COMPILED_FACTOR_ROWS": 0,
+    "BLOCK_SOLVE_LINKS": 0,
+    "DIRECT_WHITENED_LEVELS": 0,
+    "COARSE_GRID_ROWS": 0,
+    "ROUGH_GRID_ROWS": 0,
+    "MOVING_AVERAGE_SERIES_ROWS": 0,
+    "PAIRS_AT_ONCE": 500,
+    "BUCKET_SORT_ROWS": 0,
+    "THREAD_ROWS": 0,
+    "THIN_ROWS": 0,
+}
+#: Past these, traces and determinants come from random probes.
+PROBED = EXACT | {"APPROX_ROWS": 0, "EXACT_ROWS": 0, "EXACT_TRACE_CELLS": 0}
+
+
+def lower(monkeypatch, values):
+    for name, value in values.items():
+        monkeypatch.setattr(thresholds, name, value)
+    snl.clear_cache()
+
+
+@pytest.fixture(autouse=True)
+def _leave_no_back_end():
+    yield
+    snl.clear_cache()
+
+
+@pytest.mark.parametrize("row", DISTINCT, ids=lambda row: f"{row.model}-{row.method}")
+@pytest.mark.parametrize(
+    ("lowered", "share"), [(EXACT, 1e-3), (PROBED, 0.05)], ids=["exact", "probed"]
+)
+def test_fits_agree_to_a_share_of_a_standard_error(monkeypatch, row, lowered, share):
+    requests = [wanted - {"neurons"} for wanted in list(covering(row))[:3]]
+
+    def fits():
+        return [fit(row.model, row.method, r, combination_data()) for r in requests]
+
+    small = fits()
+    lower(monkeypatch, lowered)
+    for expected, found in zip(small, fits(), strict=True):
+        known = np.isfinite(expected.bse)
+        gaps = (found.params - expected.params) / expected.bse
+        assert_allclose(gaps[known], 0, atol=share)
+        assert_allclose(found.bse, expected.bse, rtol=share)
+
+
+def test_the_v_test_keeps_its_draws_on_threads_and_buckets(monkeypatch):
+    def test():
+        return fit("YatchewSAR", None, [], combination_data()).v_test(seed=0)
+
+    expected = test()
+    lower(monkeypatch, EXACT)
+    found = test()
+    assert found.statistic == pytest.approx(expected.statistic)
+    assert found.pvalue == expected.pvalue
