@@ -1,4 +1,4 @@
-"""A quick seeded slice of the study in benchmarks/calibration.py.
+"""A quick seeded slice of the study in benchmarks/calibration/correct.py.
 
 Each share must lie within Monte Carlo error of its nominal value.
 """

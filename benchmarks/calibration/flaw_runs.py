@@ -1,11 +1,11 @@
 """One run of each experiment on flawed data. Each returns its measures in a dict."""
 
-import flawed
 import numpy as np
-from experiments import EXACT, central, inside
 from scipy import special
 
 import spatialnl as snl
+from benchmarks.calibration.experiments import EXACT, central, inside
+from benchmarks.common import flawed
 from spatialnl.jacobian import get_jacobian
 
 #: For speed. A test at the 5% level is exact with this many draws.

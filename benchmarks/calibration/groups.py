@@ -1,16 +1,17 @@
 """Bands for the slope of f where everyone in a group is linked, written to docs/tables.
 
-    python benchmarks/groups.py [--jobs 2]
+    python -m benchmarks calibration groups [--jobs 2]
 
 It resumes as calibration.py does.
 """
 
 from itertools import product
 
-import group_runs
 import pandas as pd
-from report import write_table
-from study import arguments, percent, study
+
+from benchmarks.calibration import group_runs
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 
 if __name__ == "__main__":
     cells = product(["in_groups"], ["4", "10", "20", "40"])

@@ -1,11 +1,11 @@
 """One run on 1,200 rows in groups, with a linear lag and skewed regressors."""
 
-import designs
 import numpy as np
 import pandas as pd
-from experiments import inside
 
 import spatialnl as snl
+from benchmarks.calibration.experiments import inside
+from benchmarks.common import designs
 
 ROWS, RHO = 1200, 0.4
 

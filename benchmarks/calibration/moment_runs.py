@@ -4,13 +4,13 @@ Regressors are clustered in space. x2 shares a shock with the error where it is
 endogenous, and z is its instrument.
 """
 
-import designs
 import numpy as np
 import pandas as pd
-from experiments import inside
-from flaw_runs import impact_coverage
 
 import spatialnl as snl
+from benchmarks.calibration.experiments import inside
+from benchmarks.calibration.flaw_runs import impact_coverage
+from benchmarks.common import designs
 from spatialnl.jacobian import get_jacobian
 
 RHO, LAMBDA = 0.4, 0.5

@@ -1,6 +1,6 @@
 """Time the jobs that are a step away from a plain SAR, in units of one such fit.
 
-    python benchmarks/cliffs.py [--only PATTERN]
+    python -m benchmarks speed cliffs [--only PATTERN]
 
 The unit is 125 SciPy products W @ y on 100,000 Delaunay points, timed beside each job.
 Every figure is a median, with nothing cached. Each job has a process of its own, so
@@ -14,13 +14,13 @@ import re
 import warnings
 from pathlib import Path
 
-import designs
 import numpy as np
 import pandas as pd
-from report import write_table
-from speed import apart, median_time, peak_gigabytes, row, synthetic
 
 import spatialnl as snl
+from benchmarks.common import designs
+from benchmarks.common.report import write_table
+from benchmarks.speed.peers import apart, median_time, peak_gigabytes, row, synthetic
 
 FORMULA, ROWS = "y ~ x1 + x2 + x3", 100_000
 PANEL = {"panel": ("unit", "year")}

@@ -1,23 +1,23 @@
 """Compare with other programs' answers on data that the project may not ship.
 
-    python benchmarks/agreement.py path/to/folder
+    python -m benchmarks replication agreement path/to/folder
 
 The folder holds peers.json, keyed data/family/model/variant, and each NAME.csv with its
 NAME_links.csv. Writes the largest gaps of each family to docs/tables.
 """
 
+import argparse
 import json
-import sys
 import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from report import write_table
 from scipy import sparse
 
 import spatialnl as snl
+from benchmarks.common.report import write_table
 
 FORMULAS = {
     "produc": "lgsp ~ lpcap + lpc + lemp + unemp",
@@ -123,7 +123,9 @@ def durbin_gap(key, peer):
 
 
 if __name__ == "__main__":
-    FOLDER, rows = Path(sys.argv[1]), []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    FOLDER, rows = parser.parse_args().folder, []
     warnings.simplefilter("ignore", snl.SpatialWarning)
     for key, peer in json.loads((FOLDER / "peers.json").read_text()).items():
         if key.startswith("produc/tests/fe_individual"):

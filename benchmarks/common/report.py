@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
-WORK = Path(__file__).resolve().parent / "work"
+ROOT = Path(__file__).resolve().parents[2]
+DOCS = ROOT / "docs"
+WORK = ROOT / "benchmarks" / "work"
 
 
 def write_table(name, frame, keys=()):

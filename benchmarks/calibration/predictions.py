@@ -1,18 +1,18 @@
 """How often 95% intervals from "blup" hold a unit that the fit never saw.
 
-    python benchmarks/predictions.py [--jobs 2] [--only PATTERN]
+    python -m benchmarks calibration predictions [--jobs 2] [--only PATTERN]
 
 It resumes as calibration.py does.
 """
 
-import flaw_runs
-import flawed
 import numpy as np
 import pandas as pd
-from report import write_table
-from study import arguments, percent, study
 
 import spatialnl as snl
+from benchmarks.calibration import flaw_runs
+from benchmarks.common import flawed
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 from spatialnl.exceptions import silenced
 
 #: Each model on Boston's map, with the lag and the flaw that it is meant for.

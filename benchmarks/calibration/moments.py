@@ -1,16 +1,17 @@
 """The calibration study of moments, instruments and Conley errors, for docs/tables.
 
-    python benchmarks/moments.py [--jobs 2] [--only PATTERN]
+    python -m benchmarks calibration moments [--jobs 2] [--only PATTERN]
 
 It resumes as calibration.py does.
 """
 
 from itertools import product
 
-import moment_runs
 import pandas as pd
-from report import write_table
-from study import arguments, percent, study
+
+from benchmarks.calibration import moment_runs
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 
 MAPS = ["Boston", "1500"]
 CELLS = [

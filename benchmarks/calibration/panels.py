@@ -1,6 +1,6 @@
 """The calibration study on panels, written to docs/tables.
 
-    python benchmarks/panels.py [--jobs 2] [--only PATTERN]
+    python -m benchmarks calibration panels [--jobs 2] [--only PATTERN]
 
 It resumes as calibration.py does.
 """
@@ -8,9 +8,10 @@ It resumes as calibration.py does.
 from itertools import product
 
 import pandas as pd
-import panel_runs
-from report import write_table
-from study import arguments, percent, study
+
+from benchmarks.calibration import panel_runs
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 
 RUNS = {"3": 400, "10": 250}
 DESIGNS = list(product(RUNS, ["0", "0.15"], ["independent", "serial"]))

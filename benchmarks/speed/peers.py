@@ -1,6 +1,6 @@
 """Time spatialnl and its peers in one run, and check that their answers agree.
 
-    python benchmarks/speed.py path/to/election2004.csv
+    python -m benchmarks speed peers path/to/election2004.csv
 
 Needs R with spatialreg and jsonlite, and the "bench" extra. The county file must have
 election2004_links.csv beside it. Writes its tables to docs/tables and its plot to
@@ -23,13 +23,13 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
-import designs
 import numpy as np
 import pandas as pd
-from report import DOCS, write_table
 from scipy import optimize, sparse, special
 
 import spatialnl as snl
+from benchmarks.common import designs
+from benchmarks.common.report import DOCS, ROOT, write_table
 
 EXACT = ["Matrix", "Matrix_J", "LU"]
 COUNTY = "Kerry_pct ~ UNDER18 + WHITE + pctpoor + pcincome + urbrural"
@@ -297,15 +297,14 @@ def one_off_costs():
         )
         env = os.environ | environment
         return float(
-            subprocess.check_output(
-                [sys.executable, "-c", script], env=env, cwd=Path(__file__).parent
-            )
+            subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT)
         )
 
     base = "import statsmodels.api, libpysal"
     theirs = np.median([seconds("", base) for _ in range(3)])
     ours = np.median([seconds(base, "import spatialnl") for _ in range(3)])
-    setup = "import designs, spatialnl as snl, numpy as np\nw = designs.lattice(100)\n"
+    setup = "import spatialnl as snl, numpy as np\n"
+    setup += "from benchmarks.common import designs\nw = designs.lattice(100)\n"
     setup += "x, y = np.random.default_rng(0).normal(size=(2, w.shape[0]))"
     code = "snl.SAR(y, x, w).fit(logdet='approx')"
     with tempfile.TemporaryDirectory() as folder:

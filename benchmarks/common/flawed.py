@@ -9,10 +9,10 @@ from functools import cache
 import libpysal
 import numpy as np
 import pandas as pd
-from designs import standardize
 from scipy import sparse
 
 import spatialnl as snl
+from benchmarks.common.designs import standardize
 
 FORMULA = "y ~ x1 + x2"
 LUCAS = "np.log(price) ~ s(age) + np.log(TLA) + np.log(lotsize)"

@@ -1,6 +1,6 @@
 """PSARANN on real data: convergence, agreement across seeds, and held-out error.
 
-python benchmarks/networks.py path/to/election2004.csv
+python -m benchmarks calibration networks path/to/election2004.csv
 """
 
 import argparse
@@ -10,11 +10,11 @@ import geopandas
 import joblib
 import libpysal
 import pandas as pd
-from designs import election
-from flawed import weights
-from report import write_table
 
 import spatialnl as snl
+from benchmarks.common.designs import election
+from benchmarks.common.flawed import weights
+from benchmarks.common.report import write_table
 
 FORMULAS = {
     "Boston": "CMEDV ~ RM + LSTAT + CRIM + NOX + DIS + PTRATIO + AGE + TAX",

@@ -1,6 +1,6 @@
 """Redo the papers' applications and figures, for the docs.
 
-    python benchmarks/replication.py path/to/election2004.csv
+    python -m benchmarks replication papers path/to/election2004.csv
 
 The county file must have election2004_links.csv beside it.
 """
@@ -9,13 +9,13 @@ import argparse
 import warnings
 from pathlib import Path
 
-import designs
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from report import DOCS, write_table
 
 import spatialnl as snl
+from benchmarks.common import designs
+from benchmarks.common.report import DOCS, write_table
 from spatialnl.parts.densities import StudentT
 
 

@@ -7,9 +7,9 @@ import warnings
 
 import joblib
 import pandas as pd
-from report import WORK
 
 import spatialnl as snl
+from benchmarks.common.report import WORK
 from spatialnl.utils.parallel import progress
 
 BATCH = 50

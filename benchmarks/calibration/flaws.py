@@ -1,14 +1,15 @@
 """The calibration study on real maps with flawed data, written to docs/tables.
 
-    python benchmarks/flaws.py [--jobs 2] [--only PATTERN]
+    python -m benchmarks calibration flaws [--jobs 2] [--only PATTERN]
 
 It resumes as calibration.py does.
 """
 
-import flaw_runs
 import pandas as pd
-from report import write_table
-from study import arguments, percent, study
+
+from benchmarks.calibration import flaw_runs
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 
 MAPS = ["Boston", "Baltimore"]
 MODELS = ["YatchewSAR", "SplineSAR", "NonlinearSAR", "PSARANN"]

@@ -1,16 +1,17 @@
 """The calibration study: sizes, power and coverage, written to docs/tables.
 
-    python benchmarks/calibration.py [--jobs 2] [--only PATTERN]
+    python -m benchmarks calibration correct [--jobs 2] [--only PATTERN]
 
 Finished batches are kept in benchmarks/work/calibration, so an interrupted study
 resumes. Delete that folder after changing an estimator.
 """
 
-import experiments
 import numpy as np
 import pandas as pd
-from report import write_table
-from study import arguments, percent, study
+
+from benchmarks.calibration import experiments
+from benchmarks.common.report import write_table
+from benchmarks.common.study import arguments, percent, study
 
 OWN = "Debarsy-Verardi"
 PLAIN = ["rook 400", "rook 2500", "knn 400"]

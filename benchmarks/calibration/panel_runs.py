@@ -5,13 +5,13 @@ are clustered in space, persistent, and correlated with the effects. Errors are 
 degrees of freedom; "serial" ones follow an AR(1) of 0.6, with a scale for each unit.
 """
 
-import designs
 import numpy as np
 import pandas as pd
-from experiments import inside
 from scipy import linalg, sparse, special
 
 import spatialnl as snl
+from benchmarks.calibration.experiments import inside
+from benchmarks.common import designs
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.lags import CallableLag
 

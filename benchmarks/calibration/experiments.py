@@ -3,10 +3,10 @@
 from functools import cache
 
 import numpy as np
-from designs import LAGS, design
 from scipy import special
 
 import spatialnl as snl
+from benchmarks.common.designs import LAGS, design
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.lags import CallableLag
 from spatialnl.weights.intake import read_weights

@@ -1,6 +1,6 @@
 """Look for cliffs: time every model and every method of its results at two sizes.
 
-    python benchmarks/sweep.py [--only PATTERN] [--jobs 2]
+    python -m benchmarks speed sweep [--only PATTERN] [--jobs 2]
 
 A cell is a model, a kind of weights and a number of regressors, and PATTERN is matched
 against those three words. Finished cells are kept in benchmarks/work. Bootstraps take
@@ -16,14 +16,14 @@ import warnings
 from contextlib import suppress
 from itertools import product
 
-import designs
 import joblib
 import numpy as np
 import pandas as pd
-from report import WORK, write_table
-from study import arguments
 
 import spatialnl as snl
+from benchmarks.common import designs
+from benchmarks.common.report import WORK, write_table
+from benchmarks.common.study import arguments
 
 SIZES, REPS, RUNS = (10_000, 100_000), 31, 3
 LINEAR = ["SAR", "SEM", "SAC", "SDM", "SDEM", "SLX", "SARMA"]

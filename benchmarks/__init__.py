@@ -1,0 +1,1 @@
+"""Timings and long simulations. See `python -m benchmarks --help`."""

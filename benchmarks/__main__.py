@@ -1,0 +1,33 @@
+"""Run a study from the project's root, and write its tables into docs.
+
+python -m benchmarks GROUP STUDY [the study's own arguments, or --help]
+"""
+
+import argparse
+import runpy
+import sys
+
+STUDIES = {
+    "speed": ["peers", "cliffs", "sweep"],
+    "calibration": [
+        "correct",
+        "flaws",
+        "panels",
+        "moments",
+        "groups",
+        "predictions",
+        "networks",
+    ],
+    "replication": ["papers", "agreement"],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    groups = parser.add_subparsers(dest="group", required=True)
+    for group, studies in STUDIES.items():
+        choice = groups.add_parser(group, help=", ".join(studies))
+        choice.add_argument("study", choices=studies)
+    chosen = parser.parse_args(sys.argv[1:3])
+    del sys.argv[1:3]
+    module = f"benchmarks.{chosen.group}.{chosen.study}"
+    runpy.run_module(module, run_name="__main__", alter_sys=True)

@@ -1,0 +1,1 @@
+"""Simulation designs, and the running and reporting of a study."""
