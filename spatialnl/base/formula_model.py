@@ -91,10 +91,10 @@ class FormulaModel(LikelihoodModel):
         self.param_names += own_names
         swept = sample.fixed_effects.sweep.rank if sample.fixed_effects else 0
         if len(self.param_names) + swept + 1 >= n:
+            effects = f" and {swept} effects" if swept else ""
             raise InputError(
-                f"The model has {len(self.param_names)} parameters"
-                f"{f' and {swept} effects' * bool(swept)} for {n} rows. Use fewer "
-                "terms."
+                f"The model has {len(self.param_names)} parameters{effects} for {n} "
+                "rows. Use fewer terms."
             )
         if regressors.penalties() and not self.smooths:
             raise InputError(

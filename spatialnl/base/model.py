@@ -153,7 +153,7 @@ class SpatialModel(FormulaModel):
         check_choice("cov_type", cov_type, combinations.COVARIANCES)
         check_choice("logdet", logdet, METHODS)
         check_choice("bias_correction", bias_correction, [True, False])
-        if cov_type == "HC0" and method != "2sls" and self.listed_as != "SLX":
+        if cov_type == "HC0" and not self._is_least_squares(method):
             raise InputError('"HC0" is for least squares. Pass cov_type="robust".')
         if self.listed_as:
             fit: Options = {"cov_type": cov_type, "cov_kwds": cov_kwds}
@@ -161,6 +161,9 @@ class SpatialModel(FormulaModel):
             replace(self._call, method=method, fit=fit).check()
         keywords = read_cov_kwds(self.sample, cov_type, cov_kwds)
         return vars(Settings(logdet, cov_type, keywords, bool(bias_correction))).copy()
+
+    def _is_least_squares(self, method: str | None) -> bool:
+        return method == "2sls"
 
     def _dependence(self, how: Settings, gls: GLSTransform) -> Dependence:
         return how.dependence(self.sample, gls, len(self.param_names))
@@ -235,7 +238,7 @@ class SpatialModel(FormulaModel):
 
     def _mend_for_spatial_errors(self, cov_type: str) -> str:
         """What to do about residuals that are clustered."""
-        durbin = ", or try durbin=True" * (self.options.get("durbin") is not True)
+        durbin = "" if self.options.get("durbin") is True else ", or try durbin=True"
         if self.error_name or cov_type == "conley":
             return f"Look for a missing trend, such as s(x, y){durbin}."
         how = combinations.allowing_spatial_errors(self.listed_as or "SAR")

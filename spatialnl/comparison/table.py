@@ -152,6 +152,6 @@ def _column(fit: Any, labels: list[str], moran: float) -> tuple[pd.Series, list[
         "Moran's I": (moran, 4),
     }
     for label, (value, decimals) in totals.items():
-        values[label + " (fit)" * (label in labels)] = value
+        values[f"{label} (fit)" if label in labels else label] = value
         texts.append("" if np.isnan(value) else f"{value:.{decimals}f}   ")
     return pd.Series(values), texts

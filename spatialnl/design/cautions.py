@@ -31,8 +31,9 @@ def absorbed_weights(
         return []
     terms = list(dict.fromkeys(np.array(regressors.terms)[dummies].tolist()))
     terms.sort(key=regressors.terms.count, reverse=True)
+    listed = ", ".join(terms if len(terms) <= 3 else [*terms[:3], "..."])
     message = (
-        f"The dummies of {', '.join(terms[:3])}{', ...' * (len(terms) > 3)} mark the "
+        f"The dummies of {listed} mark the "
         f"same groups as W links, so they take up what W could explain, and {name} is "
         "biased far below its true value. Remove them, or use weights that cross the "
         "groups."

@@ -76,9 +76,9 @@ class Factor:
         if self.levels is not None:
             codes, seen = pd.factorize(raw if hasattr(raw, "dtype") else np.array(raw))
             position = {level: i for i, level in enumerate(self.levels)}
-            unseen = [v for v in seen if v not in position] + [None] * bool(
-                codes.min() < 0
-            )
+            unseen = [v for v in seen if v not in position]
+            if codes.min() < 0:
+                unseen.append(None)
             if unseen:
                 raise InputError(
                     f"The term {self.name} has the category {examples(unseen)}, which "

@@ -46,7 +46,7 @@ def parse(formula: Any) -> patsy.ModelDesc:
 def caret_hint(text: str) -> str:
     """A sentence for those who write powers as R does."""
     hint = " For a power write I(x**2): in Python, ^ is a bitwise exclusive or."
-    return hint * ("^" in text)
+    return hint if "^" in text else ""
 
 
 def factors_of(terms: Iterable[Any]) -> list[Any]:

@@ -36,8 +36,9 @@ class Layout:
     def categories(self) -> list[tuple[Hashable, ...]]:
         """All that have effects: the unit, the period, and then those absorbed."""
         unit, time = self.panel or (None, None)
-        own = [(unit,)] * (self.effects in ("unit", "both", "random"))
-        own += [(time,)] * (self.effects in ("time", "both"))
+        own = [(unit,)] if self.effects in ("unit", "both", "random") else []
+        if self.effects in ("time", "both"):
+            own.append((time,))
         return list(dict.fromkeys([*own, *self.absorb]))
 
     @property

@@ -170,7 +170,9 @@ class Regressors:
                     'keep it with effects="random".'
                 )
         if (lost := np.flatnonzero(~keep & ~flat)).size:
-            listed = ", ".join(names[c] for c in lost[:8]) + ", ..." * (len(lost) > 8)
+            listed = ", ".join(names[c] for c in lost[:8])
+            if len(lost) > 8:
+                listed += ", ..."
             self.notes.append(
                 f"Dropped as absorbed by the effects of {groups}: {listed}. They do "
                 "not change within those groups, or only in step with other columns, "
@@ -207,7 +209,9 @@ class Regressors:
         whole = r_factor(np.ones((len(x), int(absorbed))), x)
         while True:
             r = r_factor(whole[:, np.append(np.arange(int(absorbed)), kept + absorbed)])
-            labels = ["the level of f"] * absorbed + [names[c] for c in kept]
+            labels = [names[c] for c in kept]
+            if absorbed:
+                labels.insert(0, "the level of f")
             bad = np.flatnonzero(~independent_columns(r))
             if not bad.size:
                 self._check_conditioning(r, labels)

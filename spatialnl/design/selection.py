@@ -215,7 +215,8 @@ def _check_effects(sample: Sample) -> None:
 
 
 def _left_w(weights: Weights, start: str) -> str:
-    text = start + ", which was row-standardised again" * weights.row_standardized + "."
+    again = ", which was row-standardised again" if weights.row_standardized else ""
+    text = f"{start}{again}."
     if weights.new_islands:
         text += f" That leaves {weights.new_islands} more islands, with a lag of 0."
     return text
@@ -240,7 +241,7 @@ def _describe_absences(
     reasons: dict[str, int], kept: int, weights: Weights
 ) -> str | None:
     reason, count = next(iter(reasons.items()))
-    sentences = [f"Dropped {count} rows {reason}."] * bool(count)
+    sentences = [f"Dropped {count} rows {reason}."] if count else []
     if absent := weights.units_given - kept:
         text = (
             f"Of the {weights.units_given} pairs of a unit of W and a period, {absent} "

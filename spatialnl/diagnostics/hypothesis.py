@@ -54,10 +54,11 @@ class HypothesisTest:
             figures = f"I = {self.estimate:.4g}, {figures}"
         if self.df is not None:
             figures += f", df = {self.df:.4g}"
+        advice = f" {self.advice}" if self.advice and self.pvalue <= 0.05 else ""
         return (
             f"{self.name} {verdict} {self.null} at the 5% level ({figures}, "
-            f"p = {self.pvalue:.3g}; {self.method})."
-        ) + f" {self.advice}" * bool(self.advice and self.pvalue <= 0.05)
+            f"p = {self.pvalue:.3g}; {self.method}).{advice}"
+        )
 
 
 def chi_square_test(

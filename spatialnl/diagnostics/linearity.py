@@ -96,13 +96,13 @@ class _V:
 
 
 def _source(null: LinearNull, how: Draws) -> str:
-    allowed = ["spatial errors"] * bool(null.gls.errors)
-    allowed += ["a level for islands"] * bool(is_island(null.jacobian.matrix).any())
+    allowed = ["spatial errors"] if null.gls.errors else []
+    if is_island(null.jacobian.matrix).any():
+        allowed.append("a level for islands")
     kind = "bootstrap" if null.problem.groups is None else "bootstrap by cluster"
     kind = kind if null.problem.periods is None else "bootstrap by unit"
-    return f"{kind}, {how.reps} draws" + f", with {' and '.join(allowed)}" * bool(
-        allowed
-    )
+    source = f"{kind}, {how.reps} draws"
+    return f"{source}, with {' and '.join(allowed)}" if allowed else source
 
 
 def v_test(
@@ -133,7 +133,8 @@ def v_test(
         v = _published_v(s, plain, order, control_function)
         pvalue = float(2 * stats.norm.sf(abs(v)))
         source = "published two-sided normal reference, which rejects too often"
-        source = "with the control function, " * control_function + source
+        if control_function:
+            source = f"with the control function, {source}"
     else:
         order = check_order(order, n, k, min(1.5 * np.sqrt(n), 100))
         null = problem.null

@@ -31,7 +31,7 @@ def other_terms(s: Structure, islands: bool = True) -> Array:
         np.ones(len(s.y)),
         s.trend.tangent()[0],
         s.controls,
-        *[alone] * bool(islands and alone.any()),
+        *([alone] if islands and alone.any() else []),
     )
 
 

@@ -69,7 +69,8 @@ class Optimum:
     @property
     def params(self) -> Array:
         """b, then the spatial parameters."""
-        return np.append(-self.combination[:-1], [self.error] * bool(self.error_curve))
+        coefficients = -self.combination[:-1]
+        return np.append(coefficients, self.error) if self.error_curve else coefficients
 
     @property
     def sse(self) -> float:

@@ -161,7 +161,7 @@ def _draw(values: pd.Series, shapes: Any, reach: float, ax: Axes) -> Any:
     numbers = values.to_numpy(float)
     sizes = np.abs(numbers)
     scale = cm.ScalarMappable(colors.Normalize(-reach, reach), "RdBu_r")
-    edges = {"linewidths": 0.3 * (len(sizes) <= 3500), "edgecolors": "#666666"}
+    edges = {"linewidths": 0.3 if len(sizes) <= 3500 else 0, "edgecolors": "#666666"}
     unit = degrees_per_unit(shapes.crs)
     if (shapes.geom_type == "Point").all() or len(sizes) > 20_000:
         # Polygons this many are smaller than a dot. The largest values go on top.

@@ -72,7 +72,7 @@ class GaussianModel(SpatialModel):
         durbin = self.durbin_by_default if durbin is None else durbin
         sample, options = self._read(endog, exog, w, shared, durbin)
         regressors = Regressors(sample, options["durbin"])
-        super().__init__(sample, regressors, ["rho"] * self.has_lag, options)
+        super().__init__(sample, regressors, ["rho"] if self.has_lag else [], options)
         if not self.param_names:
             raise InputError("The model has no parameters. Add a term to the formula.")
 

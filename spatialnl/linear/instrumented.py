@@ -52,7 +52,8 @@ class InstrumentedModel(GaussianModel):
         )
 
     def _regressors(self, y: Array) -> Array:
-        return columns(self.exog, *[self.sample.w @ y] * self.has_lag)
+        lag = [self.sample.w @ y] if self.has_lag else []
+        return columns(self.exog, *lag)
 
     def _excluded(self, y: Array, instruments: Any, gls: GLSTransform) -> Array:
         """The outside instruments, and those for any lag."""
@@ -76,10 +77,9 @@ class InstrumentedModel(GaussianModel):
         gls, mask = self._plain_gls(), self.endogenous.mask
         z, response = gls(self._regressors(y)), gls(y)
         check_identified(r_factor(z, response), self.endog_names, self.has_lag)
-        names = [
-            *np.array(self.param_names[: len(mask)])[mask].tolist(),
-            *[LAG] * self.has_lag,
-        ]
+        names = np.array(self.param_names[: len(mask)])[mask].tolist()
+        if self.has_lag:
+            names.append(LAG)
         marked = np.append(mask, np.ones(int(self.has_lag), bool))
         excluded = gls(self._excluded(y, instruments, gls))
         first = FirstStage.fit(

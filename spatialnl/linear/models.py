@@ -160,6 +160,9 @@ class SLX(InstrumentedModel):
         settings = self._settings(method, cov_type, cov_kwds, logdet, bias_correction)
         return self._fit_by(method, settings)
 
+    def _is_least_squares(self, method: str | None) -> bool:
+        return True
+
 
 class SEM(InstrumentedModel):
     """The spatial error model, y = X b + u with u = lambda W u + e.

@@ -170,7 +170,9 @@ def listing() -> list[dict[str, str]]:
     for row in TABLE:
         cells = tuple(
             ", ".join(
-                option + " (always)" * (name == "errors" and option in row.fixed)
+                f"{option} (always)"
+                if name == "errors" and option in row.fixed
+                else option
                 for option in choice
                 if option in row.options
             )

@@ -159,7 +159,8 @@ class Impacts:
         for (name, kind), (_, *cells) in zip(
             self._averages.index, table.rows, strict=True
         ):
-            rows += [[name, *[""] * len(cells)]] * (kind == KINDS[0])
+            if kind == KINDS[0]:
+                rows.append([name, *[""] * len(cells)])
             rows.append([f"  {kind}", *cells])
         tables = [Table(table.header, rows)]
         source = "posterior draws" if bayesian else "Fieller's method"

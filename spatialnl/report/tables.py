@@ -43,6 +43,10 @@ class Table:
     header: list[str]
     rows: list[list[str]]
 
+    def all_rows(self) -> list[list[str]]:
+        """The header, if there is one, and then the rows."""
+        return [self.header, *self.rows] if self.header else list(self.rows)
+
     @classmethod
     def of_estimates(
         cls,
@@ -90,7 +94,8 @@ class Table:
                 lines += textwrap.wrap(label, WIDTH)
                 label = ""
             line = label.ljust(stub) + "".join(map(str.rjust, cells, widths))
-            lines += [line.rstrip()] * bool(line.strip())
+            if line.strip():
+                lines.append(line.rstrip())
             if cells == self.header[1:]:
                 lines.append("-" * WIDTH)
         return lines
@@ -130,9 +135,7 @@ class Summary(summary.Summary):
         super().__init__()
         self.title = title
         self._tables = [table for table in tables if table.rows]
-        self.tables = [
-            SimpleTable([t.header] * bool(t.header) + t.rows) for t in self._tables
-        ]
+        self.tables = [SimpleTable(table.all_rows()) for table in self._tables]
         self._sections = {"Warnings": list(warnings), "Notes": list(notes)}
         self.extra_txt = None
 
@@ -166,7 +169,7 @@ class Summary(summary.Summary):
         parts = [f"<p><strong>{_html(self.title)}</strong></p>"]
         for table in self._tables:
             parts.append('<table class="simpletable">')
-            for row in [table.header] * bool(table.header) + table.rows:
+            for row in table.all_rows():
                 stubs = (0,) if table.header else (0, 2)
                 labels = range(len(row)) if row is table.header else stubs
                 tags = ["th" if i in labels else "td" for i in range(len(row))]
@@ -188,7 +191,8 @@ class Summary(summary.Summary):
         for table in self._tables:
             columns = "l" + "r" * (len(table.header) - 1) if table.header else "lrlr"
             parts += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-            parts += [line(table.header), r"\midrule"] * bool(table.header)
+            if table.header:
+                parts += [line(table.header), r"\midrule"]
             parts += [*map(line, table.rows), r"\bottomrule", r"\end{tabular}", ""]
         parts.append(r"\end{center}")
         return "\n".join(parts + [r.translate(_LATEX) + "\n" for r in self.remarks()])

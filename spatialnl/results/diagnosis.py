@@ -137,7 +137,7 @@ class Diagnosis:
         absent = [
             t[0].lower() + t[1:] for k, t in _FLAWS.items() if k not in self.flaws
         ]
-        closing = [f"No clear sign of: {'; '.join(absent)}."] * bool(absent)
+        closing = [f"No clear sign of: {'; '.join(absent)}."] if absent else []
         if len(self.flaws) > 1:
             closing.append(f"Allowing for all, {_outcome(bent, self.joint_pvalue)}.")
         if self.survives:
@@ -180,7 +180,7 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     cov_type = results.cov_type if results.cov_type != "posterior" else "nonrobust"
     # Only a fit that no likelihood could make keeps its method.
     needed = model.endogenous.mask.any() or cov_type in ("cluster", "conley")
-    method = {"GMM": "gmm", "2SLS": "2sls" * bool(needed)}.get(results.method)
+    method = {"GMM": "gmm", "2SLS": "2sls" if needed else ""}.get(results.method)
     if flaw == "spatial_errors":
         how = "conley" if method else combinations.allowing_spatial_errors(name)
         if model.error_name or cov_type == "conley":
@@ -197,9 +197,8 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
         left = f"{left} + {shift:g}" if shift else left
         base = left if left.isidentifier() else f"({left})"
         # A negative power would turn the response upside down.
-        left = (
-            f"I({'-' * (power < 0)}{base}**{power:g})" if power else f"np.log({left})"
-        )
+        sign = "-" if power < 0 else ""
+        left = f"I({sign}{base}**{power:g})" if power else f"np.log({left})"
     elif flaw == "curvature":
         terms = [term.name() for term in parse(model.formula).rhs_termlist]
         curve = "bs({}, df=4)" if method == "gmm" else "s({})"
@@ -208,9 +207,10 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
             for t in terms
             if t != "Intercept"
         ]
-        right = " + ".join(["0"] * ("Intercept" not in terms) + kept)
+        right = " + ".join(kept if "Intercept" in terms else ["0", *kept])
     elif flaw == "durbin":
-        before = [str(options.get("durbin"))] * isinstance(options.get("durbin"), str)
+        durbin = options.get("durbin")
+        before = [durbin] if isinstance(durbin, str) else []
         options["durbin"] = " + ".join(before + rival.terms)
     else:
         left, data = "latent", "data.assign(latent=res.diagnose().latent)"

@@ -46,7 +46,8 @@ def notes(results: Any) -> list[str]:
     sample = results.model.sample
     weights = {"W": sample.weights, "W for the errors": sample.error_weights}
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
-    found += [sample.dropped] * bool(sample.dropped)
+    if sample.dropped:
+        found.append(sample.dropped)
     if absorbed := sample.layout.arguments().get("absorb"):
         found.append(f"The effects of {absorbed} are absorbed.")
     if sample.root is not None:
@@ -179,9 +180,8 @@ def layout_facts(results: Any) -> dict[str, object]:
     if cells:
         units, periods = len(cells.units), len(cells.periods)
         facts["Units"] = f"{units:,}"
-        facts["Periods"] = f"{periods}" + ", unbalanced" * (
-            units * periods > results.nobs
-        )
+        balanced = units * periods <= results.nobs
+        facts["Periods"] = f"{periods}" if balanced else f"{periods}, unbalanced"
         facts["Effects"] = _KINDS.get(layout.effects, "none (pooled)")
     if layout.effects == "random":
         facts["Effects' variance"] = f"{results.effects_variance:.5g}"

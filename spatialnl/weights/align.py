@@ -264,7 +264,7 @@ class _Inquiry:
         if len(self.data) != self.size or not (innocent or self._index_is_foreign()):
             columns = evidence.witnesses(self.ids, self.data)
             hint = "".join(f" Column {c.align!r} holds its ids." for c in columns[:1])
-            raise InputError(self._index_mismatch() + hint * (not self.counted))
+            raise InputError(self._index_mismatch() + ("" if self.counted else hint))
         match = self._in_order()
         # A filtered row count falls among counted ids too, but it still rises.
         if not self.index.is_monotonic_increasing:

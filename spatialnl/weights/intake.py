@@ -69,7 +69,9 @@ def _unwrap(w: WeightsLike, name: str) -> Links:
         return Links(w.sparse, None if ids is None else _index_of(ids))
     if isinstance(w, np.ndarray | list):
         return Links(np.asarray(w))
-    hint = " A mapping from period to W goes with panel=." * isinstance(w, dict)
+    hint = (
+        " A mapping from period to W goes with panel=." if isinstance(w, dict) else ""
+    )
     raise InputError(f"{name} is a {type(w).__name__}; it must be {_KINDS}.{hint}")
 
 

@@ -51,7 +51,9 @@ class Weights:
         """How the weights are scaled."""
         if self.row_standardized:
             return "row-standardised"
-        return "binary, " * bool((self.matrix.data == 1).all()) + "not row-standardised"
+        if (self.matrix.data == 1).all():
+            return "binary, not row-standardised"
+        return "not row-standardised"
 
     def among(self, rows: Array) -> "Weights":
         """For some units alone, with each row's sum kept, and so the lag's size."""
@@ -70,9 +72,10 @@ class Weights:
             " to ".join(f"{end:,}" for end in sorted({min(c), max(c)}))
             for c in zip(*counts, strict=True)
         )
+        noun = "island" if islands == "1" else "islands"
+        each = " in each period" if blocks else ""
         return (
-            f"{self.style}; {units} units, {links} links, {islands} "
-            f"island{'s' * (islands != '1')}{' in each period' * bool(blocks)}; "
+            f"{self.style}; {units} units, {links} links, {islands} {noun}{each}; "
             f"matched {self.matched}"
         )
 

@@ -412,8 +412,8 @@ def _record_prior(estimate: Estimate, fit: Fit, scaling: fitting.Scaling) -> Non
     if prior.decay and estimate.smoothing:
         weights = fit.likelihood.neurons(fit.theta).size
         edf = estimate.smoothing.edf[k + 1 : k + 1 + weights].sum()
-        cause = "The likelihood alone has no regular maximum. " * prior.tuned
-        source = ", chosen from the data" * prior.tuned
+        cause = "The likelihood alone has no regular maximum. " if prior.tuned else ""
+        source = ", chosen from the data" if prior.tuned else ""
         estimate.notes.append(
             f"{cause}The neurons' standardised weights have a normal prior (decay = "
             f"{prior.decay:.3g}{source}), which leaves them {edf:.1f} of {weights} "

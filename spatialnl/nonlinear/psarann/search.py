@@ -59,7 +59,9 @@ class Scaling:
     def to_user(self, neurons: int, errors: bool = False) -> Array:
         """The matrix that takes (b, rho, neurons, any lambda) to the user's scale."""
         blocks = [self.unit * self.x_map, 1.0, *[self.unit, self._z_map] * neurons]
-        return linalg.block_diag(*blocks, *[1.0] * errors)
+        if errors:
+            blocks.append(1.0)
+        return linalg.block_diag(*blocks)
 
 
 def build_likelihood(

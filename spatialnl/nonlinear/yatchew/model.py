@@ -108,10 +108,11 @@ class YatchewSAR(SpatialModel):
         self._controlled = bool(
             control_function and enough and new.sum() < n - swept - 1
         )
-        self._instrumented_names = names + [LAG] * self._controlled
-        controls = [f"control.{name}" for name in names] + [
-            "control"
-        ] * self._controlled
+        self._instrumented_names = list(names)
+        controls = [f"control.{name}" for name in names]
+        if self._controlled:
+            self._instrumented_names.append(LAG)
+            controls.append("control")
         options |= {"order": order, "control_function": control_function}
         options |= {"island_level": island_level}
         super().__init__(sample, regressors, controls, options)
@@ -170,9 +171,8 @@ class YatchewSAR(SpatialModel):
     def _first_stage(self, wy: Array, gls: GLSTransform) -> FirstStage | None:
         if not (names := self._instrumented_names):
             return None
-        targets = gls(
-            columns(self.exog[:, self.endogenous.mask], *[wy] * self._controlled)
-        )
+        lag = [wy] if self._controlled else []
+        targets = gls(columns(self.exog[:, self.endogenous.mask], *lag))
         first = FirstStage.fit(
             self._included, self._excluded, targets, names, gls.annihilator.rank
         )

@@ -74,8 +74,9 @@ def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:
     """The columns for g and the effects, and the case weights if `data` has them."""
     layout = s.sample.layout
     names = [*columns_used(s.trend.designs), *(c for g in layout.categories for c in g)]
-    weighted = layout.weights in data.columns and data[layout.weights].notna().all()
-    return list(dict.fromkeys(names + [layout.weights] * bool(weighted)))
+    if layout.weights in data.columns and data[layout.weights].notna().all():
+        names.append(layout.weights)
+    return list(dict.fromkeys(names))
 
 
 def rows_of_fit(s: Structure, data: pd.DataFrame, labelled: bool) -> Array | None:
