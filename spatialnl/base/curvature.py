@@ -26,8 +26,8 @@ class Curvature:
         ranges: Array,
     ) -> None:
         base = residuals(params)
-        moves = [residuals(params + step) - base for step in np.diag(1e-5 * ranges)]
-        tangent = 1e5 * np.column_stack(moves) / np.sqrt(np.mean(base**2))
+        changes = [residuals(params + step) - base for step in np.diag(1e-5 * ranges)]
+        tangent = 1e5 * np.column_stack(changes) / np.sqrt(np.mean(base**2))
         self._inward = r_factor(np.vstack([tangent, np.eye(len(params))])) / ranges
         axes = solve_upper(self._inward, np.eye(len(params)))
         self._along = lambda z: loglike(params + axes @ z)

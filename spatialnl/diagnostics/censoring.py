@@ -61,9 +61,9 @@ def latent_draw(problem: Problem, side: Array, rng: np.random.Generator) -> Arra
             effect = first - null.rho * second
             weight = np.ones(len(y)) @ effect.power(2)
             mean, sd = latent[group] - e @ effect / weight, np.sqrt(scale / weight)
-            room = special.log_ndtr(side[group] * (mean - y[group]) / sd)
+            log_tail = special.log_ndtr(side[group] * (mean - y[group]) / sd)
             drawn = mean - side[group] * sd * special.ndtri_exp(
-                room + np.log1p(-rng.random(len(group)))
+                log_tail + np.log1p(-rng.random(len(group)))
             )
             e += effect @ (drawn - latent[group])
             latent[group] = drawn

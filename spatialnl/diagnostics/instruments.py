@@ -65,8 +65,10 @@ class Instrumented:
         """See ``results.anselin_kelejian_test``."""
         e, w, gls = self.resid, self.w, self.gls
         scale = e @ e / gls.df
-        pull = 2 * (w.T @ e) @ self.regressors / scale
-        variance = swept_variance(gls, [(w + w.T) / 2])[0, 0] + pull @ self.cov @ pull
+        gradient = 2 * (w.T @ e) @ self.regressors / scale
+        variance = (
+            swept_variance(gls, [(w + w.T) / 2])[0, 0] + gradient @ self.cov @ gradient
+        )
         statistic = (e @ (w @ e) / scale - gls.traces.trace(w)) ** 2 / variance
         name, null = "Anselin and Kelejian's test", "independent residuals"
         return chi_square_test(name, null, "AK", float(statistic), 1)

@@ -40,8 +40,8 @@ def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
     at = s.lag_terms.index
     if s.process.errors:
         at = np.append(at, len(s.cov) - 1)
-    pull = _derivatives(s, both)
-    estimated = pull @ s.cov[np.ix_(at, at)] @ pull
+    gradient = _derivatives(s, both)
+    estimated = gradient @ s.cov[np.ix_(at, at)] @ gradient
     # Where the fit takes up nearly all of it, too little is left to judge by.
     variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
     return float((e @ (w @ e) - gls.traces.trace(w)) / np.sqrt(variance))

@@ -146,11 +146,11 @@ def _statistics(
             "No regressor has a lag that is new, so there is none to test."
         )
     own, new = np.sum((e @ lags) ** 2) / scale, new - lags @ (lags.T @ new)
-    beside = (error + e @ new / scale) ** 2 / (new @ new / scale + trace)
+    lag_given_durbin = (error + e @ new / scale) ** 2 / (new @ new / scale + trace)
     return rows | {
         "durbin": (own, count),
-        "robust_durbin": (own + beside - rows["lag"][0], count),
-        "robust_lag_durbin": (beside, 1),
-        "sdm": (own + beside, count + 1),
+        "robust_durbin": (own + lag_given_durbin - rows["lag"][0], count),
+        "robust_lag_durbin": (lag_given_durbin, 1),
+        "sdm": (own + lag_given_durbin, count + 1),
         "sdem": (own + rows["error"][0], count + 1),
     }

@@ -141,12 +141,12 @@ def _added_terms(
     base: Problem, added: dict[str, Array], along: dict[str, Array]
 ) -> Rival:
     """By the likelihood ratio, with the terms ranked by their own."""
-    e, room = base.null.innovations, (base.gls.df - base.x.shape[1]) // 3
+    e, most_columns = base.null.innovations, (base.gls.df - base.x.shape[1]) // 3
     spent = np.cumsum([extra.shape[1] for extra in added.values()])
     added = {
         name: added[name]
         for name, total in zip(added, spent, strict=True)
-        if total <= room
+        if total <= most_columns
     }
     if not added:
         return Rival(0.0, 1.0, lambda problem: problem, ("", e[:0], "residual", e[:0]))

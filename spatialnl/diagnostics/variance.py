@@ -24,12 +24,12 @@ def variance_test(
     how much returns to a unit, diag(G); and any `others`. Sizes and ranks, not squares
     and levels, keep a few wild residuals from deciding it.
     """
-    room = gls.residual_share + np.zeros(len(e))
-    used = room > 1e-8
+    residual_share = gls.residual_share + np.zeros(len(e))
+    used = residual_share > 1e-8
     along = wy - feedback * gls.whitening.weigh(e, inverse=True), feedback, *others
     lag, *rest = (_ranks(values[used]) for values in along)
     basis = orthonormal(np.ones(len(lag)), lag, lag**2, *rest)[:, 1:]
-    size = np.abs(e[used]) / np.sqrt(room[used])
+    size = np.abs(e[used]) / np.sqrt(residual_share[used])
     size -= size.mean()
     statistic = len(size) * np.sum((size @ basis) ** 2) / (size @ size)
     if groups is not None:

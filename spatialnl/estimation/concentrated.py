@@ -42,8 +42,12 @@ class Parabola:
     def profile(self, rho: Any, n: float, curve: Curve) -> Array:
         """L(rho) - n/2 log(sse), with its two derivatives."""
         sse = self(rho)
-        pull = self.width * (rho - self.centre) / sse
-        own = [np.log(sse) / 2, pull, self.width / sse - 2 * pull**2]
+        half_log_slope = self.width * (rho - self.centre) / sse
+        own = [
+            np.log(sse) / 2,
+            half_log_slope,
+            self.width / sse - 2 * half_log_slope**2,
+        ]
         return curve(rho) - n * np.array(own)
 
     def best(self, n: float, curve: Curve, start: Any = 0.0) -> Any:
@@ -87,9 +91,11 @@ def climb(derivatives: Callable[[Any], Any], start: Any, curve: Curve) -> Any:
     x = np.clip(start, curve.lower(start), curve.upper)
     low, high = np.full_like(x, -np.inf), np.full_like(x, np.inf)
     for _ in range(200):
-        slope, bend = derivatives(x)
+        slope, curvature = derivatives(x)
         low, high = np.where(slope > 0, x, low), np.where(slope > 0, high, x)
-        step = slope / np.maximum(-bend, 1e-300 + 1e-3 * np.abs(slope) / curve.unit)
+        step = slope / np.maximum(
+            -curvature, 1e-300 + 1e-3 * np.abs(slope) / curve.unit
+        )
         trial = np.clip(x + step, *curve.reach(x))
         stray = (trial < low) | (trial > high)
         # A step can only stray past the far end of a bracket that has both its ends.

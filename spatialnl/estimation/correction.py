@@ -74,12 +74,12 @@ class Balanced:
 
 @dataclass(frozen=True)
 class _Tangent:
-    """The remainder's slope and bend at a point, with the errors' coefficient there."""
+    """The remainder's slope and curvature at a point, and lambda there."""
 
     at: float
     error: float
     slope: float
-    bend: float
+    curvature: float
 
 
 class WithinCurve(Curve):
@@ -96,19 +96,23 @@ class WithinCurve(Curve):
         own: bool,
         form: Balanced,
         tangent: _Tangent | None = None,
-        moves: int = 0,
+        expansions: int = 0,
     ) -> None:
         super().__init__(plain.jacobian)
         self.plain, self.gls, self.own, self.form = plain, gls, own, form
-        self.tangent, self._moves = tangent, moves
+        self.tangent, self._expansions = tangent, expansions
         self.shortfall = plain.shortfall
 
     def __call__(self, rho: Any) -> Array:
         found = self.form(rho, self.plain(rho))
         if not (t := self.tangent):
             return found
-        slope = t.slope + t.bend * (rho - t.at)
-        return found + [rho * (slope - t.bend * rho / 2), slope, t.bend + 0 * rho]
+        slope = t.slope + t.curvature * (rho - t.at)
+        return found + [
+            rho * (slope - t.curvature * rho / 2),
+            slope,
+            t.curvature + 0 * rho,
+        ]
 
     def lower(self, rho: Any) -> float:
         return self.plain.lower(rho)
@@ -125,7 +129,7 @@ class WithinCurve(Curve):
         gls = gls or self.gls
         parts = gls, self.own, self.form
         if plain := self.plain.refined(rho, std_err * self.form.share):
-            return WithinCurve(plain, *parts, self.tangent, self._moves)
+            return WithinCurve(plain, *parts, self.tangent, self._expansions)
         error = gls.errors.coefficient if gls.errors and not self.own else 0.0
         rough = gls.traces.probes or self.jacobian.probed
         close, t = (0.5 if rough else 1e-3) * min(std_err, self.unit), self.tangent
@@ -134,8 +138,8 @@ class WithinCurve(Curve):
         if t and abs(rho - t.at) < close and abs(error - t.error) < close / 10:
             return None
         tangent = _Tangent(rho, error, *self._expand(rho, gls))
-        moved = WithinCurve(self.plain, *parts, tangent, self._moves + 1)
-        if self._moves > 30:
+        moved = WithinCurve(self.plain, *parts, tangent, self._expansions + 1)
+        if self._expansions > 30:
             moved.shortfall = (
                 "The correction for the effects did not settle, as when they mark the "
                 "same groups as W links. Use coarser effects, or weights that cross "
@@ -147,7 +151,7 @@ class WithinCurve(Curve):
         here = self.jacobian.at(rho).coarse()
         step = -np.copysign(self.jacobian.step * self.unit, rho)
         uneven = self.form.is_uneven(gls)
-        beside = (
+        stepped = (
             here.moved_to(rho + step)
             if uneven
             else self.jacobian.at(rho + step).coarse()
@@ -156,7 +160,7 @@ class WithinCurve(Curve):
             self.form.remainder(
                 operator, gls.at(float(operator.slope)) if self.own else gls, 1.0
             )
-            for operator in (here, beside)
+            for operator in (here, stepped)
         ]
         return slopes[0], (slopes[1] - slopes[0]) / step
 
@@ -224,17 +228,17 @@ def corrected_logdet(
     value = form.share * logdet - form.ones * np.log1p(-np.mean(slope) * form.row_sum)
     if form.whole and not np.ndim(slope):
         return float(value)
-    # The integrand has a pole near t = 1 / pull, and is flat in -log(1 - pull t).
-    pull = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
+    # The integrand has a pole near t = 1 / radius, and is flat in -log(1 - radius t).
+    radius = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
     nodes, weights = np.polynomial.legendre.leggauss(
         2 if gls.traces.probes or jacobian.probed else 5
     )
-    end = -np.log1p(-pull)
+    end = -np.log1p(-radius)
     for v, weight in zip(end * (nodes + 1) / 2, end * weights / 2, strict=True):
-        part = -np.expm1(-v) / pull * slope
+        part = -np.expm1(-v) / radius * slope
         at = gls.at(float(part)) if own else gls
         rest = form.remainder(jacobian.at(part).coarse(1e-3), at, slope)
-        value += weight * np.exp(-v) / pull * rest
+        value += weight * np.exp(-v) / radius * rest
     return float(value)
 
 
@@ -244,8 +248,8 @@ def within_gram(lag: Operator, gls: GLSTransform, form: Balanced) -> float:
     gram = form.share * jacobian.gram_trace(float(lag.slope))
     if form.ones and gls.effects and (periods := gls.effects.periods) is not None:
         sizes = np.bincount(periods)
-        spread = lag.coarse().solve(
+        solved = lag.coarse().solve(
             jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True
         )
-        gram -= form.ones / len(sizes) * float(spread @ spread)
+        gram -= form.ones / len(sizes) * float(solved @ solved)
     return gram

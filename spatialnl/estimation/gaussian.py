@@ -224,9 +224,10 @@ class GaussianLikelihood:
         assert (errors := gls.errors) is not None
         if errors.moving_average:
             return self._moving_average(error)
-        net = gls.annihilator.remove_effects(columns(*self.parts))
+        within = gls.annihilator.remove_effects(columns(*self.parts))
         return Rows(
-            gls.whitening(net), lambda c: gls.whitening.weigh(errors.w @ (net @ c))
+            gls.whitening(within),
+            lambda c: gls.whitening.weigh(errors.w @ (within @ c)),
         )
 
     @cached_property
@@ -300,31 +301,31 @@ class GaussianLikelihood:
         return [points[i] for i in np.flatnonzero(tops)]
 
     def _differences(self, near: Optimum, error: float) -> tuple[float, float, float]:
-        """In the error parameter: the profile's slope and bend, and how rho follows."""
+        """The profile's two derivatives in the error parameter, and that of rho."""
         assert near.error_curve is not None
         step = -float(np.copysign(1e-6 * near.error_curve.unit, error))
         here, rows = self._moved(near, error)
-        beside, other_rows = self._moved(here, error + step)
-        slope, other = self._slope(here, rows), self._slope(beside, other_rows)
-        return slope, (other - slope) / step, (beside.rho - here.rho) / step
+        stepped, other_rows = self._moved(here, error + step)
+        slope, other = self._slope(here, rows), self._slope(stepped, other_rows)
+        return slope, (other - slope) / step, (stepped.rho - here.rho) / step
 
     def _climb(self, start: Optimum) -> _Peak:
         """Newton's method in the error parameter, to the nearest peak."""
         assert (curve := start.error_curve) is not None
         path, differences = [], counted(self._differences, "Newton steps")
 
-        def slope_and_bend(error: Array) -> tuple[float, float]:
+        def derivatives(error: Array) -> tuple[float, float]:
             path.append(differences(start, float(error)))
-            slope, bend, _ = path[-1]
+            slope, curvature, _ = path[-1]
             # The last steps to a bound change nothing, and their solves are slow.
             arrived = (
                 self._costly and slope * error > 0 and curve.at_bound(float(error))
             )
-            return 0.0 if arrived else slope, bend
+            return 0.0 if arrived else slope, curvature
 
-        at = self._moved(start, climb(slope_and_bend, start.error, curve))[0]
-        _, bend, rho_drift = path[-1]
-        std_err = abs(bend) ** -0.5
+        at = self._moved(start, climb(derivatives, start.error, curve))[0]
+        _, curvature, rho_drift = path[-1]
+        std_err = abs(curvature) ** -0.5
         if at.lag_curve is None:
             return _Peak(at, 0.0, std_err)
         alone = Parabola.from_r_factor(at.r).std_err(at.rho, self.n, at.lag_curve)

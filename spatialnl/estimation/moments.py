@@ -118,26 +118,26 @@ class Moments:
     def _normal_variance(self) -> Array:
         return swept_variance(self.gls.with_errors(None), self.forms)
 
-    def _spread(self, u: Array, lam: float) -> tuple[Array, float]:
+    def _joint_covariance(self, u: Array, lam: float) -> tuple[Array, float]:
         """The covariance of the coefficients and the two moments; and the scale."""
         gls, dependence = self.gls.at(lam), self.dependence
         e, z, k = gls(u), gls(self.z), self.z.shape[1]
         influence, scale = self._influence(z), e @ e / gls.df
         # Estimating the coefficients moves the moments only through endogenous columns.
-        pull = np.zeros((k, 2))
+        gradient = np.zeros((k, 2))
         if self.instruments is not None:
             centres = zip(self.forms, self._centres(gls), strict=True)
-            pull = -2 * z.T @ np.column_stack([a @ e - c * e for a, c in centres])
-        linear = np.column_stack([influence, influence @ pull])
+            gradient = -2 * z.T @ np.column_stack([a @ e - c * e for a, c in centres])
+        linear = np.column_stack([influence, influence @ gradient])
         if dependence:
             cov = dependence.meat(linear * e[:, None])
             cov[k:, k:] += self._robust_variance(e, dependence)
             return cov, scale
         own = np.column_stack([a.diagonal() for a in self.forms])
-        room = np.broadcast_to(gls.residual_share, len(e))
-        third = np.sum(e**3) / np.sum(room**3)
-        excess = (np.sum(e**4) - 3 * scale**2 * room @ room) / np.sum(room**4)
-        own = own * room[:, None]
+        share = np.broadcast_to(gls.residual_share, len(e))
+        third = np.sum(e**3) / np.sum(share**3)
+        excess = (np.sum(e**4) - 3 * scale**2 * share @ share) / np.sum(share**4)
+        own = own * share[:, None]
         skew = np.pad(third * linear.T @ own, ((0, 0), (k, 0)))
         cov = scale * linear.T @ linear + skew + skew.T
         cov[k:, k:] += scale**2 * self._normal_variance + excess * own.T @ own
@@ -159,9 +159,11 @@ class Moments:
         first = self._solve(u, np.eye(2), 0.0)[0]
         coefficients = self._coefficients(first)
         u = self.y - self.z @ coefficients
-        weights = np.linalg.pinv(self._spread(u, first)[0][k:, k:], hermitian=True)
+        weights = np.linalg.pinv(
+            self._joint_covariance(u, first)[0][k:, k:], hermitian=True
+        )
         lam, slopes, settled = self._solve(u, weights, first)
-        cov, scale = self._spread(u, lam)
+        cov, scale = self._joint_covariance(u, lam)
         weighted = np.linalg.pinv(cov[k:, k:], hermitian=True) @ slopes
         outward = np.eye(k + 1, k + 2)
         outward[k, k:] = -weighted / (slopes @ weighted)

@@ -38,8 +38,10 @@ class MovingAverage:
             e = operator.solve(self.data)
             return Rows(weigh(e), lambda c: -weigh(operator.lagged(e @ c)))
         edge = self.errors.jacobian.spectrum.upper_bound
-        room = max(min(edge, 1 / self.errors.jacobian.spectrum.radius) - abs(theta), 0)
-        if not abs(theta - self._centre) <= _REACH * room:
+        distance = max(
+            min(edge, 1 / self.errors.jacobian.spectrum.radius) - abs(theta), 0
+        )
+        if not abs(theta - self._centre) <= _REACH * distance:
             self._expand(theta)
         step, k = theta - self._centre, np.arange(_TERMS)
         slope = np.tensordot(k[1:] * step ** k[:-1], self._terms[1:], 1)

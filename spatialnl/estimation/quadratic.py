@@ -38,8 +38,8 @@ def clustered_variance(e: Array, groups: Array, forms: Sequence[Sparse]) -> Arra
     members = indicators(groups, e)
     sums = [(members.T @ a @ members).tocsr() for a in forms]
     own = np.array([part.diagonal() for part in sums])
-    spread = own - own.mean(axis=1, keepdims=True)
-    return 2 * (inner_products(sums) - own @ own.T) + spread @ spread.T
+    centred = own - own.mean(axis=1, keepdims=True)
+    return 2 * (inner_products(sums) - own @ own.T) + centred @ centred.T
 
 
 def weighted_variance(variances: Array, forms: Sequence[Sparse]) -> Array:

@@ -40,8 +40,8 @@ def predicted_effects(gls: GLSTransform, ratio: float, u: Array) -> tuple[Array,
     e = gls.whitening(u)
     if not gls.errors:
         dummies = gls.effects.sweep.dummies
-        spread = 1 + ratio * dummies.power(2).sum(axis=0)
-        return ratio * ((dummies.T @ e).T / spread).T, float(np.log(spread).sum())
+        variances = 1 + ratio * dummies.power(2).sum(axis=0)
+        return ratio * ((dummies.T @ e).T / variances).T, float(np.log(variances).sum())
     import qdldl
 
     whitened = WhitenedDummies.of(gls.effects.sweep, gls.errors.w)
@@ -88,9 +88,9 @@ class RandomEffectsLikelihood:
         ratio = np.exp(theta[0])
         if not self.gls.errors:
             within, means, mass = self._split
-            spread = 1 + ratio * mass
-            rows = np.vstack([within, means / np.sqrt(spread)[:, None]])
-            return r_factor(rows), np.log(spread).sum()
+            variances = 1 + ratio * mass
+            rows = np.vstack([within, means / np.sqrt(variances)[:, None]])
+            return r_factor(rows), np.log(variances).sum()
         gls = self.gls.at(theta[1])
         effects, logdet = predicted_effects(gls, ratio, self.data)
         left = gls.whitening(self.data - effects[self.sweep.codes[0]])
@@ -117,8 +117,10 @@ class RandomEffectsLikelihood:
     def _steps(self, theta: Array, at: Optimum) -> Array:
         if not (curve := at.error_curve):
             return np.array([10 * _STEP])
-        room = min(curve.upper - theta[1], theta[1] - curve.lower(theta[1]), curve.unit)
-        return np.array([10 * _STEP, _STEP * room + 1e-7 * curve.unit])
+        distance = min(
+            curve.upper - theta[1], theta[1] - curve.lower(theta[1]), curve.unit
+        )
+        return np.array([10 * _STEP, _STEP * distance + 1e-7 * curve.unit])
 
     def _derivatives(self, theta: Array, at: Optimum) -> tuple[Array, Array]:
         steps = self._steps(theta, at)
@@ -201,8 +203,8 @@ class RandomEffectsLikelihood:
         """Of b, rho and lambda, from the observed information with phi estimated."""
         at, theta, spatial = fit.at, fit.theta, None
         if at.lag_curve:
-            _, slope, bend = at.lag_curve(at.rho)
-            spatial = np.array([[max(-bend - 2 * slope**2 / at.ridge.df, 0)]])
+            _, slope, curvature = at.lag_curve(at.rho)
+            spatial = np.array([[max(-curvature - 2 * slope**2 / at.ridge.df, 0)]])
         given = invert_information(spatial, root=at.r[:-1, :-1] / at.scale**0.5)[0]
         given = np.pad(given, (0, len(theta) - 1))
         free = slice(int(fit.vanishes), None)

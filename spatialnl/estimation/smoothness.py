@@ -81,8 +81,8 @@ def choose_smoothness(
     def criterion(logs: Array) -> tuple[float, Array]:
         penalty = (unit * np.exp(logs)) @ member
         value, beta, scale, variances = _evaluate(r, penalty, deviance)
-        pull = penalty * (beta**2 / scale + variances)
-        return value - ranks @ logs, member @ pull - ranks
+        gradient = penalty * (beta**2 / scale + variances)
+        return value - ranks @ logs, member @ gradient - ranks
 
     # The criterion can have two dips, so each penalty is scanned before the descent.
     logs, ladder = np.full(len(groups), -4.0), np.arange(-16.0, 9.0, 2.0)

@@ -174,17 +174,17 @@ def _maximum(
     likelihood: GaussianLikelihood, groups: list[Array], dependence: Dependence | None
 ) -> tuple[Estimate, Optimum]:
     at = likelihood.fit(groups)
-    spread = GaussianCovariance(likelihood, at)
+    covariance = GaussianCovariance(likelihood, at)
     estimate = Estimate(
         at.params,
-        spread.robust(dependence) if dependence else spread.information(),
+        covariance.robust(dependence) if dependence else covariance.information(),
         at.scale,
-        "REML" if groups else "ML" if spread.spatial else "OLS",
+        "REML" if groups else "ML" if covariance.spatial else "OLS",
         options={},
         llf=likelihood.loglike(at),
         size=len(at.params) + likelihood.gls.annihilator.rank + 1,
     )
     if groups:
-        plain = spread.information() if dependence else estimate.cov
-        estimate.record_smoothing(plain, spread.precision, at.ridge.converged)
+        plain = covariance.information() if dependence else estimate.cov
+        estimate.record_smoothing(plain, covariance.precision, at.ridge.converged)
     return estimate, at

@@ -176,14 +176,14 @@ class InstrumentedModel(GaussianModel):
             cov = dependence.meat(dependence.rows(spare, e))
         plain = estimate if not self.error_name else two_stage(staged, [], None, False)
         left = staged.y - staged.z @ plain.params
-        spread = left @ left / gls.df * invert_information(root=staged.fitted)[0]
+        covariance = left @ left / gls.df * invert_information(root=staged.fitted)[0]
         return Instrumented(
             staged.first.under(dependence),
             spare.T @ e,
             cov,
             left,
             staged.z,
-            spread,
+            covariance,
             staged.gls,
             self.sample.w_error,
         )

@@ -127,6 +127,6 @@ def _inverse_diagonal(root: Sparse) -> Array:
     # Its variance given the other new units is known, and only the rest is simulated.
     total = np.zeros(len(own))
     for z in _signs(root.shape[0], 0):
-        pull = root.T @ z
-        total += np.sum((solve(pull) - pull / own[:, None]) ** 2, axis=1)
+        shock = root.T @ z
+        total += np.sum((solve(shock) - shock / own[:, None]) ** 2, axis=1)
     return 1 / own + total / _DRAWS

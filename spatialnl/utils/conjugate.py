@@ -33,13 +33,15 @@ def conjugate_gradients(
         if not (active := energy > goal).any():
             return x
         image = gram(direction)
-        bend = _dots(direction, image)
-        step = np.divide(energy, bend, np.zeros_like(energy), where=active & (bend > 0))
+        curvature = _dots(direction, image)
+        step = np.divide(
+            energy, curvature, np.zeros_like(energy), where=active & (curvature > 0)
+        )
         x += step * direction
         residual -= step * image
-        turned = precondition(residual)
-        before, energy = energy, _dots(residual, turned) * (step > 0)
-        direction = turned + direction * (energy / np.maximum(before, 1e-300))
+        preconditioned = precondition(residual)
+        before, energy = energy, _dots(residual, preconditioned) * (step > 0)
+        direction = preconditioned + direction * (energy / np.maximum(before, 1e-300))
     message = (
         "The effects could not be swept out in full, since few rows connect their "
         "levels. Absorb fewer categories, or merge their smallest levels."

@@ -45,8 +45,8 @@ class Cells:
         cause = f"{need} needs the order of time, which {name!r} does not tell"
         mend = "Give the periods as numbers, dates or an ordered pandas Categorical."
         listed = pd.unique(self.period)
-        moves = set(np.sign(np.diff(listed)))
-        if len(moves) > 1 and in_one_order(self.period, self.unit):
+        directions = set(np.sign(np.diff(listed)))
+        if len(directions) > 1 and in_one_order(self.period, self.unit):
             raise InputError(
                 f"{cause}: the rows list them as {examples(self.periods[listed], 4)}, "
                 f"but they sort as {shown}. {mend}"

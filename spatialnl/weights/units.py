@@ -190,7 +190,7 @@ def _one_row_each(
 ) -> pd.DataFrame:
     """The columns that describe the units, and so may speak of their order."""
     early, late = (data.iloc[rows].set_axis(labels) for rows in (first, last))
-    steady = [
+    time_invariant = [
         name != labels.name
         and (column.dtype.name == "geometry" or column.equals(late.iloc[:, at]))
         for at, (name, column) in enumerate(early.items())
@@ -198,12 +198,12 @@ def _one_row_each(
     if (
         align in data.columns
         and align != labels.name
-        and align not in early.loc[:, steady]
+        and align not in early.loc[:, time_invariant]
     ):
         raise InputError(
             f"align={align!r} changes within a unit, so it cannot hold the ids of W."
         )
-    return early.loc[:, steady]
+    return early.loc[:, time_invariant]
 
 
 def _column_of_ids(frame: pd.DataFrame, ids: pd.Index) -> Hashable:

@@ -205,8 +205,8 @@ class Operator(ABC):
 
     def feedback_gradient(self, directions: Array) -> Array:
         """How `feedback` moves along each column b of slopes: diag(G diag(b) G)."""
-        beside = (self.nearby(direction) for direction in directions.T)
-        found = [(moved.feedback() - self.feedback()) / step for moved, step in beside]
+        stepped = (self.nearby(direction) for direction in directions.T)
+        found = [(moved.feedback() - self.feedback()) / step for moved, step in stepped]
         return np.array(found).T
 
     def moved_to(self, slope: Array | float) -> "Operator":

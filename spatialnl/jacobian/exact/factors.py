@@ -103,13 +103,13 @@ class SparseJacobian(Jacobian):
     def gram_trace(self, rho: float) -> float:
         balance = self.spectrum.balance
         bound = self._curve.lower(rho) if rho < 0 else self._curve.upper
-        room = max(1 - rho / bound, 1e-6)
+        distance = max(1 - rho / bound, 1e-6)
         if balance is not None and np.ptp(balance) == 0:
             return -float(self._curve(rho)[2])
-        sturdy = abs(rho) * self.spectrum.radius > 0.15 and room > 1e-3
+        sturdy = abs(rho) * self.spectrum.radius > 0.15 and distance > 1e-3
         if balance is not None and sturdy and balance.max() < 10 * balance.min():
-            return self._gram_by_diagonals(rho, balance**2, 4e-4 * room)
-        return self._gram_by_squares(rho, room)
+            return self._gram_by_diagonals(rho, balance**2, 4e-4 * distance)
+        return self._gram_by_squares(rho, distance)
 
     def _gram_by_diagonals(self, rho: float, d: Array, step: float) -> float:
         """From G = (V - I) / rho, on the factors that the fit has already ordered.
@@ -127,14 +127,14 @@ class SparseJacobian(Jacobian):
         excess = -stencil / (4 * p[0] * q[0])
         return float((excess + 2 * rho * self._curve(rho)[1]) / rho**2)
 
-    def _gram_by_squares(self, rho: float, room: float) -> float:
+    def _gram_by_squares(self, rho: float, distance: float) -> float:
         """The derivative at t = 0 of log det(A'A + t W'W), with A = I - rho W."""
         w, transpose = self.matrix, self.spectrum.transpose
         gram = transpose @ w
         square = sparse.eye_array(self.n, format="csr") - rho * (w + transpose)
         pencil = Pencil(square + rho**2 * gram, gram)
         # The central difference is good to (t ||G||^2)^2 / 3, in the 2-norm.
-        t = 3e-4 * room**2 / (gram @ np.ones(self.n)).max()
+        t = 3e-4 * distance**2 / (gram @ np.ones(self.n)).max()
         return float(
             np.log(np.abs(pencil.pivots(t) / pencil.pivots(-t))).sum() / (2 * t)
         )

@@ -135,14 +135,14 @@ def _invert(
         for p in range(start[j], start[j + 1]):
             k = row[p]
             lower, upper = values[p, 0], values[p, 1]
-            below, beside = work[k, 2], work[k, 3]
+            below, right = work[k, 2], work[k, 3]
             for q in range(start[k], start[k + 1]):
                 i = row[q]
                 if lists[i, 0] == j:
                     work[i, 2] += values[q, 0] * lower
                     work[i, 3] += values[q, 1] * upper
                     below += values[q, 1] * work[i, 0]
-                    beside += values[q, 0] * work[i, 1]
+                    right += values[q, 0] * work[i, 1]
             diagonal += upper * below
-            values[p, 0], values[p, 1] = -below, -beside
+            values[p, 0], values[p, 1] = -below, -right
         pivot[j] = diagonal

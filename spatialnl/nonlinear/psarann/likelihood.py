@@ -166,22 +166,22 @@ class NetworkLikelihood:
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
         """The gradient and Hessian of `value`."""
         density, (f, e, tangent) = self.density(theta), self._pieces(theta)
-        psi, bend = density.derivatives(e)
+        psi, psi_slope = density.derivatives(e)
         gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
         gradient[:-2], gradient[-2] = -psi @ tangent, self.gls.df - e @ psi
-        hessian[:-2, :-2] = (tangent.T * bend) @ tangent
-        at, gls, pull = self.k + 1, self.gls_at(theta), psi * np.exp(-theta[-2])
+        hessian[:-2, :-2] = (tangent.T * psi_slope) @ tangent
+        at, gls, scaled_psi = self.k + 1, self.gls_at(theta), psi * np.exp(-theta[-2])
         if gls.errors:
             bent = network.tangent(self.z, self.neurons(theta), f)
-            lagged = gls.errors.w.T @ gls.whitening.weigh(pull)
+            lagged = gls.errors.w.T @ gls.whitening.weigh(scaled_psi)
             cross = lagged @ gls.annihilator.before_lagging(columns(self.linear, bent))
             hessian[-3, :-3] += cross
             hessian[:-3, -3] += cross
-        pull = gls.whitening(pull, transpose=True)
-        for block in network.curvature(self.z, self.neurons(theta), f, pull):
+        scaled_psi = gls.whitening(scaled_psi, transpose=True)
+        for block in network.curvature(self.z, self.neurons(theta), f, scaled_psi):
             hessian[at : at + len(block), at : at + len(block)] -= block
             at += len(block)
-        stretch = psi + e * bend
+        stretch = psi + e * psi_slope
         hessian[-2, :-1] = hessian[:-1, -2] = np.append(stretch @ tangent, stretch @ e)
         if isinstance(density, densities.StudentT) and self.estimated[1]:
             first, second, cross = density.shape_derivatives(e)

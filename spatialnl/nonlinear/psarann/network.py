@@ -89,8 +89,8 @@ class NetworkTrend(LinearTrend):
             slope = f * (1 - f)
             gradient: Array = np.empty((len(z), *neurons.shape))
             gradient[:, :, 0] = slope * move
-            bend = neurons[:, 0] * slope * (1 - 2 * f) * move
-            gradient[:, :, 1:] = bend[:, :, None] * z[:, None]
+            curvature = neurons[:, 0] * slope * (1 - 2 * f) * move
+            gradient[:, :, 1:] = curvature[:, :, None] * z[:, None]
             steep = (neurons[:, 0] * slope)[:, :, None]
             gradient[:, :, 1 + change.columns] += steep * change.delta[:, None]
             value, gradient = (

@@ -61,14 +61,14 @@ class Priors:
 
     def for_coefficients(self, names: list[str]) -> tuple[Array, Array]:
         """The prior mean and precision of each coefficient."""
-        mean = _spread("beta_mean", self.beta_mean, names, 0.0)
-        variance = _spread("beta_variance", self.beta_variance, names, np.inf)
+        mean = _for_each_name("beta_mean", self.beta_mean, names, 0.0)
+        variance = _for_each_name("beta_variance", self.beta_variance, names, np.inf)
         if not (np.isfinite(mean).all() and (variance > 0).all()):
             raise InputError("beta_mean must be finite, and beta_variance positive.")
         return mean, 1 / variance
 
 
-def _spread(label: str, value: Any, names: list[str], default: float) -> Array:
+def _for_each_name(label: str, value: Any, names: list[str], default: float) -> Array:
     if hasattr(value, "keys"):
         for name in value.keys():  # noqa: SIM118
             check_choice(f"A name in {label}", name, names)
@@ -112,14 +112,14 @@ def sample_posterior(
 
     def log_density(rhos: Array, logs: Array) -> Array:
         scale = np.exp(logs)
-        stiffness = np.outer(tightness, scale)
+        precision_ratio = np.outer(tightness, scale)
         misfit = (level - np.outer(rhos, tilt)) ** 2 @ (
-            tightness[:, None] / (1 + stiffness)
+            tightness[:, None] / (1 + precision_ratio)
         )
         misfit += (parabola(rhos)[:, None] + 2 * priors.scale_rate) / scale
-        misfit += (n - k + 2 * priors.scale_shape) * logs + np.log1p(stiffness).sum(
-            axis=0
-        )
+        misfit += (n - k + 2 * priors.scale_shape) * logs + np.log1p(
+            precision_ratio
+        ).sum(axis=0)
         own = curve(rhos)[0]
         if priors.shapes_rho and curve.upper < np.inf:
             spectrum = curve.jacobian.spectrum

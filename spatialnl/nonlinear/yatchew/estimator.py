@@ -48,10 +48,10 @@ class Differenced:
     delta: Array
     #: The inverse of Z'QZ plus the penalty, and that Z, which is free of any effects.
     bread: Array
-    net: Array
+    within: Array
 
 
-def _net(z: Array, differencing: Differencing, gls: GLSTransform) -> Array:
+def _within(z: Array, differencing: Differencing, gls: GLSTransform) -> Array:
     """The columns less the effects that fit their differences best."""
     if not gls.effects:
         return z
@@ -83,17 +83,17 @@ def difference(
         max(gls.annihilator.rank - 1, 0),
         None if gls.root is None else gls.root**2,
     )
-    net = gls.annihilator.remove_effects(columns(z, y))
+    within = gls.annihilator.remove_effects(columns(z, y))
     for order in orders:
         differencing = Differencing(wy, order, case_weights)
-        net = _net(net, differencing, gls)
-        r = r_factor(differencing.root(net))
+        within = _within(within, differencing, gls)
+        r = r_factor(differencing.root(within))
         variance = (1 + 0.5 / order) * r[-1, -1] ** 2 / (differencing.rows - swept)
         if best and variance > best[0]:
             break
-        best = variance, differencing, r, net[:, :-1]
+        best = variance, differencing, r, within[:, :-1]
     assert best is not None
-    _, differencing, r, net = best
+    _, differencing, r, within = best
     if not (kept := independent_columns(r[:-1, :-1])).all():
         refuse_collinear(r, names, int(kept.argmin()))
     df = differencing.rows - swept - len(kept) + sum(map(len, groups))
@@ -101,7 +101,7 @@ def difference(
     r = penalize(r, chosen.penalty)
     delta = solve_upper(r[:-1, :-1], r[:-1, -1])
     bread = invert_information(root=r[:-1, :-1])[0]
-    return Differenced(differencing, chosen, delta, bread, net)
+    return Differenced(differencing, chosen, delta, bread, within)
 
 
 class PartiallyLinear:
@@ -140,7 +140,7 @@ class PartiallyLinear:
     @cached_property
     def _own(self) -> Array:
         """The columns whose products with y are delta."""
-        return self.linear.differencing.apply(self.linear.net) @ self.linear.bread
+        return self.linear.differencing.apply(self.linear.within) @ self.linear.bread
 
     @cached_property
     def _passed(self) -> Array:
@@ -153,18 +153,18 @@ class PartiallyLinear:
         influence[:, self.z.shape[1] :] += self.smoother.weights
         return self.gls.whitening.weigh(influence, inverse=True)
 
-    def spread(self, influence: Array, dependence: Dependence | None) -> Array:
+    def covariance_of(self, influence: Array, dependence: Dependence | None) -> Array:
         """The covariance of influence'y.
 
         Its part along the instruments meets the whole error, since the controls are
         estimated, and the rest meets only the noise.
         """
         basis = self.first.basis if self.first else np.empty((len(influence), 0))
-        along, net = basis.T @ influence, self.linear.net
+        along, within = basis.T @ influence, self.linear.within
         if not dependence:
             extra = self.scale - self.variance
             return self.variance * (influence.T @ influence) + extra * (along.T @ along)
-        leverage = np.einsum("ij,ij->i", self._own, net - net.mean(axis=0))
+        leverage = np.einsum("ij,ij->i", self._own, within - within.mean(axis=0))
         pure, errors = (
             leave_one_out(e, leverage) for e in (self.pure_errors, self.errors)
         )
@@ -181,5 +181,5 @@ class PartiallyLinear:
         shrunk = (
             np.sqrt(self.variance * penalty)[:, None] * self.linear.bread @ self._passed
         )
-        cov = self.spread(self.influence(), dependence)
+        cov = self.covariance_of(self.influence(), dependence)
         return cov + np.outer(leftover, leftover) + shrunk.T @ shrunk

@@ -219,12 +219,12 @@ class YatchewSAR(SpatialModel):
         spare = first.spare(columns(self._included, first.basis @ first.scores))
         dependence = self._dependence(how, gls) if how.sandwich else None
         moments = spare - influence @ (tangent.T @ spare)
-        cov = fit.spread(moments, dependence if spare.size else None)
+        cov = fit.covariance_of(moments, dependence if spare.size else None)
         first = first.under(dependence)
         used = np.delete(np.arange(len(fit.params)), k + np.arange(len(first.names)))
         e, plain = (
             gls(self.endog) - tangent[:, used] @ fit.params[used],
-            fit.spread(influence[:, used], None),
+            fit.covariance_of(influence[:, used], None),
         )
         return Instrumented(
             first, spare.T @ e, cov, e, tangent[:, used], plain, gls, self.sample.w
