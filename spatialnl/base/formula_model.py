@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from spatialnl.base import storage, unsupported
 from spatialnl.base.estimate import Estimate
+from spatialnl.design.dialects import refuse_fixest_instruments
 from spatialnl.design.layout import Layout
 from spatialnl.design.regressors import Regressors, distinct_names
 from spatialnl.design.sample import Sample
@@ -162,6 +163,7 @@ class FormulaModel(LikelihoodModel):
             raise InputError(f"eval_env must be a number or a mapping; got {scope!r}.")
         if w is not None:
             kwargs["w"] = w
+        refuse_fixest_instruments(formula)
         source = Source(formula, as_frame(data), scope, subset)
         cls._check_arguments(source, kwargs)
         return cls(source, **kwargs)  # type: ignore

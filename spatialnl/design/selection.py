@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design import frames
-from spatialnl.design.dialects import bitwise_terms, refuse_fixest_instruments
+from spatialnl.design.dialects import bitwise_terms
 from spatialnl.design.formulas import resolve
 from spatialnl.design.layout import (
     Layout,
@@ -50,7 +50,6 @@ def select_sample(
     require_columns(data, layout.panel or (), "panel")
     require_columns(data, layout.labels, "absorb")
     formulas = [source.formula, *sides, *filter(None, [layout.endogenous])]
-    refuse_fixest_instruments(source.formula)
     used, namespace = resolve(formulas, data.columns, source.scope)
     data, lifted = _lift_vectors(data, namespace)
     used = list(dict.fromkeys([*used, *lifted, *layout.labels]))
