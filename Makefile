@@ -5,14 +5,19 @@ BIN = $(VENV)/bin
 # The dev install leaves Python to compile the modules that are used, and to keep them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs package test-oldest
+.PHONY: demo test test-slow lint docs package test-oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python -m spatialnl
 
 # One BLAS thread for each test process, since those already fill the cores.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

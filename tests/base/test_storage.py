@@ -45,6 +45,7 @@ def squash(x):
     return np.arcsinh(x / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore::spatialnl.ExtrapolationWarning")
 def test_every_model_in_a_new_process(data, tmp_path):
@@ -169,6 +170,7 @@ def jitter(x): return x + np.random.default_rng().random(len(x))
 """
 
 
+@pytest.mark.slow
 def test_own_functions_load_elsewhere_or_are_refused(columbus, tmp_path, monkeypatch):
     (home := tmp_path / "home").mkdir()
     (home / "second.py").write_text("def inner(x): return 2 * x")

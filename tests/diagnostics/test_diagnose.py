@@ -38,6 +38,7 @@ def fit(data, kind=snl.SAR):
     return kind.from_formula("y ~ x1 + x2", data, W).fit(logdet="sparse")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_flaw_is_named_and_its_false_bend_goes(flaw):
     found = [fit(flawed(flaw, seed)).diagnose(19, seed) for seed in range(20)]
@@ -46,6 +47,7 @@ def test_flaw_is_named_and_its_false_bend_goes(flaw):
     assert np.mean(left) < binomial_range(0.05, 20)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", [None, *FLAWS])
 def test_true_bend_survives(flaw):
     data = flawed(flaw, lag=lambda u: 5 + 1.8 * np.tanh((u - 10) / 2))
@@ -54,6 +56,7 @@ def test_true_bend_survives(flaw):
     assert max(map(len, str(found).splitlines())) <= 80
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialnl.SpatialWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.YatchewSAR, snl.NonlinearSAR])
 @pytest.mark.parametrize("flaw", FLAWS)
@@ -127,6 +130,7 @@ def test_published_v_with_the_control_function():
     assert_allclose(found.statistic, 20 * (res.scale / (sse / 399) - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialnl.SpatialWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.YatchewSAR, snl.NonlinearSAR])
 def test_leftover_autocorrelation_has_size_and_power(kind):

@@ -179,6 +179,7 @@ def test_the_likelihood_of_an_unbalanced_panel_is_the_trace_of_a_logarithm():
         assert_allclose(res.llf, plain + np.trace(m @ log), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, layout",
     [
@@ -219,6 +220,7 @@ def test_differencing_with_effects_is_differencing_with_dummies(smoother):
     assert np.corrcoef(res.fittedvalues, other.fittedvalues)[0, 1] > 0.999
 
 
+@pytest.mark.slow
 def test_two_periods_give_the_right_variance_and_coverage():
     w, found = lattice(10), []
     for seed in range(200):

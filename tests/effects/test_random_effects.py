@@ -93,6 +93,7 @@ def unrelated(seed, **options):
     )
 
 
+@pytest.mark.slow
 def test_clustered_errors_cover_under_serial_correlation():
     ratios = []
     for seed in range(150):
@@ -101,6 +102,7 @@ def test_clustered_errors_cover_under_serial_correlation():
     assert np.abs(np.std(ratios, axis=0) - 1).max() < 0.2
 
 
+@pytest.mark.slow
 def test_hausman_has_its_size_and_finds_correlated_effects():
     def rejects(data):
         fits = (fit(data, lattice(9), effects=e) for e in ("random", "unit"))

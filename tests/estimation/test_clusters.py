@@ -143,6 +143,7 @@ def test_weighted_likelihoods_are_at_the_dense_maximum(kind):
     assert np.abs(numeric_jacobian(loglike, params) * res.bse).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore::spatialnl.AccuracyWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.YatchewSAR, snl.NonlinearSAR])

@@ -84,6 +84,7 @@ def test_kleibergen_and_paap_by_their_own_formulas(clustered):
     assert f"{test.name} of their strength" in str(res.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -89,6 +89,7 @@ def test_conditional_strength_sees_what_the_plain_f_misses():
         res.overid_test()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, method, error",
     [(snl.SAR, "2sls", 0), (snl.SAC, "gmm", 0.4), (snl.YatchewSAR, "spline", 0)],
@@ -128,6 +129,7 @@ def test_tests_of_linearity_allow_for_the_endogenous_column():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.parametrize("missing, cov_type", [(0, "robust"), (0.15, "nonrobust")])
 def test_moments_on_a_panel_are_calibrated(missing, cov_type):
@@ -170,7 +172,7 @@ def test_the_errors_may_have_their_own_weights():
             {"endogenous": "x2 ~ z1", "formula": "y ~ x2 + I(x2**2)"},
             "2 endogenous columns",
         ),
-        ({}, r'SAR\(\.\.\., endogenous="x ~ z"\)\.fit\("2sls"\)'),
+        ({}, r'SAR\(\.\.\., endogenous="x2 ~ z1 \+ z2"\)\.fit\("2sls"\)'),
     ],
 )
 def test_bad_input_names_its_mend(arguments, message):

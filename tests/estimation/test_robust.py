@@ -69,6 +69,7 @@ def test_robust_spline_lag_solves_its_equation():
     )
 
 
+@pytest.mark.slow
 def test_lucas_placebo_bends_the_likelihood_alone():
     data, w = snl.datasets.load_lucas()
     formula = "np.log(price) ~ age + np.log(TLA) + np.log(lotsize)"

@@ -12,6 +12,7 @@ from scipy.special import expit
 import spatialnl as snl
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("misfit_allowed"),
     # It is a test itself, so among hundreds of runs a few raise it.
     pytest.mark.filterwarnings("ignore:The errors. variance changes"),

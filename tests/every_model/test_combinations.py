@@ -43,6 +43,7 @@ def test_the_table_and_these_tests_cover_everything():
     assert {o for o in known if combinations.SPELLING[o]} == {*MODEL, *FIT, "s()"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row, wanted",
     [
@@ -74,6 +75,7 @@ def test_listed_combination_fits(row, wanted, data):
         assert (curve.lower < curve.fit).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", dict.fromkeys(row.model for row in DISTINCT))
 def test_other_combinations_name_the_nearest_that_works(model, data):
     own, advice = combinations.rows_of(model), {}

@@ -172,6 +172,7 @@ def assert_agree(found, expected, tolerance):
         assert_allclose(np.asarray(found[name], float), value, 0, slack, err_msg=name)
 
 
+@pytest.mark.slow
 @every_row
 @quick
 @given(st.data(), rescaled)
@@ -182,6 +183,7 @@ def test_units_and_origins(row, drawn, spelling):
     assert_agree(found, expected, tolerance(row))
 
 
+@pytest.mark.slow
 @every_row
 @quick
 @given(st.data(), relabelled)

@@ -44,6 +44,7 @@ def _leave_no_back_end():
     snl.clear_cache()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", DISTINCT, ids=lambda row: f"{row.model}-{row.method}")
 @pytest.mark.parametrize(
     ("lowered", "share"), [(EXACT, 1e-3), (PROBED, 0.05)], ids=["exact", "probed"]

@@ -129,6 +129,7 @@ def test_gaps_are_filled_from_neighbours_and_effects(kind):
     assert (table["mean"] - data.y)[held].std() < 1.35
 
 
+@pytest.mark.slow
 @every
 def test_tests_and_diagnosis(kind):
     res = fitted(kind)
@@ -176,6 +177,7 @@ def test_maps_by_period():
         res.plot_map(geometry=places, period=1999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["v_test", "linearity_test", "moran_test"])
 def test_bootstraps_hold_their_size_under_serial_correlation(test):
     pvalues = [
@@ -201,6 +203,7 @@ def test_pooled_lm_tests_are_spregs(name):
     )
 
 
+@pytest.mark.slow
 def test_lm_tests_with_effects():
     data = frame()
     ols = smf.ols("y ~ x1 + x2", data).fit()

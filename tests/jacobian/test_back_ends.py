@@ -97,6 +97,7 @@ def test_interpreted_and_compiled_kernels_give_the_same_bits(monkeypatch):
     assert np.array_equal(*found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.6, 0.7, 0.99])
 @pytest.mark.parametrize(
     "make", [lambda: lattice(110), lambda: knn(12_000, 6)], ids=["rook", "nearest"]
@@ -154,6 +155,7 @@ def test_requests_that_cannot_fit_are_refused():
         get_jacobian(read_weights(from_nearest(scattered % 200_000)).matrix, "sparse")
 
 
+@pytest.mark.slow
 def test_small_problems_compile_nothing_and_import_is_light():
     script = """
 import sys
@@ -169,6 +171,7 @@ for kind in (snl.YatchewSAR, snl.SplineSAR, snl.PSARANN, snl.NonlinearSAR):
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_lucas_fits_in_a_gigabyte():
     script = """
 import re, pathlib, warnings
@@ -198,6 +201,7 @@ if "no compiler" in sys.argv:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["no compiler", "full", "cut short"])
 def test_approximate_back_end_survives_numba_settings(columbus, tmp_path, fault):
     settings = {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -91,6 +91,7 @@ def test_prediction_intervals_by_coarse_solves(kind, monkeypatch):
     assert_allclose(near.se_obs.mean(), exact.se_obs.mean(), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_morans_test_without_refits_agrees_with_them(monkeypatch):
     w = lattice(40)
     errors = snl.simulate(0.15, w, seed=4).to_numpy()

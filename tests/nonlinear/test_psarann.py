@@ -47,6 +47,7 @@ def test_gradient_and_hessian(dist):
     assert_allclose(hessian[used, used], numeric[used, used], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", DISTS)
 def test_expected_information_is_the_variance_of_the_score(dist):
     w = knn(40, 2)

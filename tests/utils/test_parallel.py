@@ -39,6 +39,7 @@ def expected(boston):
     return pytest.approx(answers(boston, 1), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "dask"])
 def test_workers_do_not_change_the_answer(boston, expected, backend):
     if backend != "dask":
@@ -69,6 +70,7 @@ def test_progress_is_shown_only_in_a_terminal(monkeypatch):
     assert list(map(counted(abs, "calls"), [-1, 2])) == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_interrupt_ends_an_endless_bootstrap():
     script = """
@@ -109,6 +111,7 @@ def test_blas_gets_its_threads_back_whichever_fit_ends_last():
         assert threads() == before
 
 
+@pytest.mark.slow
 def test_blas_gets_its_threads_back_after_fits_on_two_threads():
     script = """
 from concurrent.futures import ThreadPoolExecutor
@@ -127,6 +130,7 @@ with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
     subprocess.run([sys.executable, "-c", script], cwd=here, env=settings, check=True)
 
 
+@pytest.mark.slow
 def test_a_large_fit_outlives_the_main_thread():
     script = """
 import threading

@@ -97,6 +97,7 @@ def weights_for(kind, order, container):
     return CONTAINERS[container](pd.DataFrame(TRUTH[np.ix_(order, order)], ids, ids))
 
 
+@pytest.mark.slow
 @settings(max_examples=500, derandomize=True, deadline=None, database=None)
 @given(
     kind=st.sampled_from(list(IDS)),
