@@ -192,6 +192,7 @@ FIT_AND_PRINT = """
 import sys, spatialnl as snl
 if "full" in sys.argv:
     import resource
+    sys.dont_write_bytecode = True  # Python would cache its own modules cut short.
     resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
 model = snl.SAR.from_formula("CRIME ~ INC", *snl.datasets.load_columbus())
 res = model.fit(logdet="approx")
