@@ -1,11 +1,15 @@
 """The log-determinant of what fixed effects leave, which removes their bias.
 
-By Stein's lemma the score B'Me has the mean s^2 tr(diag(B') G M), not s^2
-tr(diag(B')G). For a linear lag that is minus the slope of tr(M log(I - rho W)). In a
-balanced panel this is Lee and Yu's transformed likelihood ("Estimation of spatial
-autoregressive panel data models with fixed effects"): unit effects take one period's
-log-determinant, and each time effect takes log(1 - rho). Elsewhere a remainder is added
-to that.
+The score of the lag has the mean s^2 tr(MH), not s^2 tr(H): see `feedback.py`. For a
+linear lag, tr(MH) is minus the slope of tr(M log(I - rho W)), which therefore replaces
+L(rho). In a balanced panel this is Lee and Yu's transformed likelihood ("Estimation of
+spatial autoregressive panel data models with fixed effects"): unit effects take one
+period's log-determinant, and each time effect takes log(1 - rho). Elsewhere a remainder
+is added to that.
+
+Estimates solve the corrected score. Where the slope varies by row, or M changes with
+lambda, no function has exactly that score for its gradient. The value here is then its
+integral along the straight line from zero, so likelihood ratios are approximate.
 """
 
 from dataclasses import dataclass
@@ -21,16 +25,23 @@ from spatialnl.parts.process import Process
 from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.types import Array, Sparse
 
+#: A search that settles needs a handful.
+_MOST_EXPANSIONS = 30
+
 
 @dataclass(frozen=True)
 class Balanced:
-    """Lee and Yu's form: share L(rho) - ones log(1 - rho row_sum)."""
+    """Lee and Yu's form: share L(rho) - time_effects log(1 - rho row_sum)."""
 
+    #: 1 - units / rows under unit effects, which is (T - 1) / T; else 1.
     share: float
-    ones: int
+    #: Each removes one eigenvalue `row_sum` from W.
+    time_effects: int
+    #: The sum that all rows of W share, or 0 if they differ.
     row_sum: float
-    #: Whether it leaves no remainder.
-    whole: bool
+    #: Whether a linear lag leaves no remainder: M is free of lambda, and W maps the
+    #: span of the dummies into itself.
+    exact: bool
 
     @classmethod
     def of(cls, gls: GLSTransform, w: Sparse) -> "Balanced":
@@ -38,13 +49,13 @@ class Balanced:
         effects = gls.effects
         if not (effects and gls.corrected):
             return cls(1.0, 0, 0.0, True)
-        share = 1 - effects.by_unit * effects.sweep.sizes[0] / gls.n
-        row_sum, ones = effects.row_sum(w), 0
+        share = 1 - effects.sweep.sizes[0] / gls.n if effects.by_unit else 1.0
+        row_sum, time_effects = effects.row_sum(w), 0
         if row_sum and effects.periods is not None:
-            ones = int(effects.periods.max()) + 1 - effects.by_unit
+            time_effects = int(effects.periods.max()) + 1 - int(effects.by_unit)
         return cls(
             share,
-            ones,
+            time_effects,
             row_sum or 0.0,
             gls.annihilator.is_constant and effects.closed_under(w),
         )
@@ -55,10 +66,10 @@ class Balanced:
         pole = np.array(
             [np.log(gap), -self.row_sum / gap, -((self.row_sum / gap) ** 2)]
         )
-        return self.share * plain - self.ones * pole
+        return self.share * plain - self.time_effects * pole
 
     def is_uneven(self, gls: GLSTransform) -> bool:
-        """Whether the effects take other shares of diag(G) than this form does."""
+        """Whether any row's leverage from the unit effects differs from 1 - share."""
         return bool(np.any(np.abs(self.share + gls.traces.unit_leverage - 1) > 1e-12))
 
     def remainder(
@@ -66,9 +77,15 @@ class Balanced:
     ) -> float:
         """What this form misses of the derivative, as the slope moves by `along`."""
         mean = float(np.mean(operator.slope))
+        # `within` is diag(GM). Unless leverages are uneven, diag(G) cancels below.
         diagonal = operator.feedback() if self.is_uneven(gls) else np.zeros(gls.n)
         within = gls.traces.diagonal(diagonal, operator.lagged)
-        pole = self.ones * self.row_sum * np.mean(along) / (1 - mean * self.row_sum)
+        pole = (
+            self.time_effects
+            * self.row_sum
+            * np.mean(along)
+            / (1 - mean * self.row_sum)
+        )
         return float(np.sum(along * (self.share * diagonal - within)) - pole)
 
 
@@ -77,7 +94,7 @@ class _Tangent:
     """The remainder's slope and curvature at a point, and lambda there."""
 
     at: float
-    error: float
+    lam: float
     slope: float
     curvature: float
 
@@ -85,8 +102,8 @@ class _Tangent:
 class WithinCurve(Curve):
     """`plain` corrected, with the remainder expanded about the latest estimate.
 
-    Its slope is right there, but its value is rough: `curve_value` has the whole.
-    `own` marks the curve of the errors' coefficient, which also moves F.
+    Its slope is right there, but its value is rough: `curve_value` has the true one.
+    `own` marks the curve of lambda, which also moves F and M.
     """
 
     def __init__(
@@ -128,18 +145,21 @@ class WithinCurve(Curve):
     ) -> Curve | None:
         gls = gls or self.gls
         parts = gls, self.own, self.form
+        # L enters with the weight `share`, which scales what its error does to rho.
         if plain := self.plain.refined(rho, std_err * self.form.share):
             return WithinCurve(plain, *parts, self.tangent, self._expansions)
-        error = gls.errors.coefficient if gls.errors and not self.own else 0.0
+        lam = gls.errors.coefficient if gls.errors and not self.own else 0.0
+        # The expansion stands if rho is still this close to it, in standard errors.
+        # Probed traces are too noisy for a finer rule.
         rough = gls.traces.probes or self.jacobian.probed
         close, t = (0.5 if rough else 1e-3) * min(std_err, self.unit), self.tangent
-        if self.form.whole or self.shortfall or self.at_bound(rho):
+        if self.form.exact or self.shortfall or self.at_bound(rho):
             return None
-        if t and abs(rho - t.at) < close and abs(error - t.error) < close / 10:
+        if t and abs(rho - t.at) < close and abs(lam - t.lam) < close / 10:
             return None
-        tangent = _Tangent(rho, error, *self._expand(rho, gls))
+        tangent = _Tangent(rho, lam, *self._expand(rho, gls))
         moved = WithinCurve(self.plain, *parts, tangent, self._expansions + 1)
-        if self._expansions > 30:
+        if self._expansions > _MOST_EXPANSIONS:
             moved.shortfall = (
                 "The correction for the effects did not settle, as when they mark the "
                 "same groups as W links. Use coarser effects, or weights that cross "
@@ -148,8 +168,10 @@ class WithinCurve(Curve):
         return moved
 
     def _expand(self, rho: float, gls: GLSTransform) -> tuple[float, float]:
+        """The remainder's slope, and its curvature from a step towards zero."""
         here = self.jacobian.at(rho).coarse()
         step = -np.copysign(self.jacobian.step * self.unit, rho)
+        # If diag(G) is needed, `moved_to` keeps its probes, so their noise cancels.
         uneven = self.form.is_uneven(gls)
         stepped = (
             here.moved_to(rho + step)
@@ -187,7 +209,7 @@ def is_local(*curves: Curve | None) -> bool:
 
 
 def curve_value(curve: Curve, value: float, gls: GLSTransform) -> float:
-    """Its whole value, which for a corrected curve has the remainder from 0."""
+    """Its true value, which for a corrected curve has the remainder from 0."""
     if not isinstance(curve, WithinCurve):
         return float(curve(value)[0])
     plain = float(curve.plain(value)[0])
@@ -200,6 +222,7 @@ def process_logdet(process: Process, y: Array, gls: GLSTransform) -> float:
     if errors := process.errors:
         as_lag = LagTerms.of(errors.w, LinearLag(errors.coefficient), errors.backend)
         part = _lag_logdet(as_lag, y, gls, own=True)
+        # The sign is -1 for a moving average, but a lambda out of range stays at -inf.
         value += errors.sign * part if part > -np.inf else part
     return value
 
@@ -221,35 +244,46 @@ def corrected_logdet(
     gls: GLSTransform,
     own: bool = False,
 ) -> float:
-    """tr(M log(I - diag(slope) W)), given its trace without M."""
+    """tr(M log(I - diag(slope) W)), given its trace without M.
+
+    The remainder is integrated along t * slope for t in [0, 1], by Gauss-Legendre.
+    With `own`, M moves along that path too.
+    """
     if not gls.corrects or not np.isfinite(logdet) or not np.any(slope):
         return logdet
     form = Balanced.of(gls, jacobian.matrix)
-    value = form.share * logdet - form.ones * np.log1p(-np.mean(slope) * form.row_sum)
-    if form.whole and not np.ndim(slope):
+    value = form.share * logdet - form.time_effects * np.log1p(
+        -np.mean(slope) * form.row_sum
+    )
+    if form.exact and not np.ndim(slope):
         return float(value)
-    # The integrand has a pole near t = 1 / radius, and is flat in -log(1 - radius t).
-    radius = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
+    # The integrand rises to a pole beyond t = 1, and is nearly flat in
+    # v = -log(1 - rate t). The rate is kept off 0 and 1, where that map fails.
+    rate = min(0.8 * float(np.mean(slope)) * jacobian.spectrum.radius, 0.95) or 1e-9
     nodes, weights = np.polynomial.legendre.leggauss(
         2 if gls.traces.probes or jacobian.probed else 5
     )
-    end = -np.log1p(-radius)
+    end = -np.log1p(-rate)
     for v, weight in zip(end * (nodes + 1) / 2, end * weights / 2, strict=True):
-        part = -np.expm1(-v) / radius * slope
+        part = -np.expm1(-v) / rate * slope
         at = gls.at(float(part)) if own else gls
         rest = form.remainder(jacobian.at(part).coarse(1e-3), at, slope)
-        value += weight * np.exp(-v) / radius * rest
+        value += weight * np.exp(-v) / rate * rest
     return float(value)
 
 
 def within_gram(lag: Operator, gls: GLSTransform, form: Balanced) -> float:
-    """tr(G'MGM) for a linear lag, without case weights, where `form` is whole."""
+    """tr(G'MGM) for a linear lag, without case weights, where `form` is exact."""
     jacobian = lag.jacobian
     gram = form.share * jacobian.gram_trace(float(lag.slope))
-    if form.ones and gls.effects and (periods := gls.effects.periods) is not None:
+    if (
+        form.time_effects
+        and gls.effects
+        and (periods := gls.effects.periods) is not None
+    ):
         sizes = np.bincount(periods)
         solved = lag.coarse().solve(
             jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True
         )
-        gram -= form.ones / len(sizes) * float(solved @ solved)
+        gram -= form.time_effects / len(sizes) * float(solved @ solved)
     return gram

@@ -15,7 +15,7 @@ def trace_products(feedback: Feedback, value: float, curve: Curve) -> Products:
     """Those of a linear lag or of the errors: by their curve, if it is the only one."""
     gls = feedback.gls
     form = Balanced.of(gls, curve.jacobian.matrix)
-    if feedback.of_errors or gls.root is not None or not form.whole:
+    if feedback.of_errors or gls.root is not None or not form.exact:
         return feedback.products()
     gram = within_gram(curve.jacobian.at(value), gls, form)
     square = np.array([[-curve(value)[2]]])

@@ -1,18 +1,19 @@
 """The lag's estimating equation, and the traces in its covariance.
 
-A coefficient of the lag has the regressor z = b(Ay), which depends on the errors
-through y. With K the spatial multiplier, F the whitening and M the annihilator,
+A coefficient of the lag has the regressor z = b(Ay), which depends on the whitened
+errors v = Fu through y. With K the spatial multiplier, its derivative in them is
 
-    F z = H e + (a part free of e),    H = F diag(b') A K F^-1.
+    H = d(Fz) / dv' = F diag(b') A K F^-1.
 
-So its score z'F'Me holds the quadratic form e'MHe, whose mean is s^2 tr(MH). Taking
-that away gives the one estimating equation of every likelihood here:
+By Stein's lemma the score z'F'Mv then has the mean s^2 tr(MH) under normal errors; for
+a linear lag, under any errors of equal variance. Taking that away gives the estimating
+equation of every Gaussian likelihood here, with e = Mv:
 
     z'F'Me = s^2 tr(MH).
 
-The errors' own parameter has H = W (I - lambda W)^-1, or minus that for a moving
-average. See Lee, "Asymptotic distributions of quasi-maximum likelihood estimators for
-spatial autoregressive models", for the variance of such forms.
+The errors' own parameter has H = W (I - lambda W)^-1, or minus that for the moving
+average u = (I - lambda W) v. For the variance of such scores see Lee, "Asymptotic
+distributions of quasi-maximum likelihood estimators for spatial autoregressive models".
 """
 
 from collections.abc import Callable
@@ -115,18 +116,23 @@ class Feedback:
 
     @cached_property
     def diagonals(self) -> Array:
-        """The same for every parameter. Without F they would be diag(MH)."""
+        """The same for every parameter. Without spatial errors they are diag(HM)."""
         if not self.of_errors:
             return self.lag_diagonals
         return np.column_stack([self.lag_diagonals, self.of_errors.diagonals])
 
     @cached_property
     def own(self) -> Array:
-        """diag(MH): how far each unit's own error is in its regressors."""
+        """diag(HM): how far each unit's own error is in its regressors.
+
+        It stands for diag(MHM) too, from which it differs by terms of the order of the
+        effects' leverage.
+        """
         errors, derivative = self.gls.errors, self.derivative
         if not (errors and self.of_errors) or self._commutes_with_errors:
             return self.diagonals
-        # F all but commutes with the rest, so only the difference is probed.
+        # `diagonals` is what it would be if F commuted with diag(b') G. The difference
+        # is small while the slope is smooth, so a few probes do for it.
         own = self.diagonals.copy()
         for z in probes(self.gls.n, columns=4):
             inside = self._by_coefficient(derivative.lagged(errors.colour(z)))
@@ -140,22 +146,24 @@ class Feedback:
     def _commutes_with_errors(self) -> bool:
         """Whether the lag is rho times the errors' own W."""
         errors, derivative = self.gls.errors, self.derivative
-        same = [a is (errors and errors.w) for a in derivative.operators] == [True]
-        return same and len(derivative.basis_slopes[0]) == 1
+        if not errors or len(derivative.operators) != 1:
+            return False
+        constant_slope = len(derivative.basis_slopes[0]) == 1
+        return constant_slope and derivative.operators[0] is errors.w
 
     def _annihilate(self, z: Array) -> Array:
         return self.gls.annihilator(z) if self.gls.corrected else z
 
-    def products(self, weights: Array | None = None) -> Products:
-        """By probes. With `weights` in D, each H stands between two roots of D."""
-        root = 1.0 if weights is None else np.sqrt(weights)[:, None]
+    def products(self, variances: Array | None = None) -> Products:
+        """By probes. With `variances` d, each MHM is scaled by d^1/2 on both sides."""
+        sd = 1.0 if variances is None else np.sqrt(variances)[:, None]
 
         def flattened(images: Array) -> Array:
-            return np.array([(root * self._annihilate(x)).ravel() for x in images])
+            return np.array([(sd * self._annihilate(x)).ravel() for x in images])
 
         square = gram = curvature = np.zeros(())
         for z in probes(self.gls.n, rows=100_000):
-            z = self._annihilate(root * z)
+            z = self._annihilate(sd * z)
             h_z, ht_z = self.forward(z), self.back(z)
             forward, back = flattened(h_z), flattened(ht_z)
             square = square + forward @ back.T
@@ -165,14 +173,14 @@ class Feedback:
         curvature = curvature if self.gls.corrects else square
         return Products(_symmetric(square), gram, _symmetric(curvature))
 
-    def diagonal_gradient(self, weights: Array | None = None) -> Array:
+    def diagonal_gradient(self, variances: Array | None = None) -> Array:
         """For one term: diag(G diag(b') G) for each coefficient, less the effects'.
 
-        That is the derivative of diag(G) in it. Any `weights` multiply b'.
+        That is the derivative of diag(G) in it. Any `variances` multiply b'.
         """
         assert isinstance(self.derivative, OneTermDerivative)
         g, (slopes,) = self.derivative.multiplier, self.derivative.basis_slopes
-        slopes = slopes if weights is None else slopes * weights[:, None]
+        slopes = slopes if variances is None else slopes * variances[:, None]
         slopes = np.broadcast_to(slopes, (self.gls.n, slopes.shape[1]))
         found = []
         for b, diagonal in zip(slopes.T, g.feedback_gradient(slopes).T, strict=True):
@@ -183,18 +191,19 @@ class Feedback:
             found.append(self._less_effects(diagonal, product))
         return np.array(found).T
 
-    def pairs(self, weights: Array) -> Array:
+    def pairs(self, variances: Array) -> Array:
         """The sum over i != k of H_ik H_ki d_i d_k, for each two parameters.
 
         With d as e^2 / s^2, it is the covariance of different units' scores, which an
-        outer product misses.
+        outer product misses. Negative eigenvalues are dropped, which can only widen the
+        standard errors.
         """
-        weights = weights / self.gls.hc2_divisor
-        d, one_term = weights[:, None], isinstance(self.derivative, OneTermDerivative)
+        variances = variances / self.gls.hc2_divisor
+        d, one_term = variances[:, None], isinstance(self.derivative, OneTermDerivative)
         if self.of_errors or self.gls.corrects or not one_term:
-            whole = self.products(weights).square
+            whole = self.products(variances).square
         else:
-            whole = self.diagonal_gradient(weights).T @ (
+            whole = self.diagonal_gradient(variances).T @ (
                 d * self.derivative.basis_slopes[0]
             )
         own = d * self.own
@@ -203,7 +212,7 @@ class Feedback:
     def cluster_pairs(
         self, e: Array, groups: Array, scores: Array | None = None
     ) -> Array:
-        """`pairs` for clusters, from residuals over s and their `scores`, if others."""
+        """`pairs` for clusters. `e` is over s, and is the default for `scores`."""
         scores = e if scores is None else scores
         right, left = indicators(groups, e), indicators(groups, scores)
         count, whole, own = right.shape[1], np.zeros(()), np.zeros(())
@@ -216,6 +225,8 @@ class Feedback:
             own = own + np.sum(forward * z, axis=2)
         if count > thresholds.EXACT_ROWS:
             # Probes give no diagonal, so each cluster's own term is that of its rows.
+            # That leaves out e_i H_ik e_k for two rows of one cluster, which is small:
+            # a likelihood refuses clusters that hold neighbours.
             variances = e * scores / self.gls.hc2_divisor
             own = (indicators(groups, variances).T @ self.own).T
         return positive_part(whole - own @ own.T)

@@ -108,7 +108,7 @@ class GaussianCovariance:
     def _curvature(self) -> Array:
         """What the determinants add to the Hessian: tr(MHH), less the scale's share."""
         value, curve, _ = self.spatial[0]
-        whole = Balanced.of(self.gls, curve.jacobian.matrix).whole
+        whole = Balanced.of(self.gls, curve.jacobian.matrix).exact
         if len(self.spatial) == 1 and (whole or self.lag):
             return -curve(value)[2] - self._through_scale
         return self._products.curvature - self._through_scale

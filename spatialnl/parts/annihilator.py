@@ -1,6 +1,7 @@
 """M, the annihilator of the fixed effects: the within transformation, after whitening.
 
-With D the effects' dummies, M = I - P, and P = FD (D'F'FD)^- D'F' projects on FD.
+With Z the effects' dummies, M = I - P, and P = FZ (Z'F'FZ)^- Z'F' projects on FZ.
+Moving-average errors do not combine with effects.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ class Annihilator:
 
     effects: Effects | None
     whitening: Whitening
-    #: FD, where spatial errors give it another span than that of D.
+    #: FZ, where spatial errors give it another span than that of Z.
     dummies: WhitenedDummies | None
 
     @property
@@ -44,22 +45,22 @@ class Annihilator:
         return e - self.dummies.times(self.lam, self.dummies.coefficients(self.lam, e))
 
     def coefficients(self, u: Array) -> Array:
-        """The effects a that fit the disturbances best: they minimise |F(u - Da)|."""
+        """The effects a that fit the disturbances best: they minimise |F(u - Za)|."""
         assert self.effects is not None
         if self.dummies is not None:
             return self.dummies.coefficients(self.lam, self.whitening(u))
         if self.whitening.errors:
-            # F^-1 P F u is Da, from which the sweep reads a.
+            # F^-1 P F u is Za, from which the sweep reads a.
             e = self.whitening(u)
             u = self.whitening.inverse(e - self(e))
         return self.effects.sweep.coefficients(self.whitening.weigh(u))
 
     def remove_effects(self, u: Array) -> Array:
-        """u - Da, which is not whitened."""
+        """u - Za, which is not whitened."""
         if not self.effects:
             return u
         return u - effects_at(self.coefficients(u), self.effects.positions(None))
 
     def before_lagging(self, u: Array) -> Array:
-        """u - Da, for use in MFW(u - Da). Where M is constant, u itself will do."""
+        """u - Za, for use in M diag(root) W(u - Za). Where M is constant, u will do."""
         return u if self.is_constant else self.remove_effects(u)

@@ -18,6 +18,9 @@ from spatialnl.parts.traces import Traces
 from spatialnl.parts.whitening import Whitening
 from spatialnl.utils.types import Array
 
+#: A row that is alone in its level has a share of 0, and a residual of 0.
+_LEAST_SHARE = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class GLSTransform:
@@ -60,7 +63,10 @@ class GLSTransform:
         return without_rounding(self.annihilator(e), e) if self.effects else e
 
     def error_regressor(self, u: Array) -> Array:
-        """-de / d lambda, which is to lambda what Wy is to rho."""
+        """-M de / d lambda, which is to lambda what Wy is to rho.
+
+        The rest of the derivative lies among the dummies, so e is orthogonal to it.
+        """
         assert self.errors is not None
         lagged = self.errors.regressor(self.annihilator.before_lagging(u))
         return self.annihilator(self.whitening.weigh(lagged))
@@ -92,7 +98,10 @@ class GLSTransform:
 
     @property
     def residual_share(self) -> Array | float:
-        """Var(e_i) / s^2 as the likelihood counts it: diag(M), or 1 - leverage."""
+        """Var(e_i) / s^2 as the likelihood counts it: diag(M), or 1 - leverage.
+
+        Where M changes with lambda, its diagonal at lambda = 0 stands in.
+        """
         if self.effects and self.corrected:
             return self.effects.sweep.residual_share
         return 1.0
@@ -100,9 +109,12 @@ class GLSTransform:
     @property
     def hc2_divisor(self) -> Array:
         """`residual_share` kept from zero. e_i^2 over it estimates a row's variance."""
-        return np.maximum(self.residual_share, 0.01)
+        return np.maximum(self.residual_share, _LEAST_SHARE)
 
     @property
     def log_weights(self) -> float:
-        """What the case weights add to the log-likelihood."""
+        """What the case weights add to the log-likelihood.
+
+        The sum of their logs is scaled by df / n, so that their level does not matter.
+        """
         return 0.0 if self.root is None else self.df * float(np.log(self.root).mean())

@@ -9,8 +9,10 @@ P, the projection on the effects, is never formed. It is split in two:
   (Hutchinson, "A stochastic estimator of the trace of the influence matrix for
   Laplacian smoothing splines").
 
-Where spatial errors change M, the split does not hold. The q are then a basis of all of
-P; or, if that is too large, probes of all of P less those of its first category.
+Where spatial errors change M, the q are a basis of all of P. If that is too large, P1
+serves as a control variate: tr(PA) = tr(P1 A) + tr((P - P1) A), and only the second
+term is probed. P1 projects on the unwhitened dummies of the "first category", which is
+the units in a panel.
 """
 
 from collections.abc import Callable, Iterator
@@ -63,7 +65,8 @@ class Traces:
         small = rank <= 2 * _BATCH or n * rank <= thresholds.EXACT_TRACE_CELLS
         if self.annihilator.is_constant and sweep.direct and small:
             return 0
-        # The probes' variance grows with the rank, and the score's own with n.
+        # The probes' variance grows with the rank, and the score's own with n. The
+        # count holds their ratio down, within 32 to 256 probes.
         batches = np.ceil((32 * rank + 20_000) / n)
         return _BATCH * int(np.clip(batches, 2, 16))
 

@@ -3,10 +3,12 @@
     l = log det(I - diag(f'(Wy)) W) + log det F - n/2 log(s^2) - e'e / (2 s^2),
     e = M F (y - X b - B theta),    B = the spline basis at Wy.
 
+With fixed effects, n becomes tr(M) and the log-determinants are corrected for them.
+
 f is written in the B-spline weights c of its slope. The slope then lies between the
-least and the greatest c, so a box on c keeps the lag a contraction: the equilibrium is
-unique and stable. theta holds the first c and then the steps between them. Steps of
-zero are the linear SAR, and the penalty is on the steps.
+least and the greatest c. As W is non-negative, a box on c keeps the lag a contraction:
+the equilibrium is unique and stable. theta holds the first c and then the steps between
+them. Steps of zero are the linear SAR, and the penalty is on the steps.
 
 The parameters are b, and then the "spatial" ones: theta and any lambda. The likelihood
 is least squares plus the log-determinants, and only those need the back end.
@@ -28,17 +30,22 @@ from spatialnl.parts.lags import SplineLag, cubic_knots
 from spatialnl.utils.linalg import columns, r_factor, solve_upper, upper_factor
 from spatialnl.utils.types import Array
 
+#: Probes are kept while the slope retains this share of its distance from instability.
+_KEEP_PROBES = 0.7
+
 
 def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
     """Knots, and the map from slope weights to the B-spline weights of f.
 
     The level makes mean(f) = mean(f') mean(Wy) if `centred`, and f(0) = 0 if not.
-    Either way equal weights give f(u) = rho u.
+    Either way equal weights give f(u) = rho u. A model is centred if a constant or
+    effects can take up the level.
     """
     knots = cubic_knots(wy, size - 2)
+    # Successive weights of a cubic spline differ by c_i (t_(i+4) - t_(i+1)) / 3.
     rises = (knots[4:-1] - knots[1:-4]) / 3
     basis = np.tri(len(rises) + 1, len(rises), -1) * rises
-    raw = SplineLag(knots, basis, rises, rises)
+    raw = SplineLag(knots, basis, coefficients=np.zeros(size), index=np.arange(size))
     if not centred:
         return knots, basis - raw.value_gradient(np.zeros(1))
     level = raw.value_gradient(wy).mean(axis=0)
@@ -73,7 +80,7 @@ class SplineLagData:
             return self.jacobian.at(slope)
         bound = self.jacobian.spectrum.upper_bound
         margin = bound - np.abs(slope).max()
-        if last and margin > 0.7 * (bound - np.abs(last.slope).max()):
+        if last and margin > _KEEP_PROBES * (bound - np.abs(last.slope).max()):
             return last.moved_to(slope)
         self._probed = self.jacobian.at(slope).coarse()
         return self._probed
@@ -168,8 +175,9 @@ class Point:
     def information_correction(self, diagonal_gradient: Array) -> Array:
         """Their information less Z'Z / s^2: tr(M H_j H_k) for each two of theta.
 
-        `diagonal_gradient` is that of `feedback`. It is costly, so the solver may pass
-        one from a point nearby.
+        Column j of `diagonal_gradient` is tr(M H_j)'s gradient in each row's slope.
+        It is costly, so the solver may pass one from a point nearby. With effects the
+        product is not quite symmetric, and its symmetric part is kept.
         """
         of_theta = diagonal_gradient.T @ self.data.basis_slopes
         if not self.error_curve:
@@ -177,9 +185,10 @@ class Point:
         return self._with_lambda(of_theta, -self.error_curve(self.params[-1])[2])
 
     def _with_lambda(self, of_theta: Array, of_lambda: float) -> Array:
-        """Both blocks, and their cross term e'F W B / s^2, as lambda multiplies B in e.
+        """Both blocks, and their cross term e' diag(root) W B / s^2.
 
-        B is taken net of X, since b follows theta.
+        B is taken net of X, since b follows theta. The like term for b, e'WX / s^2,
+        has a mean of zero and is left out, as is any change of tr(MH) with lambda.
         """
         assert self.gls.errors is not None
         data, k, r = self.data, self.data.k, self.r
@@ -191,13 +200,18 @@ class Point:
         return both
 
     def information(self, diagonal_gradient: Array, axes: Array) -> Array:
-        """The observed information along `axes`, with the variance concentrated out."""
+        """The observed information along `axes`, with the variance concentrated out.
+
+        That takes away 2 g g' / df, with g the `score_correction`. It holds at an
+        optimum within the box, and the model warns of one on its edge.
+        """
         traces = self.score_correction()
         through_scale = 2 * np.outer(traces, traces) / self.gls.df
         correction = self.information_correction(diagonal_gradient) - through_scale
         return self._least_squares_plus(correction, axes)
 
     def _least_squares_plus(self, correction: Array, axes: Array) -> Array:
+        # `axes` leave the spatial parameters as they are, and so the correction too.
         root = self.r[:-1, :-1] @ axes
         return root.T @ root / self.scale + np.pad(correction, (self.data.k, 0))
 
@@ -206,9 +220,9 @@ class Point:
 
         With b profiled out, the spatial parameters p have the normal equations
 
-            (R'R + s^2 C) p = R't + s^2 (c + C p0),
+            (R'R + s^2 C) p = R't + s^2 (g + C p0),
 
-        where R and t are their blocks of `r`, c and C are the corrections to the score
+        where R and t are their blocks of `r`, g and C are the corrections to the score
         and the information, and p0 is this point.
         """
         r, block = self.r.copy(), slice(self.data.k, -1)

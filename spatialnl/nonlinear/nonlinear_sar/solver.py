@@ -2,7 +2,8 @@
 
 Each step writes the likelihood's quadratic model as a regression, chooses the penalties
 for that regression by REML, and solves it within the box of stable slopes. This is Gu's
-performance iteration ("Cross-validating non-Gaussian data").
+performance iteration ("Cross-validating non-Gaussian data"). The penalties change from
+step to step, so there is no one objective for a line search; steps are damped instead.
 
 Regressions are held as the R factor of [Z, t]. Its rows and columns are b, the spatial
 parameters, and last the response.
@@ -37,6 +38,8 @@ SLOPE_LIMIT = 0.999
 _DRIFT, _FINAL_DRIFT = 0.3, 0.02
 #: The penalties are then held, since REML could hop between two minima for ever.
 _STEPS_WITH_REML = 20
+#: The last step's length in standard errors; and that where the traces are probed.
+_TOLERANCE, _APPROX_TOLERANCE = 1e-6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,8 @@ class Solver:
     def solve(self, at: Point, maxiter: int) -> Solution:
         """Step until a step is shorter than a tolerance, in standard errors."""
         spatial = slice(self.data.k, -1)
-        tolerance = 0.02 if self.data.jacobian.name == "approx" else 1e-6
+        approximate = self.data.jacobian.name == "approx"
+        tolerance = _APPROX_TOLERANCE if approximate else _TOLERANCE
         hessian_at, gradient = at, at.feedback.diagonal_gradient()
         length, damping = np.inf, 1.0
         for count in progress(range(maxiter), maxiter, "Newton steps"):
@@ -105,7 +109,8 @@ class Solver:
             previous = length
             length = np.linalg.norm(r[spatial, spatial] @ step) / np.sqrt(at.scale)
             if count > 3:
-                # Steps that grow are a sign of cycling.
+                # After the first few, steps that grow are a sign of cycling. The
+                # damping halves at once, and recovers more slowly.
                 growing = length > previous
                 damping = max(damping / 2, 0.2) if growing else min(1.3 * damping, 1)
             at = self._advance(at, r, step, damping, chosen.penalty)
@@ -118,7 +123,11 @@ class Solver:
         return Solution(at, gradient, working, chosen, converged)
 
     def solve_robustly(self, at: Point, maxiter: int) -> Solution:
-        """The same for the robust equation; twice, to update `whitening_offset`."""
+        """The same for the equation of `robust.py`, which allows unequal variances.
+
+        A search holds the small part of diag(H) that spatial errors add. A second one
+        starts from that part at the first solution.
+        """
         found = self.solve(RobustPoint.like(at), maxiter)
         if at.gls.errors:
             found = self.solve(RobustPoint.like(found.at), maxiter)
@@ -163,7 +172,8 @@ class Solver:
         k, spatial = self.data.k, at.spatial + damping * step
         beta = solve_upper(r[:k, :k], r[:k, -1] - r[:k, k:-1] @ spatial)
         params = np.append(beta, spatial)
-        # The penalty is that of the whole step: one that just grew would swamp s^2.
+        # After REML raises a penalty, the damped theta is not yet shrunk and would
+        # inflate s^2. So the penalty is taken at the theta of the whole step.
         whole_step = np.append(beta, at.spatial + step)
         scale = (at.sse(params) + penalty @ whole_step**2) / at.gls.df
         curve = at.error_curve
@@ -178,11 +188,12 @@ class Solver:
     ) -> tuple[Array, Array, bool]:
         """The covariance to report; that at the chosen penalty; and if that is regular.
 
-        With information I and penalty P / s^2, a penalty gives V = (I + P)^-1, or the
-        sandwich V (meat + P) V. A weak nonlinearity is often shrunk to nothing, so
-        bands that took f's penalty as known would be too narrow. The first covariance
-        is therefore the mean, over plausible penalties, of V plus the squared shift in
-        the estimates.
+        With information J and a penalty's precision S, the covariance is
+        V = (J + S)^-1, or the sandwich V (meat + S) V. It is regular if J + S is
+        positive definite. A weak nonlinearity is often shrunk to nothing, so bands that
+        took f's penalty as known would be too narrow. The first covariance is therefore
+        the mean of V plus the squared shift in the estimates, over penalties weighted
+        by their REML likelihood.
         """
         at, chosen, k = found.at, found.smoothness.penalty, self.data.k
         # Along these axes X is orthonormal, so collinear columns cost no digits.
