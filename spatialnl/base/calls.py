@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -181,8 +182,10 @@ def _keywords(given: Options, taken: Any) -> list[str]:
 
 def _smooths_in(formula: Any) -> dict[str, list[str]]:
     """Each ``s()`` factor of a formula, with the code of its variables."""
-    found = {}
-    for term in parse(formula).rhs_termlist if isinstance(formula, str) else ():
+    found: dict[str, list[str]] = {}
+    if not isinstance(formula, str) or not re.search(r"\bs\s*\(", formula):
+        return found
+    for term in parse(formula).rhs_termlist:
         for factor in (f for f in term.factors if f.code.startswith("s(")):
             node = ast.parse(factor.code, mode="eval").body
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):

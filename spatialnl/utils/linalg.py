@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spatialnl import thresholds
 from spatialnl.utils.types import Array
@@ -32,6 +33,12 @@ def upper_factor(x: Array) -> Array:
     return np.asarray(np.linalg.qr(x, mode="r"))
 
 
+def _tall_factor(block: Array) -> Array:
+    """`upper_factor` by LAPACK's recursive QR, which is quicker on a tall block."""
+    factors = lapack.dgeqrt(min(*block.shape, 16), block, overwrite_a=True)[0]
+    return np.triu(factors[: block.shape[1]])
+
+
 def r_factor(*parts: Array) -> Array:
     """The square R of the QR factors of `parts` side by side.
 
@@ -42,7 +49,7 @@ def r_factor(*parts: Array) -> Array:
         return np.empty((0, 0))
     starts = range(0, len(parts[0]), 2048)
     blocks = (columns(*(part[at : at + 2048] for part in parts)) for at in starts)
-    factors = [upper_factor(block) for block in blocks]
+    factors = [_tall_factor(block) for block in blocks]
     r = factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
     return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
 
