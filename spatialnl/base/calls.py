@@ -70,7 +70,7 @@ class Call:
             "random": effects == "random",
             "absorbed": given.get("absorb") is not None,
             "case weights": given.get("weights") is not None,
-            "Durbin terms": np.any(given.get("durbin")),
+            "Durbin terms": any(np.ravel(given.get("durbin", False)).tolist()),
             "s()": any(map(_smooths_in, [self.formula, given.get("durbin")])),
             "endogenous": given.get("endogenous") is not None,
             "neurons": np.any(given.get("neurons")),
