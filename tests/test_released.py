@@ -8,7 +8,8 @@ import released
 from helpers import reference
 from numpy.testing import assert_allclose
 
-FIRST, SECOND, THIRD = COMMITS = "d955b24", "aab72f9", "f0bbc7c"
+COMMITS = "d955b24", "aab72f9", "f0bbc7c", "b5d9c13"
+FIRST = COMMITS[0]
 RELEASES = {commit: reference(f"released_{commit}") for commit in COMMITS}
 fits = cache(released.fits)
 _SPREAD = {"bse", "terms", "impact intervals"}
@@ -45,7 +46,7 @@ def test_signatures_only_grow(commit):
 @pytest.mark.filterwarnings("ignore:The errors. variance changes")
 @pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 @pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning")
-@pytest.mark.parametrize("name", RELEASES[THIRD]["numbers"])
+@pytest.mark.parametrize("name", RELEASES[COMMITS[-1]]["numbers"])
 def test_numbers_stay(name):
     found = released.numbers(fits()[name]())
     for commit, release in RELEASES.items():
