@@ -31,7 +31,12 @@ FIT = {
     "robust": {"cov_type": "robust"},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}},
     "Conley": {"cov_type": "conley"},
+    "Driscoll-Kraay": {"cov_type": "driscoll-kraay"},
 }
+POOLED = {"panel": ("unit", "year"), "effects": None}
+#: Options that need a panel of more than two periods, and the W of such a one.
+IN_TIME = frozenset(["Driscoll-Kraay"])
+LONG_W = lattice(6)
 ALTERNATIVES = [
     ["Durbin terms"],
     ["s()"],
@@ -59,6 +64,38 @@ def combination_data():
     )
 
 
+@cache
+def long_data(periods=20):
+    """The same columns for fewer units. y is static, which every option nests."""
+    rng, n = np.random.default_rng(0), LONG_W.shape[0]
+    stacked = sparse.block_diag([LONG_W] * periods, "csr")
+    year, unit = np.divmod(np.arange(n * periods), n)
+    errors = rng.normal(0, 0.5, len(unit)) + rng.normal(0, 0.3, n)[unit]
+    found = sample(stacked, 0.4, lambda d: d.x1 + 3 * np.tanh(2 * d.x2), errors=errors)
+    return found.assign(
+        z=found.x1 + rng.normal(0, 0.3, len(unit)),
+        year=year,
+        unit=unit,
+        size=rng.uniform(1, 2, len(unit)),
+    )
+
+
+def data_for(wanted):
+    return long_data() if wanted & IN_TIME else combination_data()
+
+
+def w_for(wanted):
+    if wanted & IN_TIME:
+        return LONG_W
+    return W if wanted & {"fixed", "random"} else STACKED
+
+
+def model_arguments(model, wanted):
+    arguments = {"neurons": 0} if model == "PSARANN" else {}
+    arguments |= POOLED if wanted & IN_TIME else {}
+    return arguments | {k: v for o in MODEL if o in wanted for k, v in MODEL[o].items()}
+
+
 def requests():
     asked = itertools.product(*([None, *options] for options in ALTERNATIVES))
     return [frozenset(options) - {None} for options in asked]
@@ -77,12 +114,10 @@ def covering(row):
         left = {wanted: some - left[best] for wanted, some in left.items()}
 
 
-def fit(model, method, wanted, data):
-    arguments = {"neurons": 0} if model == "PSARANN" else {}
-    arguments |= {k: v for o in wanted for k, v in MODEL.get(o, {}).items()}
+def fit(model, method, wanted):
+    arguments, data, w = model_arguments(model, wanted), data_for(wanted), w_for(wanted)
     settings = {k: v for o in wanted for k, v in FIT.get(o, {}).items()}
     settings |= {"starts": 2} if model == "PSARANN" else {}
     formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
-    w = W if "panel" in arguments else STACKED
     built = getattr(snl, model).from_formula(formula, data, w, **arguments)
     return built.fit(**settings, **({"method": method} if method else {}))

@@ -28,7 +28,9 @@ _ARGUMENTS = {
     "Laplace": ["dist"],
     "autoregressive": ["spatial_errors"],
     "case weights": ["weights"],
-    **dict.fromkeys(["robust", "cluster", "Conley"], ["cov_type", "cov_kwds"]),
+    **dict.fromkeys(
+        ["robust", "cluster", "Conley", "Driscoll-Kraay"], ["cov_type", "cov_kwds"]
+    ),
 }
 
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design.sample import Sample
+from spatialnl.design.sweep import is_nested
 from spatialnl.estimation.distances import KERNELS
+from spatialnl.estimation.driscoll_kraay import default_lags
 from spatialnl.exceptions import InputError
 from spatialnl.inputs.labels import read_labels
 from spatialnl.inputs.points import geometry_of, read_points
@@ -25,6 +27,7 @@ from spatialnl.utils.types import Array, Options
 _KEYS = {
     "cluster": ["groups"],
     "conley": ["cutoff", "k", "coords", "geometry", "spherical", "kernel", "lags"],
+    **dict.fromkeys(["driscoll-kraay", "hac-groupsum"], ["maxlags", "lags", "time"]),
 }
 
 
@@ -35,10 +38,13 @@ def read_cov_kwds(sample: Sample, cov_type: str, given: Any) -> Options | None:
     given = dict(given or {})
     if given and cov_type not in _KEYS:
         raise InputError(
-            f'cov_kwds goes with cov_type="cluster" or "conley"; got {cov_type!r}.'
+            'cov_kwds goes with cov_type="cluster", "conley" or "driscoll-kraay"; got '
+            f"{cov_type!r}."
         )
     for key in given:
         check_choice(f"A key of cov_kwds for {cov_type!r}", key, _KEYS[cov_type])
+    if COVARIANCES[cov_type] == "Driscoll-Kraay":
+        return _read_lags(sample, given)
     by_unit = sample.effects and sample.effects.by_unit
     # Demeaning a short series correlates its residuals, which spoils a plain sandwich.
     if cov_type == "cluster" or (by_unit and COVARIANCES[cov_type] == "robust"):
@@ -52,6 +58,8 @@ def as_given(kept: Options | None) -> Options:
         return {"groups": kept["groups"].squeeze().copy()}
     if not kept:
         return {}
+    if "maxlags" in kept:
+        return {"maxlags": kept["maxlags"]}
     x, y, *z = kept["places"].T
     coords = (
         np.degrees([np.arctan2(y, x), np.arctan2(z[0], np.hypot(x, y))])
@@ -95,6 +103,30 @@ def _read_groups(sample: Sample, groups: Any) -> Options:
     return kept | {
         "named": len(listed) <= 2 and all(isinstance(g, str) for g in listed)
     }
+
+
+def _read_lags(sample: Sample, given: Options) -> Options:
+    if not (cells := sample.cells):
+        raise InputError(
+            "Driscoll-Kraay errors are for a panel. Pass panel=(<unit column>, <time "
+            'column>) to the model; in a cross-section use cov_type="conley".'
+        )
+    if "time" in given:
+        column = columns_for(sample, given["time"], "time").iloc[:, 0]
+        time = read_labels(column, "time", sort=False).codes
+        if not (is_nested(time, cells.period) and is_nested(cells.period, time)):
+            raise InputError(
+                f'"time" does not mark the periods of {cells.periods.name!r}. Leave it '
+                "out, since the panel gives them."
+            )
+    if "maxlags" in given and "lags" in given:
+        raise InputError('"maxlags" and "lags" mean the same. Give one of them.')
+    lags = given.get("maxlags", given.get("lags"))
+    if lags is None:
+        lags = default_lags(len(cells.periods))
+    lags = check_count("maxlags", lags, 0)
+    doubt = cells.doubt_of_time("maxlags") if lags else None
+    return {"maxlags": lags, "doubts": [doubt] if doubt else []}
 
 
 def _read_kernel(sample: Sample, given: Options) -> Options:

@@ -239,7 +239,7 @@ class SpatialModel(FormulaModel):
     def _mend_for_spatial_errors(self, cov_type: str) -> str:
         """What to do about residuals that are clustered."""
         durbin = "" if self.options.get("durbin") is True else ", or try durbin=True"
-        if self.error_name or cov_type == "conley":
+        if self.error_name or combinations.is_spatial_hac(cov_type):
             return f"Look for a missing trend, such as s(x, y){durbin}."
         how = combinations.allowing_spatial_errors(self.listed_as or "SAR")
         return (

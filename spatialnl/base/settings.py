@@ -7,6 +7,7 @@ from spatialnl.design.sweep import is_nested
 from spatialnl.estimation.conley import Overlap
 from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.distances import DistanceKernel
+from spatialnl.estimation.driscoll_kraay import DriscollKraay
 from spatialnl.exceptions import DataWarning
 from spatialnl.inputs.points import Points
 from spatialnl.jacobian import get_jacobian
@@ -58,6 +59,9 @@ class Settings:
         elif self.cov_type == "conley":
             jacobian = get_jacobian(sample.w, self.logdet)
             found = Overlap(gls, jacobian, cells.unit if cells else None)
+        elif "maxlags" in given:
+            assert cells is not None
+            found = DriscollKraay(gls, cells, given["maxlags"], size)
         elif "groups" in given:
             found = Clusters(gls, given["groups"], given["names"], size)
         else:

@@ -21,6 +21,7 @@ from spatialnl.exceptions import (
 )
 from spatialnl.linear.family import GaussianModel
 from spatialnl.linear.twostage import Staged, TwoStageDetails, two_stage
+from spatialnl.parts.combinations import is_spatial_hac
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_choice, check_count, unnamed
 from spatialnl.utils.linalg import columns, invert_information, r_factor, regress
@@ -126,7 +127,8 @@ class InstrumentedModel(GaussianModel):
         return fitted.lag_terms.instability(fitted.y)
 
     def _without_instruments(self, y: Array, method: str, how: Settings) -> Estimate:
-        simple = method == "2sls" and how.cov_type not in ("cluster", "conley")
+        dependent = how.cov_type == "cluster" or is_spatial_hac(how.cov_type)
+        simple = method == "2sls" and not dependent
         if self.endogenous.mask.any() or not simple:
             raise InputError(
                 "There are too few usable instruments for Wy. Add a regressor that "

@@ -76,18 +76,20 @@ class SAR(InstrumentedModel):
             "gmm" is "2sls" with the error variance over n, not n - k, as in spreg.
         logdet : {"auto", "eigen", "sparse", "approx"}
             How to find log det(I - rho W). "auto" chooses by predicted cost.
-        cov_type : {"nonrobust", "robust", "cluster", "conley"}
+        cov_type : {"nonrobust", "robust", "cluster", "conley", "driscoll-kraay"}
             "robust" allows errors of unequal variance; under unit effects it clusters
-            by unit. "cluster" allows any correlation within groups, and "conley"
-            among near places. A likelihood with a lag is biased where neighbours
-            share errors, so then those two need "2sls".
+            by unit. "cluster" allows any correlation within groups, "conley" among
+            near places, and "driscoll-kraay" (or "hac-groupsum") among all the units
+            of a long panel. A likelihood with a lag is biased where neighbours share
+            errors, so then those three need "2sls".
         cov_kwds : dict, optional
             For "cluster", ``groups``: one or two columns' names or vectors of labels,
             by default a panel's unit. For "conley", ``cutoff`` (in km under a
             geographic CRS) or ``k`` nearest places, and with neither, steps in W;
             ``coords``, by default the data's geometry, with ``spherical=True`` for
             plain degrees; ``kernel``, one of "triangular" (the default), "uniform",
-            "quadratic" and "quartic"; and a panel's ``lags``, by default all.
+            "quadratic" and "quartic"; and a panel's ``lags``, by default all. For
+            "driscoll-kraay", ``maxlags``, by default floor(4 (T / 100)^(2/9)).
         bias_correction : bool
             Whether the likelihood is that of what fixed effects leave. False is the
             fit with dummies, whose variance and standard errors are too small.

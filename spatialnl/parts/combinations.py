@@ -38,6 +38,7 @@ CHOICES = {
         "robust": 'cov_type="robust"',
         "cluster": 'cov_type="cluster"',
         "Conley": 'cov_type="conley"',
+        "Driscoll-Kraay": 'cov_type="driscoll-kraay"',
     },
 }
 SPELLING = {
@@ -51,6 +52,8 @@ COVARIANCES = {
     "HC0": "robust",
     "cluster": "cluster",
     "conley": "Conley",
+    "driscoll-kraay": "Driscoll-Kraay",
+    "hac-groupsum": "Driscoll-Kraay",
 }
 _EVERYWHERE = frozenset(
     ["columns", "Durbin terms", "s()", "none", "normal", "case weights", "information"]
@@ -85,16 +88,17 @@ def _rows(
 
 
 _USUAL = "fixed, absorbed, robust, cluster"
-_STAGED = f"{_USUAL}, endogenous, Conley"
+_HAC = "Conley, Driscoll-Kraay"
+_STAGED = f"{_USUAL}, endogenous, {_HAC}"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
     *_rows("SAR SDM", "2sls", "linear", _STAGED),
     *_rows("SAR SDM", "gmm", "linear", _STAGED),
-    *_rows("SLX", "ml", "no lag", f"{_USUAL}, Conley"),
+    *_rows("SLX", "ml", "no lag", f"{_USUAL}, {_HAC}"),
     *_rows("SLX", "ml", "no lag", "random, robust, cluster"),
     *_rows("SLX", "2sls", "no lag", _STAGED),
-    *_rows("SEM SDEM", "ml", "no lag, autoregressive", f"{_USUAL}, Conley"),
+    *_rows("SEM SDEM", "ml", "no lag, autoregressive", f"{_USUAL}, {_HAC}"),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", "random"),
     *_rows("SEM SDEM", "gmm", "no lag, autoregressive", *_MOMENTS),
     *_rows("SAC", "ml", "linear, autoregressive", _USUAL),
@@ -115,6 +119,11 @@ TABLE = [
     *_rows("NonlinearSAR", "ml", "spline", f"{_USUAL}, autoregressive"),
     *_rows("YatchewSAR", None, "spline", _STAGED),
 ]
+
+
+def is_spatial_hac(cov_type: str) -> bool:
+    """Whether that covariance lets neighbours' errors be correlated."""
+    return COVARIANCES.get(cov_type) in ("Conley", "Driscoll-Kraay")
 
 
 def rows_of(model: str) -> list[Row]:

@@ -179,11 +179,12 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     left, _, right = (side.strip() for side in model.formula.partition("~"))
     cov_type = results.cov_type if results.cov_type != "posterior" else "nonrobust"
     # Only a fit that no likelihood could make keeps its method.
-    needed = model.endogenous.mask.any() or cov_type in ("cluster", "conley")
+    dependent = cov_type == "cluster" or combinations.is_spatial_hac(cov_type)
+    needed = model.endogenous.mask.any() or dependent
     method = {"GMM": "gmm", "2SLS": "2sls" if needed else ""}.get(results.method)
     if flaw == "spatial_errors":
         how = "conley" if method else combinations.allowing_spatial_errors(name)
-        if model.error_name or cov_type == "conley":
+        if model.error_name or combinations.is_spatial_hac(cov_type):
             return ""
         name = "SAC" if how == "SAC" else name
         cov_type = "conley" if "conley" in how else cov_type
@@ -215,7 +216,7 @@ def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
     else:
         left, data = "latent", "data.assign(latent=res.diagnose().latent)"
     fit = {"cov_type": cov_type}
-    if cov_type == results.cov_type in ("cluster", "conley") and results.cov_kwds:
+    if cov_type == results.cov_type and dependent and results.cov_kwds:
         fit["cov_kwds"] = Variable("res.cov_kwds")
     fit["bias_correction"] = results.estimate.options.get("bias_correction", True)
     return str(Call(name, f"{left} ~ {right}", options, method, fit, data))

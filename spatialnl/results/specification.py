@@ -7,6 +7,7 @@ from spatialnl.diagnostics import moran
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.exceptions import InputError
+from spatialnl.parts.combinations import is_spatial_hac
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Seed
@@ -25,7 +26,7 @@ def require_lag(results: Any, what: str) -> Structure:
 def null_errors(results: Any) -> SpatialErrors | None:
     """The form of the errors in the linear model that the tests draw from."""
     process = results.structure.process
-    if results.cov_type == "conley" and not process.errors:
+    if is_spatial_hac(results.cov_type) and not process.errors:
         return SpatialErrors(process.w, process.lag_terms.backend, 0.0, False)
     return process.errors
 

@@ -14,8 +14,10 @@ from combos import (
     W,
     combination_data,
     covering,
+    data_for,
     fit,
     requests,
+    w_for,
 )
 from helpers import lattice
 from numpy.testing import assert_allclose
@@ -52,15 +54,15 @@ def test_the_table_and_these_tests_cover_everything():
         for wanted in covering(row)
     ],
 )
-def test_listed_combination_fits(row, wanted, data):
-    res = fit(row.model, row.method, wanted, data)
+def test_listed_combination_fits(row, wanted):
+    res = fit(row.model, row.method, wanted)
     assert (
         abs(res.impacts().summary_frame().loc[("x1", "direct"), "estimate"] - 1) < 0.35
     )
     assert np.isfinite(res.impacts().individual("x2").to_numpy()).all()
     assert ("lambda" in res.params) == ("autoregressive" in wanted | row.fixed)
     assert np.isfinite(res.get_prediction().conf_int(obs=True)).all()
-    assert_allclose(snl.simulate(res, errors=res.resid), data.y, atol=1e-7)
+    assert_allclose(snl.simulate(res, errors=res.resid), data_for(wanted).y, atol=1e-7)
     assert (
         pickle.loads(pickle.dumps(res)).summary().as_text() == res.summary().as_text()
     )
@@ -77,7 +79,7 @@ def test_listed_combination_fits(row, wanted, data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", dict.fromkeys(row.model for row in DISTINCT))
-def test_other_combinations_name_the_nearest_that_works(model, data):
+def test_other_combinations_name_the_nearest_that_works(model):
     own, advice = combinations.rows_of(model), {}
     methods = [None] if own[0].method is None else ["ml", "2sls", "gmm", "mcmc"]
     for method, wanted in itertools.product(methods, requests()):
@@ -86,14 +88,14 @@ def test_other_combinations_name_the_nearest_that_works(model, data):
         ):
             continue
         with pytest.raises(snl.CombinationError) as caught:
-            fit(model, method, wanted, data)
+            fit(model, method, wanted)
         name, how = re.search(
             r'works is (\w+)\(.*\.fit\((?:"(\w+)")?', str(caught.value)
         ).groups()
         assert (name, how) in [(row.model, row.method) for row in TABLE]
         advice[str(caught.value).splitlines()[-1]] = name, wanted
     for call, (name, wanted) in advice.items():
-        res = follow(call, data, W if wanted & {"fixed", "random"} else STACKED)
+        res = follow(call, data_for(wanted), w_for(wanted))
         assert type(res.model).__name__ == name
 
 
@@ -143,8 +145,6 @@ def test_advice_keeps_the_users_own_arguments(data):
         ("NonlinearSAR", "ml", {"t"}, 'NonlinearSAR(...).fit("ml"), without dist="t"'),
     ],
 )
-def test_nearest_keeps_the_model_and_changes_the_least(
-    model, method, wanted, nearest, data
-):
+def test_nearest_keeps_the_model_and_changes_the_least(model, method, wanted, nearest):
     with pytest.raises(snl.CombinationError, match=re.escape(nearest)):
-        fit(model, method, wanted, data)
+        fit(model, method, wanted)

@@ -12,7 +12,18 @@ import libpysal
 import numpy as np
 import pandas as pd
 import pytest
-from combos import DISTINCT, FIT, MODEL, W, combination_data, covering
+from combos import (
+    DISTINCT,
+    FIT,
+    IN_TIME,
+    LONG_W,
+    POOLED,
+    W,
+    combination_data,
+    covering,
+    data_for,
+    model_arguments,
+)
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -25,7 +36,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
     pytest.mark.filterwarnings("ignore:The errors. variance changes"),
 ]
-POOLED = {"panel": ("unit", "year"), "effects": None}
 IDS = {
     "count": lambda i: i,
     "from 1, as floats": lambda i: i + 1.0,
@@ -53,8 +63,8 @@ class Spelling:
     periods: str = "years"
     categories: str = "text"
 
-    def data(self):
-        data = combination_data().copy()
+    def data(self, wanted=frozenset()):
+        data = data_for(wanted).copy()
         # Rounded first, so that a float32 holds the same numbers.
         measured = ["x1", "x2", "z", "y", "size"]
         data[measured] = data[measured].astype("float32").astype(float)
@@ -70,22 +80,19 @@ class Spelling:
             return data
         return data.sample(frac=1, random_state=self.shuffle)
 
-    def w(self):
-        ids = IDS[self.ids](np.arange(W.shape[0])).tolist()
-        return libpysal.graph.Graph.from_sparse(W, ids)
+    def w(self, wanted=frozenset()):
+        w = LONG_W if wanted & IN_TIME else W
+        ids = IDS[self.ids](np.arange(w.shape[0])).tolist()
+        return libpysal.graph.Graph.from_sparse(w, ids)
 
     def fit(self, row, wanted):
-        arguments = {"neurons": 0} if row.model == "PSARANN" else {}
-        arguments |= {k: v for o in wanted for k, v in MODEL.get(o, {}).items()}
         options = {k: v for o in wanted for k, v in FIT.get(o, {}).items()}
         options |= {"method": row.method} if row.method else {}
         options |= {"starts": 2} if row.model == "PSARANN" else {}
-        arguments = POOLED | arguments
+        arguments = POOLED | model_arguments(row.model, wanted)
         formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
-        kind = getattr(snl, row.model)
-        return kind.from_formula(formula, self.data(), self.w(), **arguments).fit(
-            **options
-        )
+        kind, data, w = getattr(snl, row.model), self.data(wanted), self.w(wanted)
+        return kind.from_formula(formula, data, w, **arguments).fit(**options)
 
 
 _POWERS = st.sampled_from([1, 1e-6, 1e-2, 3, 1e4, 1e7])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from combos import DISTINCT, combination_data, covering, fit
+from combos import DISTINCT, covering, fit
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
@@ -53,7 +53,7 @@ def test_fits_agree_to_a_share_of_a_standard_error(monkeypatch, row, lowered, sh
     requests = [wanted - {"neurons"} for wanted in list(covering(row))[:3]]
 
     def fits():
-        return [fit(row.model, row.method, r, combination_data()) for r in requests]
+        return [fit(row.model, row.method, r) for r in requests]
 
     small = fits()
     lower(monkeypatch, lowered)
@@ -66,7 +66,7 @@ def test_fits_agree_to_a_share_of_a_standard_error(monkeypatch, row, lowered, sh
 
 def test_the_v_test_keeps_its_draws_on_threads_and_buckets(monkeypatch):
     def test():
-        return fit("YatchewSAR", None, [], combination_data()).v_test(seed=0)
+        return fit("YatchewSAR", None, frozenset()).v_test(seed=0)
 
     expected = test()
     lower(monkeypatch, EXACT)

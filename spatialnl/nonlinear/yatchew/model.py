@@ -134,7 +134,7 @@ class YatchewSAR(SpatialModel):
         smoother : {"spline", "kernel"}
             A cubic smoothing spline guided by REML, or Nadaraya-Watson with a
             bandwidth chosen by generalised cross-validation.
-        cov_type : {"nonrobust", "robust", "cluster", "conley"}
+        cov_type : {"nonrobust", "robust", "cluster", "conley", "driscoll-kraay"}
             All allow for the differencing and the estimated control; "robust" also
             for unequal variances, and the last two for correlated errors too.
         cov_kwds, bias_correction
