@@ -25,6 +25,8 @@ MODEL = {
     "random": {"panel": ("unit", "year"), "effects": "random"},
     "endogenous": {"endogenous": "x1 ~ z"},
     "absorbed": {"absorb": "g"},
+    "slopes": {"absorb": "unit[year]"},
+    "factors": {"effects": "both", "factors": True},
     "case weights": {"weights": "size"},
 }
 FIT = {
@@ -35,7 +37,7 @@ FIT = {
 }
 POOLED = {"panel": ("unit", "year"), "effects": None}
 #: Options that need a panel of more than two periods, and the W of such a one.
-IN_TIME = frozenset(["Driscoll-Kraay"])
+IN_TIME = frozenset(["Driscoll-Kraay", "slopes", "factors"])
 LONG_W = lattice(6)
 ALTERNATIVES = [
     ["Durbin terms"],
@@ -43,7 +45,7 @@ ALTERNATIVES = [
     ["neurons", "endogenous"],
     ["t", "Laplace"],
     ["autoregressive"],
-    ["fixed", "absorbed", "random"],
+    ["fixed", "absorbed", "slopes", "factors", "random"],
     ["case weights"],
     list(FIT),
 ]

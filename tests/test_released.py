@@ -8,6 +8,8 @@ import released
 from helpers import reference
 from numpy.testing import assert_allclose
 
+import spatialnl as snl
+
 COMMITS = "d955b24", "aab72f9", "f0bbc7c", "b5d9c13"
 FIRST = COMMITS[0]
 RELEASES = {commit: reference(f"released_{commit}") for commit in COMMITS}
@@ -34,6 +36,9 @@ def test_signatures_only_grow(commit):
         by_name = {name: (kind, default) for name, kind, default in now}
         for position, (name, kind, default) in enumerate(before):
             assert name in by_name, f"{path} lost {name}"
+            default = (
+                repr(snl.__version__) if default and name == "version" else default
+            )
             assert default in (None, by_name[name][1]), f"{path}: default of {name}"
             if kind == "POSITIONAL_OR_KEYWORD":
                 assert now[position][:2] == [name, kind], f"{path} moved {name}"

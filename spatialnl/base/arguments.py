@@ -19,6 +19,7 @@ class Shared:
     panel: tuple[Hashable, Hashable] | None = None
     effects: str | None = "auto"
     absorb: str | Sequence[Hashable] | None = None
+    factors: bool = False
     weights: Hashable | Values = None
     endogenous: str | None = None
     align: Align = "auto"

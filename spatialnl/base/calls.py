@@ -9,11 +9,19 @@ from typing import Any
 import numpy as np
 
 from spatialnl.base.storage import MODELS
+from spatialnl.design.absorb_terms import read_absorb
 from spatialnl.design.formulas import parse
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import CombinationError
 from spatialnl.parts import combinations
-from spatialnl.parts.combinations import CHOICES, COVARIANCES, SPELLING, TABLE, Row
+from spatialnl.parts.combinations import (
+    CHOICES,
+    COVARIANCES,
+    NEEDED_EFFECTS,
+    SPELLING,
+    TABLE,
+    Row,
+)
 from spatialnl.utils.types import Options
 
 #: The argument that asks for each option of the table, and any that go with it.
@@ -24,6 +32,8 @@ _ARGUMENTS = {
     "fixed": ["effects"],
     "random": ["effects"],
     "absorbed": ["absorb"],
+    "slopes": ["absorb"],
+    "factors": ["factors"],
     "t": ["dist", "df"],
     "Laplace": ["dist"],
     "autoregressive": ["spatial_errors"],
@@ -67,10 +77,13 @@ class Call:
     def wanted(self) -> frozenset[str]:
         """The options in the table of combinations that it asks for."""
         given, effects = self.arguments, self.arguments.get("effects", "auto")
+        slopes = bool(read_absorb(given.get("absorb"))[1])
         asked = {
             "fixed": given.get("panel") is not None and effects not in (None, "random"),
             "random": effects == "random",
-            "absorbed": given.get("absorb") is not None,
+            "absorbed": given.get("absorb") is not None and not slopes,
+            "slopes": slopes,
+            "factors": np.any(given.get("factors")),
             "case weights": given.get("weights") is not None,
             "Durbin terms": any(np.ravel(given.get("durbin", False)).tolist()),
             "s()": any(map(_smooths_in, [self.formula, given.get("durbin")])),
@@ -117,13 +130,26 @@ class Call:
         cause = combinations.fault(self.model, self.method, self.wanted, self.spelling)
         if cause:
             raise CombinationError(f"{cause}. {self.advice()}")
+        if option := self._lacks_effects():
+            raise CombinationError(
+                f"{self.spelling[option]} needs fixed effects for the units. "
+                + self.advice()
+            )
+
+    def _lacks_effects(self) -> str | None:
+        """An option of a panel that its `effects` do not allow, if there is one."""
+        effects = self.arguments.get("effects", "auto")
+        lacking = [o for o, valid in NEEDED_EFFECTS.items() if effects not in valid]
+        asked = [option for option in lacking if option in self.wanted]
+        return asked[0] if asked and self.arguments.get("panel") is not None else None
 
     def advice(self, among: list[Row] = TABLE) -> str:
         """The nearest call that works: in short, and then in full, to be pasted."""
         wanted = self.wanted | combinations.rows_of(self.model)[0].fixed
         row = combinations.nearest(self.model, self.method, wanted, among)
         moved, lost = self._moved_to(row, wanted), wanted - row.options
-        text = f"The nearest that works is {moved._in_short(row, wanted)}"
+        shown = wanted | (moved.wanted & {"fixed"})
+        text = f"The nearest that works is {moved._in_short(row, shown)}"
         if lost:
             text += f", without {combinations.spell(lost, self.spelling)}"
         return f"{text}:\n    {moved}"
@@ -149,7 +175,11 @@ class Call:
             arguments.pop("w_error", None)
         if fit.get("cov_type") == "HC0":
             fit["cov_type"] = "robust"
-        return Call(row.model, formula, arguments, row.method, fit)
+        moved = Call(row.model, formula, arguments, row.method, fit)
+        if moved._lacks_effects():
+            timed = arguments["effects"] == "time" or arguments.get("factors")
+            arguments["effects"] = "both" if timed else "unit"
+        return moved
 
     def _in_short(self, row: Row, wanted: frozenset[str]) -> str:
         spelling = self.spelling

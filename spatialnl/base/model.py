@@ -15,7 +15,6 @@ from spatialnl.base.curvature import Curvature
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.formula_model import FormulaModel, as_sample, as_source
 from spatialnl.base.settings import Settings, for_refits
-from spatialnl.design.absorbed import effects_at
 from spatialnl.design.cautions import absorbed_weights, many_dummies
 from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.layout import read_layout
@@ -136,7 +135,9 @@ class SpatialModel(FormulaModel):
                 "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
             )
         weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
-        layout = read_layout(given.panel, given.effects, given.absorb, given.endogenous)
+        layout = read_layout(
+            given.panel, given.effects, given.absorb, given.endogenous, given.factors
+        )
         reading = given.align, given.missing, given.transform, layout, given.weights
         sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
         return sample, options
@@ -336,7 +337,7 @@ class SpatialModel(FormulaModel):
         level, effects = trend.value(), None
         if sample.effects:
             effects = self._effects(estimate, gls, y - lag.value(y) - level)
-            level = level + effects_at(effects, sample.effects.positions(None))
+            level = level + sample.effects.own_design @ effects
         return Structure(
             sample,
             y,

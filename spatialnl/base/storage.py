@@ -28,7 +28,7 @@ from spatialnl.saving.codec import Codec, Named
 from spatialnl.version import VERSION
 from spatialnl.weights.matched import Weights
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: Our own model classes, by the names that files know them by.
 MODELS: dict[str, type] = {}
 CODEC = Codec(Estimate, Smoothing, Sample, Layout, Weights)
@@ -90,7 +90,7 @@ def restore(version: int, encoded: Any) -> Any:
         )
     state = CODEC.decode(encoded)
     sample, kind = state["sample"], _find_class(state["model"])
-    # The fields that formats 3 and 4 added have defaults, which suit the earlier ones.
+    # The fields that formats 3 to 5 added have defaults, which suit the earlier ones.
     if version == 1:
         _from_format_1(state, kind)
     if version <= 3:

@@ -34,13 +34,18 @@ def swept_categories(fit: Any) -> frozenset[Any]:
     """The categories whose effects the likelihood is free of."""
     if is_ols(fit) or not fit.structure.gls.corrects or fit.estimate.variance_ratio:
         return frozenset()
-    return frozenset(fit.model.sample.layout.categories)
+    layout, factors = fit.model.sample.layout, fit.model.sample.effects.factors
+    means = [] if factors is None else list(factors)
+    return frozenset([*layout.categories, *layout.slopes, *means])
 
 
 def effects_of(fit: Any) -> str:
     """Its effects, in words."""
     given = {} if is_ols(fit) else fit.model.sample.layout.arguments()
-    return ", ".join(filter(None, map(given.get, ["effects", "absorb"]))) or "none"
+    parts = [given.get("effects"), given.get("absorb")]
+    if given.get("factors"):
+        parts.append("factors")
+    return ", ".join(filter(None, parts)) or "none"
 
 
 def lr_test(first: Any, second: Any) -> HypothesisTest:

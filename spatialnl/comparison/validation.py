@@ -159,11 +159,8 @@ def _predictable(test: Array, fits: list[Any]) -> Array:
             if factor.levels:
                 test = test & np.isin(factor.fitted, factor.fitted[~test])
         if effects := fit.model.sample.fixed_effects:
-            for codes in effects.sweep.codes:
-                test = test & np.isin(codes, codes[~test])
             rest = effects.among(np.flatnonzero(~test))
-            positions = rest.positions(fit.model.sample.frame, strict=False)
-            test = test & rest.identified(positions)
+            test = test & rest.determines(fit.model.sample.frame)
     return test
 
 

@@ -5,12 +5,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from spatialnl.design.absorb_terms import Category
 from spatialnl.design.layout import Layout, encode
+from spatialnl.design.slopes import slope_variable
 from spatialnl.design.sweep import ABSORBED, Sweep
 from spatialnl.exceptions import InputError
 from spatialnl.inputs.ids import comparable
 from spatialnl.inputs.periods import read_periods
+from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import (
     RANK_TOLERANCE,
@@ -25,24 +29,54 @@ def _name(columns: tuple[Hashable, ...]) -> Hashable:
     return columns[0] if len(columns) == 1 else ":".join(map(str, columns))
 
 
-class Effects:
-    """A vector of effects has a value for each level of each category in `columns`."""
+def _positions(known: pd.Index, frame: pd.DataFrame, columns: Category) -> Array:
+    """Each row's place among the `known` levels of a category; -1 for a new one."""
+    codes, labels = encode(frame, columns)
+    pair = comparable(known.to_flat_index(), labels.to_flat_index())
+    return pd.Index.get_indexer(*pair)[codes]
 
-    def __init__(self, frame: pd.DataFrame, layout: Layout, root: Array | None) -> None:
+
+class Effects:
+    """A vector of effects has a value for each column of `sweep`.
+
+    Those are the levels of each category in `columns`, with any slopes. `factors` has a
+    row for each period, and the units have a slope on each of its columns.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        layout: Layout,
+        root: Array | None,
+        factors: pd.DataFrame | None = None,
+    ) -> None:
         coded = {columns: encode(frame, columns) for columns in layout.categories}
         unit, time = ((name,) for name in layout.panel or (None, None))
         if time in coded:
             periods = read_periods(frame[time[0]])[0]
             coded[time] = periods.codes, periods.levels
-        self.random = layout.effects == "random"
+        self._given, self._frame, self._layout = list(coded), frame, layout
+        self.random, self.factors = layout.effects == "random", factors
         #: Whether the first category is the panel's unit.
         self.by_unit = unit in coded
         #: The period of each row, if the periods have effects.
         self.periods = coded[time][0] if time in coded else None
         self.columns = sorted(coded, key=lambda c: (c != unit, -len(coded[c][1])))
         self.levels = [coded[columns][1] for columns in self.columns]
-        self.sweep = Sweep([coded[columns][0] for columns in self.columns], root)
-        self._given, self._frame, self._layout = list(coded), frame, layout
+        self._codes = [coded[columns][0] for columns in self.columns]
+        self.sweep = Sweep(self._codes, root, self._slope_variables(frame))
+
+    def _slope_variables(self, frame: pd.DataFrame) -> list[Array]:
+        """For each category, a column for each slope that its levels have."""
+        layout, found = self._layout, []
+        for category in self.columns:
+            names = layout.slopes_of(category)
+            parts = [slope_variable(n, self._frame, frame, layout) for n in names]
+            found.append(np.column_stack([np.empty((len(frame), 0)), *parts]))
+        if self.factors is not None and layout.panel:
+            at = _positions(self.factors.index, frame, layout.panel[1:])
+            found[0] = np.column_stack([found[0], self.factors.to_numpy()[at]])
+        return found
 
     @property
     def names(self) -> list[Hashable]:
@@ -57,7 +91,7 @@ class Effects:
     def among(self, rows: Array) -> "Effects":
         """For some rows alone."""
         root = self.sweep.root[rows]
-        return Effects(self._frame.iloc[rows], self._layout, root)
+        return Effects(self._frame.iloc[rows], self._layout, root, self.factors)
 
     def whole_levels(self, y: Array, share: float) -> Array:
         """About `share` of the rows, evenly spread in y, with small levels whole."""
@@ -82,9 +116,24 @@ class Effects:
         timed = self.periods is not None
         return (
             len(self.columns) == self.by_unit + timed
+            and self._slopes_follow_time
             and (not self.by_unit or len(blocks_of(w)) == 1)
             and (not timed or self.row_sum(w) is not None)
         )
+
+    @cached_property
+    def _slopes_follow_time(self) -> bool:
+        """Whether only the units have slopes, and only on functions of the period."""
+        first, *others = (c.variables for c in self.sweep.categories)
+        if any(variables.size for variables in others):
+            return False
+        if not first.size:
+            return True
+        if not (self.by_unit and self._layout.panel):
+            return False
+        period = encode(self._frame, self._layout.panel[1:])[0]
+        some_row = np.unique(period, return_index=True)[1]
+        return np.array_equal(first, first[some_row[period]])
 
     def independent(self, x: Array, share: float = ABSORBED) -> Array:
         """Which columns add over `share` of their size to effects and earlier ones."""
@@ -93,77 +142,113 @@ class Effects:
         return independent_columns(r, sizes * share / RANK_TOLERANCE)
 
     def singletons(self) -> str | None:
-        """A sentence about rows that are alone in a level."""
-        lone = [np.bincount(codes) == 1 for codes in self.sweep.codes]
-        rows = np.any([a[c] for a, c in zip(lone, self.sweep.codes, strict=True)], 0)
-        if self.random or not rows.any():
+        """A sentence about rows that their own level fits exactly."""
+        lone = [
+            np.bincount(c.codes)[c.codes] <= c.widths for c in self.sweep.categories
+        ]
+        if self.random or not (count := np.any(lone, axis=0).sum()):
             return None
         where = "; ".join(
-            f"{_name(columns)} {examples(levels[alone], 3)}"
-            for columns, levels, alone in zip(
-                self.columns, self.levels, lone, strict=True
+            f"{_name(columns)} {examples(levels[np.unique(codes[rows])], 3)}"
+            for columns, levels, codes, rows in zip(
+                self.columns, self.levels, self._codes, lone, strict=True
             )
-            if alone.any()
+            if rows.any()
         )
+        cause = "are singletons, alone in their group"
+        if self._layout.slopes or self._layout.factors:
+            cause = "are singletons, in a group with no more rows than effects"
         return (
-            f"{rows.sum()} rows are singletons, alone in their group ({where}). Their "
-            "effects fit them exactly, so they count only as neighbours."
+            f"{count} rows {cause} ({where}). Their effects fit them exactly, so they "
+            "count only as neighbours."
         )
 
     def labelled(self, values: Array) -> dict[Hashable, pd.Series]:
-        """By category. The first holds the level, and the others average zero."""
-        parts = np.split(values.copy(), np.cumsum(self.sweep.sizes)[:-1])
-        first = parts[self.columns.index(self._given[0])]
-        for part, codes in zip(parts, self.sweep.codes, strict=True):
-            if part is not first:
-                mean = np.average(part[codes], weights=self.sweep.root**2)
-                part -= mean
-                first += mean
-        series = {
-            columns: pd.Series(part, levels, name="effect")
-            for columns, part, levels in zip(
-                self.columns, parts, self.levels, strict=True
-            )
-        }
-        return {_name(columns): series[columns] for columns in self._given}
+        """By category. The first holds the level, and the others average zero.
 
-    def positions(self, frame: pd.DataFrame | None, strict: bool = True) -> Array:
-        """Where each row's effects are in a vector of them; -1 for a new level."""
-        starts = np.cumsum([0, *self.sweep.sizes[:-1]])
+        Slopes follow, under names such as "state[year]".
+        """
+        parts = np.split(values, np.cumsum(self.sweep.sizes)[:-1])
+        tables = [
+            category.in_own_units(part)
+            for category, part in zip(self.sweep.categories, parts, strict=True)
+        ]
+        first = tables[self.columns.index(self._given[0])]
+        for table, codes in zip(tables, self.sweep.codes, strict=True):
+            if table is not first:
+                mean = np.average(table[codes, 0], weights=self.sweep.root**2)
+                table[:, 0] -= mean
+                first[:, 0] += mean
+        levels, slopes = {}, {}
+        for columns in self._given:
+            at, name = self.columns.index(columns), _name(columns)
+            table = pd.DataFrame(tables[at]).reindex(range(len(self.levels[at])))
+            table = table.set_axis(self.levels[at])
+            levels[name] = table[0].rename("effect")
+            for j, variable in enumerate(self._slope_names(columns), 1):
+                slopes[f"{name}[{variable}]"] = table[j].rename("slope")
+        return levels | slopes
+
+    def _slope_names(self, category: Category) -> list[Hashable]:
+        names = self._layout.slopes_of(category)
+        if self.factors is not None and category == self.columns[0]:
+            names += [f"mean of {name}" for name in self.factors]
+        return names
+
+    @cached_property
+    def own_design(self) -> Sparse:
+        """Z: times a vector of effects, it gives each row's total."""
+        return scale_rows(self.sweep.dummies, 1 / self.sweep.root)
+
+    def _evaluate(self, frame: pd.DataFrame) -> tuple[Sparse, list[Array]]:
+        """Z for other rows; and for each category, which rows' part is known."""
+        pairs = zip(self.levels, self.columns, strict=True)
+        codes = [_positions(levels, frame, columns) for levels, columns in pairs]
+        variables = self._slope_variables(frame)
+        found = [
+            category.evaluate(*rows)
+            for category, *rows in zip(
+                self.sweep.categories, codes, variables, strict=True
+            )
+        ]
+        parts, known = zip(*found, strict=True)
+        return sparse.hstack(parts, "csr"), list(known)
+
+    def design(self, frame: pd.DataFrame | None, strict: bool = True) -> Sparse:
+        """Z for the rows of the fit, or of `frame`. A new level has no entry."""
         if frame is None:
-            return np.column_stack(self.sweep.codes) + starts
-        found = []
-        for columns, levels, start in zip(
-            self.columns, self.levels, starts, strict=True
-        ):
-            codes, labels = encode(frame, columns)
-            known, wanted = comparable(levels.to_flat_index(), labels.to_flat_index())
-            at = known.get_indexer(wanted)
-            if strict and not self.random and (at < 0).any():
+            return self.own_design
+        design, known = self._evaluate(frame)
+        if strict and not self.random:
+            self._require_known(frame, design, known)
+        return design
+
+    def _require_known(
+        self, frame: pd.DataFrame, design: Sparse, known: list[Array]
+    ) -> None:
+        # A new period comes first, as it also leaves the units' factors unknown.
+        for columns, rows in reversed(list(zip(self.columns, known, strict=True))):
+            if not rows.all():
                 raise InputError(
                     f"The fit has no effect for {_name(columns)} "
-                    f"{examples(labels[at < 0])}, so those rows cannot be predicted. "
-                    "Leave them out, or fit without those effects."
+                    f"{examples(encode(frame[~rows], columns)[1])}, so those rows "
+                    "cannot be predicted. Leave them out, or fit without those effects."
                 )
-            found.append(np.where(at < 0, -1, at + start)[codes])
-        positions = np.column_stack(found)
-        if strict and not (known := self.identified(positions)).all():
+        if not (connected := self._connected(design)).all():
             raise InputError(
-                f"The rows at index {examples(frame.index[~known])} combine levels of "
-                f"{' and '.join(map(str, self.names))} that no chain of the fit's rows "
-                "connects, so the sum of their effects is not identified. Leave them "
-                "out, or absorb fewer categories."
+                f"The rows at index {examples(frame.index[~connected])} combine levels "
+                f"of {' and '.join(map(str, self.names))} that no chain of the fit's "
+                "rows connects, so the sum of their effects is not identified. Leave "
+                "them out, or absorb fewer categories."
             )
-        return positions
 
-    def identified(self, positions: Array) -> Array:
-        """Whether the fit tells each row's total, so that no free change moves it."""
+    def determines(self, frame: pd.DataFrame) -> Array:
+        """Whether the fit tells each row's total effect."""
+        design, known = self._evaluate(frame)
+        return np.all(known, axis=0) & self._connected(design)
+
+    def _connected(self, design: Sparse) -> Array:
+        """Whether no free change in the effects moves each row's total."""
         if len(self.columns) == 1:
-            return np.ones(len(positions), bool)
-        return np.abs(effects_at(self.sweep.free_direction, positions)) < 1e-6
-
-
-def effects_at(values: Array, positions: Array) -> Array:
-    """Each row's total, with 0 for a new level. `values` may have several columns."""
-    padded = np.concatenate([values, np.zeros_like(values[:1])])
-    return sum((padded[column] for column in positions.T), np.zeros(()))
+            return np.ones(design.shape[0], bool)
+        return np.abs(design @ self.sweep.free_direction) < 1e-6

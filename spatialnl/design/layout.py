@@ -1,14 +1,13 @@
 """What the rows are, besides the formula: a panel, categories, cases of some weight."""
 
-import ast
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialnl.design.dialects import as_interactions
+from spatialnl.design.absorb_terms import read_absorb
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.frames import get_column
 from spatialnl.exceptions import InputError
@@ -21,7 +20,10 @@ _EFFECTS = ["unit", "time", "both", "random", None]
 
 @dataclass(frozen=True)
 class Layout:
-    """Each part names columns of the sample's frame."""
+    """Each part names columns of the sample's frame.
+
+    The repr of the default shows in released signatures, so later fields are hidden.
+    """
 
     #: The columns of the unit and of the period.
     panel: tuple[Hashable, Hashable] | None = None
@@ -31,6 +33,12 @@ class Layout:
     weights: Hashable = None
     #: A formula of the endogenous variables on their instruments.
     endogenous: str | None = None
+    #: Pairs of a category and a column, on which each of its levels has a slope.
+    slopes: tuple[tuple[tuple[Hashable, ...], Hashable], ...] = field(
+        default=(), repr=False
+    )
+    #: Whether each unit has loadings on the period means of y and X.
+    factors: bool = field(default=False, repr=False)
 
     @property
     def categories(self) -> list[tuple[Hashable, ...]]:
@@ -47,19 +55,45 @@ class Layout:
         names = [*(self.panel or ()), *(c for group in self.absorb for c in group)]
         return list(dict.fromkeys(names))
 
+    @property
+    def columns(self) -> list[Hashable]:
+        """`labels`, and the columns on which levels have slopes."""
+        return list(dict.fromkeys([*self.labels, *(name for _, name in self.slopes)]))
+
+    def slopes_of(self, category: tuple[Hashable, ...]) -> list[Hashable]:
+        """The columns on which its levels have slopes."""
+        return [name for owner, name in self.slopes if owner == category]
+
+    def _absorb_term(self, category: tuple[Hashable, ...]) -> str:
+        term = ":".join(map(quote, category))
+        slopes = ", ".join(map(quote, self.slopes_of(category)))
+        return f"{term}[{slopes}]" if slopes else term
+
     def arguments(self) -> Options:
         """The model's arguments that would give this layout."""
-        absorb = " + ".join(":".join(map(quote, group)) for group in self.absorb)
-        given = vars(self) | {"absorb": absorb or None}
+        given = {
+            "panel": self.panel,
+            "absorb": " + ".join(map(self._absorb_term, self.absorb)) or None,
+            "weights": self.weights,
+            "endogenous": self.endogenous,
+            "factors": self.factors or None,
+        }
         found = {name: value for name, value in given.items() if value is not None}
         return found | ({"effects": self.effects} if self.panel else {})
 
 
 def read_layout(
-    panel: Any, effects: Any, absorb: Any, endogenous: Any = None
+    panel: Any,
+    effects: Any,
+    absorb: Any,
+    endogenous: Any = None,
+    factors: Any = False,
 ) -> Layout:
     """From the model's arguments. The case weights need the data, and come later."""
     check_choice("effects", effects, [*_EFFECTS, "auto"])
+    check_choice("factors", factors, [False, True])
+    if factors and panel is None:
+        raise InputError("factors=True needs panel=(<unit column>, <time column>).")
     if panel is None and effects not in ("auto", None):
         raise InputError(
             f"effects={effects!r} needs panel=(<unit column>, <time column>). In a "
@@ -76,7 +110,16 @@ def read_layout(
             )
     if effects == "auto":
         effects = None if panel is None else "unit"
-    layout = Layout(panel and tuple(panel), effects, _read_absorb(absorb))
+    if factors:
+        effects = "both"
+    categories, slopes = read_absorb(absorb)
+    layout = Layout(
+        panel and tuple(panel),
+        effects,
+        categories,
+        slopes=slopes,
+        factors=bool(factors),
+    )
     if effects == "random" and layout.absorb:
         raise InputError(
             "Random effects do not combine with absorb=. Write those categories as "
@@ -90,38 +133,6 @@ def read_layout(
             f"instruments on the right; got {endogenous!r:.60}."
         )
     return replace(layout, endogenous=endogenous)
-
-
-def _read_absorb(absorb: Any) -> tuple[tuple[Hashable, ...], ...]:
-    if absorb is None:
-        return ()
-    if isinstance(absorb, list | tuple) and len(absorb) < 20:
-        return tuple((name,) for name in absorb)
-    if not isinstance(absorb, str) or parse(absorb).lhs_termlist:
-        raise InputError(
-            'absorb must name columns, as "zip + month", "state:year" or a list; got '
-            f"{absorb!r:.60}. Make a vector a column of the data first."
-        )
-    if "^" in absorb and "Q(" not in absorb:
-        raise InputError(
-            f"absorb joins columns with a colon. Write {as_interactions(absorb)!r}."
-        )
-    terms = [term for term in parse(absorb).rhs_termlist if term.factors]
-    return tuple(tuple(_column_in(f.code) for f in term.factors) for term in terms)
-
-
-def _column_in(code: str) -> Hashable:
-    """The name in `g`, `C(g)` or `Q("g")`. Anything else is taken for a name."""
-    try:
-        node = ast.parse(code, mode="eval").body
-    except SyntaxError:
-        return code
-    match node:
-        case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[]):
-            return _column_in(ast.unparse(inner))
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return name
-    return code
 
 
 def with_columns(data: pd.DataFrame, columns: dict[Hashable, Any]) -> pd.DataFrame:
@@ -148,6 +159,16 @@ def require_columns(data: pd.DataFrame, names: Iterable[Hashable], owner: str) -
                 f"{owner} names {name!r}, which is not a column or an index level."
                 f"{suggestion(name, known)} There are {examples(known, 12)}."
             )
+
+
+def prefer_columns(layout: Layout, columns: pd.Index) -> Layout:
+    """With "g[x]" read as the name of a column, if the data has one so named."""
+    for category, name in layout.slopes:
+        if (whole := f"{category[0]}[{name}]") in columns and len(category) == 1:
+            absorb = tuple((whole,) if c == category else c for c in layout.absorb)
+            slopes = tuple(pair for pair in layout.slopes if pair != (category, name))
+            layout = replace(layout, absorb=absorb, slopes=slopes)
+    return layout
 
 
 def add_case_weights(

@@ -12,6 +12,7 @@ from spatialnl.design.factors import Factor
 from spatialnl.design.formulas import parse
 from spatialnl.design.layout import Layout, encode, label_doubts
 from spatialnl.design.matrices import Design
+from spatialnl.design.slopes import averaged_columns, common_factors
 from spatialnl.design.source import table_of
 from spatialnl.exceptions import InputError
 from spatialnl.inputs.periods import read_periods
@@ -75,7 +76,14 @@ class Sample:
         """The categories that have effects, fixed or random."""
         if not self.layout.categories:
             return None
-        return Effects(self.frame, self.layout, self.root)
+        factors = self._common_factors() if self.layout.factors else None
+        return Effects(self.frame, self.layout, self.root, factors)
+
+    def _common_factors(self) -> pd.DataFrame:
+        assert (cells := self.cells) is not None
+        y, x = self.response(), self.design(parse(self.formula).rhs_termlist)
+        columns = {y.name: y.fitted.ravel()} | averaged_columns(x, self.frame)
+        return common_factors(columns, cells.unit, cells.period, cells.periods)
 
     @property
     def fixed_effects(self) -> Effects | None:

@@ -15,6 +15,7 @@ from spatialnl.design.layout import (
     check_case_weights,
     label_doubts,
     lift_levels,
+    prefer_columns,
     require_columns,
 )
 from spatialnl.design.sample import Sample, cells_of, row_labels
@@ -46,13 +47,14 @@ def select_sample(
     """
     check_choice("missing", missing, ["drop", "raise", "none"])
     data, layout = add_case_weights(source.data, layout, case_weights)
-    data = lift_levels(data, layout.labels)
+    layout = prefer_columns(layout, data.columns)
+    data = lift_levels(data, layout.columns)
     require_columns(data, layout.panel or (), "panel")
-    require_columns(data, layout.labels, "absorb")
+    require_columns(data, layout.columns, "absorb")
     formulas = [source.formula, *sides, *filter(None, [layout.endogenous])]
     used, namespace = resolve(formulas, data.columns, source.scope)
     data, lifted = _lift_vectors(data, namespace)
-    used = list(dict.fromkeys([*used, *lifted, *layout.labels]))
+    used = list(dict.fromkeys([*used, *lifted, *layout.columns]))
     chosen = frames.select_rows(data, source.subset)
     gaps = {k: v & chosen for k, v in frames.missing_cells(data, used).items()}
     counts = ", ".join(f"{k}: {v.sum()}" for k, v in gaps.items() if v.any())

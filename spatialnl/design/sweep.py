@@ -2,6 +2,7 @@
 
 The first category is eliminated exactly, as its dummies are orthogonal. The others are
 solved for directly while they have few levels, and by conjugate gradients beyond that.
+"Dummies" include their products with any variable on which the levels have slopes.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialnl import thresholds
+from spatialnl.design.level_columns import LevelColumns
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
 
@@ -44,14 +46,29 @@ def _components(first: Array, second: Array) -> int:
 
 
 class Sweep:
-    """`codes` count each category's levels from 0, and `root` scales the rows."""
+    """`codes` count each category's levels from 0, and `root` scales the rows.
 
-    def __init__(self, codes: Sequence[Array], root: Array | None = None) -> None:
+    `slopes` has a matrix for each category: the variables on which its levels have
+    slopes of their own.
+    """
+
+    def __init__(
+        self,
+        codes: Sequence[Array],
+        root: Array | None = None,
+        slopes: Sequence[Array] | None = None,
+    ) -> None:
         self.codes, self.n = codes, len(codes[0])
         self.root = np.ones(self.n) if root is None else root
-        self._parts = [indicators(c, self.root) for c in codes]
+        slopes = slopes or [np.empty((self.n, 0))] * len(codes)
+        self.categories = [
+            LevelColumns(levels, self.root, variables)
+            for levels, variables in zip(codes, slopes, strict=True)
+        ]
+        self._parts = [category.matrix for category in self.categories]
+        #: The number of columns that each category has.
         self.sizes = [part.shape[1] for part in self._parts]
-        self._mass = np.bincount(codes[0], self.root**2)[:, None]
+        self._mass = self.categories[0].mass[:, None]
         #: Where `WhitenedDummies` keeps its last work.
         self.whitened: Any = None
 
@@ -85,12 +102,13 @@ class Sweep:
 
     @cached_property
     def rank(self) -> int:
-        """Exact, but for three or more large categories, where it may be too high."""
+        """Exact, but too high for some large categories: three, or with slopes."""
         if self.direct:
             return self.sizes[0] + self._rotation.shape[1]
+        dense = [np.unique(codes, return_inverse=True)[1] for codes in self.codes]
         redundant = (
-            max(_components(earlier, codes) for earlier in self.codes[:i])
-            for i, codes in enumerate(self.codes)
+            max(_components(earlier, codes) for earlier in dense[:i])
+            for i, codes in enumerate(dense)
             if i
         )
         return sum(self.sizes) - sum(redundant)
@@ -127,20 +145,28 @@ class Sweep:
 
     @cached_property
     def singletons(self) -> Array:
-        """Which rows are alone in a level, or are so once such rows are set aside."""
+        """Which rows their level fits exactly, at once or with such rows set aside."""
         alone = np.zeros(self.n, bool)
         while True:
-            counts = [np.bincount(codes, ~alone)[codes] for codes in self.codes]
-            if not (more := ~alone & (np.min(counts, axis=0) == 1)).any():
+            spare = [
+                np.bincount(category.codes, ~alone)[category.codes] - category.widths
+                for category in self.categories
+            ]
+            if not (more := ~alone & (np.min(spare, axis=0) <= 0)).any():
                 return alone
             alone |= more
 
     def nested_rank(self, groupings: Sequence[Array]) -> int:
         """The rank of the categories whose levels each lie within a group."""
-        nested = [c for c in self.codes if any(is_nested(c, g) for g in groupings)]
+        nested = [
+            category
+            for category in self.categories
+            if any(is_nested(category.codes, groups) for groups in groupings)
+        ]
         if len(nested) == len(self.codes):
             return self.rank
-        return Sweep(nested).rank if nested else 0
+        codes, slopes = [c.codes for c in nested], [c.variables for c in nested]
+        return Sweep(codes, None, slopes).rank if nested else 0
 
     @cached_property
     def free_direction(self) -> Array:
@@ -151,8 +177,14 @@ class Sweep:
     @cached_property
     def first_basis(self) -> Sparse:
         """The first category's dummies, each of length 1."""
-        lengths = np.sqrt(self._mass[self.codes[0], 0])
-        return indicators(self.codes[0], self.root / lengths)
+        first = self._parts[0]
+        values = first.data / np.sqrt(self._mass[first.indices, 0])
+        return sparse.csr_array((values, first.indices, first.indptr), first.shape)
+
+    @cached_property
+    def first_leverage(self) -> Array:
+        """The diagonal of the projection on the first category."""
+        return np.add.reduceat(self.first_basis.data**2, self.first_basis.indptr[:-1])
 
     def combinations(self, first: bool = True) -> Array:
         """Those of the dummies that are an orthonormal basis, if it is `direct`."""
@@ -169,7 +201,7 @@ class Sweep:
     @cached_property
     def residual_share(self) -> Array:
         """One less each row's leverage, with the later categories' spread evenly."""
-        left = np.maximum(1 - self.first_basis.data**2, 0)
+        left = np.maximum(1 - self.first_leverage, 0)
         return left * (self.n - self.rank) / max(self.n - self.sizes[0], 1)
 
 

@@ -33,7 +33,7 @@ _MOST_EXPANSIONS = 30
 class Balanced:
     """Lee and Yu's form: share L(rho) - time_effects log(1 - rho row_sum)."""
 
-    #: 1 - units / rows under unit effects, which is (T - 1) / T; else 1.
+    #: 1 - the units' effects / rows, which is (T - 1) / T without slopes; else 1.
     share: float
     #: Each removes one eigenvalue `row_sum` from W.
     time_effects: int
@@ -52,7 +52,9 @@ class Balanced:
         share = 1 - effects.sweep.sizes[0] / gls.n if effects.by_unit else 1.0
         row_sum, time_effects = effects.row_sum(w), 0
         if row_sum and effects.periods is not None:
-            time_effects = int(effects.periods.max()) + 1 - int(effects.by_unit)
+            # The units' level, and each slope that they have, already span one.
+            spanned = effects.sweep.categories[0].widths.max() if effects.by_unit else 0
+            time_effects = int(effects.periods.max() + 1 - spanned)
         return cls(
             share,
             time_effects,

@@ -13,7 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from spatialnl.exceptions import InputError
+from spatialnl.inputs.ids import comparable
 from spatialnl.inputs.labels import Labels, read_labels
+from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array
 
 _MONTHS = (
@@ -60,6 +63,33 @@ def read_periods(column: pd.Series) -> tuple[Labels, Calendar]:
         replace(labels, codes=codes, levels=labels.levels[order]),
         replace(calendar, steps=calendar.steps[order]),
     )
+
+
+def steps_on(known: pd.Series, new: pd.Series) -> Array:
+    """Where each of `new` lies on the calendar of `known`, which it may extend.
+
+    A label that falls between two steps gets a fraction.
+    """
+    own, calendar = read_periods(known)
+    labels = read_labels(new, f"Column {new.name!r}")
+    places = pd.Index.get_indexer(*comparable(own.levels, labels.levels))
+    steps, fresh = calendar.steps[places].astype(float), labels.levels[places < 0]
+    if not len(fresh):
+        return steps[labels.codes]
+    joint = pd.Series([*own.levels, *fresh], name=known.name)
+    if isinstance(known.dtype, pd.CategoricalDtype):
+        declared = joint.isin(known.dtype.categories).all()
+        joint = joint.astype(known.dtype) if declared else joint
+    both, longer = read_periods(joint)
+    old, added = np.split(longer.steps[both.codes], [len(own.levels)])
+    ratio = np.ptp(old) / max(np.ptp(calendar.steps), 1)
+    if not (longer.known and np.allclose(old - old[0], ratio * calendar.steps)):
+        raise InputError(
+            f"The new periods {examples(fresh)} have no place on the calendar of "
+            f"{known.name!r}, which has {examples(own.levels)}. Spell them alike."
+        )
+    steps[places < 0] = (added - old[0]) / ratio
+    return steps[labels.codes]
 
 
 def _as_declared(

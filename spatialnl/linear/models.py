@@ -36,6 +36,10 @@ class SAR(InstrumentedModel):
         A panel's effects; by default fixed ones for the units. None pools the rows.
     absorb : str or list of str, optional
         Categories to sweep out, such as ``"zip + month"`` or ``"state:year"``.
+        ``"state[year]"`` gives each state a slope on `year` beside its level.
+    factors : bool
+        Common correlated effects: each unit of a panel gets its own loadings on the
+        period means of y and X, beside unit and time effects.
     weights : str or array_like, optional
         Case weights, to which the innovations' variance is inversely proportional.
     endogenous : str, optional

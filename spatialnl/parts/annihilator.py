@@ -6,7 +6,7 @@ Moving-average errors do not combine with effects.
 
 from dataclasses import dataclass
 
-from spatialnl.design.absorbed import Effects, effects_at
+from spatialnl.design.absorbed import Effects
 from spatialnl.parts.dummies import WhitenedDummies
 from spatialnl.parts.whitening import Whitening
 from spatialnl.utils.types import Array
@@ -59,7 +59,7 @@ class Annihilator:
         """u - Za, which is not whitened."""
         if not self.effects:
             return u
-        return u - effects_at(self.coefficients(u), self.effects.positions(None))
+        return u - self.effects.own_design @ self.coefficients(u)
 
     def before_lagging(self, u: Array) -> Array:
         """u - Za, for use in M diag(root) W(u - Za). Where M is constant, u will do."""

@@ -23,6 +23,8 @@ CHOICES = {
         "none": "",
         "fixed": 'effects="unit"',
         "absorbed": 'absorb="group"',
+        "slopes": 'absorb="unit[year]"',
+        "factors": "factors=True",
         "random": 'effects="random"',
     },
     "errors": {
@@ -55,6 +57,8 @@ COVARIANCES = {
     "driscoll-kraay": "Driscoll-Kraay",
     "hac-groupsum": "Driscoll-Kraay",
 }
+#: Options that take only these values of `effects`.
+NEEDED_EFFECTS = {"factors": ("auto", "unit", "time", "both")}
 _EVERYWHERE = frozenset(
     ["columns", "Durbin terms", "s()", "none", "normal", "case weights", "information"]
 )
@@ -87,7 +91,8 @@ def _rows(
     return [Row(model, method, always, offers) for model in models.split()]
 
 
-_USUAL = "fixed, absorbed, robust, cluster"
+_FIXED = "fixed, absorbed, slopes, factors"
+_USUAL = f"{_FIXED}, robust, cluster"
 _HAC = "Conley, Driscoll-Kraay"
 _STAGED = f"{_USUAL}, endogenous, {_HAC}"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
@@ -108,7 +113,7 @@ TABLE = [
     *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive"),
     *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),
     *_rows("SplineSAR", "ml", "linear", "random, autoregressive"),
-    *_rows("SplineSAR", "mcmc", "linear", "fixed, absorbed"),
+    *_rows("SplineSAR", "mcmc", "linear", _FIXED),
     *_rows("PSARANN", None, "linear", f"{_USUAL}, neurons, autoregressive"),
     *_rows(
         "PSARANN",

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from spatialnl.design.absorbed import effects_at
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError
 from spatialnl.parts.gls import GLSTransform
@@ -99,4 +98,4 @@ class Structure:
         """Each row's total effect, for the rows of the fit or those of `frame`."""
         if self.effects is None or self.sample.effects is None:
             return np.zeros(len(self.y if frame is None else frame))
-        return effects_at(self.effects, self.sample.effects.positions(frame, strict))
+        return self.sample.effects.design(frame, strict) @ self.effects

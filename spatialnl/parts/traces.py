@@ -52,7 +52,7 @@ class Traces:
         effects = self.annihilator.effects
         if not (effects and effects.by_unit) or self._has_basis_of_all:
             return 0.0
-        return effects.sweep.first_basis.data**2
+        return effects.sweep.first_leverage
 
     @property
     def probes(self) -> int:

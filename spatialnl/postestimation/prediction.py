@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from spatialnl.design.absorbed import effects_at
 from spatialnl.exceptions import (
     ConvergenceWarning,
     ExtrapolationWarning,
@@ -115,13 +114,11 @@ def effects_variance(s: Structure, target: Target, size: float) -> Array | float
         errors = process.errors
 
     def apply(z: Array) -> Array:
-        moved = effects_at(
-            s.gls.annihilator.coefficients(s.gls.whitening.inverse(z)), levels
-        )
+        moved = levels @ s.gls.annihilator.coefficients(s.gls.whitening.inverse(z))
         return lag.solve(moved) if lag else errors.whiten(moved) if errors else moved
 
     variance = _scale(s, size) * uncertainty.row_squares(apply, len(s.y))
-    if (unknown := (levels < 0).any(axis=1)).any() and s.effects is not None:
+    if (unknown := np.diff(levels.indptr) == 0).any() and s.effects is not None:
         variance += unknown * (
             np.mean(s.effects**2) + variance[~unknown].sum() / max(1, (~unknown).sum())
         )

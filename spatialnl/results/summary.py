@@ -50,6 +50,9 @@ def notes(results: Any) -> list[str]:
         found.append(sample.dropped)
     if absorbed := sample.layout.arguments().get("absorb"):
         found.append(f"The effects of {absorbed} are absorbed.")
+    if sample.layout.factors:
+        means = ", ".join(sample.effects.factors)
+        found.append(f"Each unit has its own loadings on the period means of {means}.")
     if sample.root is not None:
         found.append(
             f"The case weights are {sample.layout.weights}; the error variance is that "
@@ -186,7 +189,7 @@ def layout_facts(results: Any) -> dict[str, object]:
     if layout.effects == "random":
         facts["Effects' variance"] = f"{results.effects_variance:.5g}"
     elif sample.effects:
-        if layout.absorb:
+        if layout.absorb or layout.factors:
             facts["Absorbed levels"] = f"{sample.effects.sweep.rank:,}"
         if results.estimate.llf is not None and results.method != "OLS":
             corrected = Settings.of(results.estimate.options).bias_correction

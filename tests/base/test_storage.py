@@ -76,7 +76,7 @@ def test_every_format_version_still_opens(columbus, version):
         change = res.counterfactual(long if res.model.sample.cells else new)
         assert_allclose(change, saved["change"], atol=1e-7)
         assert "Dropped 1 " in res.summary().as_text()
-        assert res.version == ("0.1.0" if version <= 3 else "0.2.0")
+        assert res.version == {4: "0.2.0", 5: "0.3.0"}.get(version, "0.1.0")
         assert f"Fitted by spatialnl {res.version}" in res.summary().as_text()
         assert pickle.loads(pickle.dumps(res)).version == res.version
         assert res.plot_map().axes

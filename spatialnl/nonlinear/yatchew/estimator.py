@@ -18,7 +18,6 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.exceptions import InputError
-from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.nonlinear.yatchew.smoothers import Smoother
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag
@@ -56,7 +55,7 @@ def _within(z: Array, differencing: Differencing, gls: GLSTransform) -> Array:
     if not gls.effects:
         return z
     sweep, sizes = gls.effects.sweep, np.linalg.norm(gls.whitening.weigh(z), axis=0)
-    dummies = scale_rows(sweep.dummies, 1 / sweep.root)
+    dummies = gls.effects.own_design
     # Q removes local means along Wy, which effects hardly share, so few steps do.
     found = conjugate_gradients(
         lambda a: dummies.T @ differencing.apply(dummies @ a),

@@ -76,7 +76,7 @@ def _with_observed(s: Structure, data: pd.DataFrame) -> tuple[pd.DataFrame, Arra
         )
     periods = sample.frame[own.periods.name].isin(data[own.periods.name].unique())
     others = np.setdiff1d(np.flatnonzero(periods), places)
-    names = list(dict.fromkeys([*needed_columns(s, data), *sample.layout.labels]))
+    names = list(dict.fromkeys([*needed_columns(s, data), *sample.layout.columns]))
     parts = clean_new(sample, data, names), sample.frame[names].iloc[others]
     everything = pd.concat([p for p in parts if len(p)], ignore_index=True)
     return everything, np.append(y, s.y[others])

@@ -64,7 +64,7 @@ def read_changed(s: Structure, new_data: FrameLike) -> Target:
 
 def _read(s: Structure, exog: Values) -> tuple[pd.DataFrame, bool]:
     data, labelled = read_new(s.sample, exog, columns_used(s.trend.designs))
-    return lift_levels(data, s.sample.layout.labels), labelled
+    return lift_levels(data, s.sample.layout.columns), labelled
 
 
 def _design(s: Structure, exog: Values, w: WeightsLike, kind: str) -> Target:
@@ -99,7 +99,7 @@ def _with_layout(s: Structure, target: Target) -> Target:
                 "data with transform=True."
             )
     if effects:
-        target = replace(target, levels=effects.positions(frame))
+        target = replace(target, levels=effects.design(frame))
         if same and frame is not None:
             _warn_if_absorbed_change(s, frame)
     if (root := s.sample.root) is None:

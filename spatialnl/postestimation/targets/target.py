@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.design.absorbed import effects_at
 from spatialnl.design.newdata import (
     clean_new,
     columns_used,
@@ -41,8 +40,8 @@ class Target:
     w_error: Sparse | None = None
     #: The response, with NaN where it is to be found.
     y: Array | None = None
-    #: Where each unit's effects are among those of the fit, if it has any.
-    levels: Array | None = None
+    #: Times the fit's effects, if it has any, this gives each unit's total.
+    levels: Sparse | None = None
     #: The square roots of the units' case weights.
     root: Array | None = None
 
@@ -54,7 +53,7 @@ class Target:
             g = s.trend.value(self.values, self.w)
         if s.effects is None or self.levels is None:
             return g
-        return g + effects_at(s.effects, self.levels)
+        return g + self.levels @ s.effects
 
     def process(self, s: Structure) -> Process:
         """The fitted process on these units."""
@@ -74,6 +73,7 @@ def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:
     """The columns for g and the effects, and the case weights if `data` has them."""
     layout = s.sample.layout
     names = [*columns_used(s.trend.designs), *(c for g in layout.categories for c in g)]
+    names += [name for _, name in layout.slopes]
     if layout.weights in data.columns and data[layout.weights].notna().all():
         names.append(layout.weights)
     return list(dict.fromkeys(names))

@@ -1,0 +1,96 @@
+"""The variables on which the levels of a category have slopes of their own.
+
+They are columns that ``absorb=`` names, as in "state[year]", or the common factors of
+Pesaran, "Estimation and inference in large heterogeneous panels with a multifactor
+error structure": the period means of y and X.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design.frames import is_number
+from spatialnl.design.layout import Layout
+from spatialnl.design.matrices import Design
+from spatialnl.design.sweep import ABSORBED, Sweep
+from spatialnl.exceptions import InputError
+from spatialnl.inputs.periods import read_periods, steps_on
+from spatialnl.utils.arguments import examples
+from spatialnl.utils.linalg import RANK_TOLERANCE, independent_columns, r_factor
+from spatialnl.utils.types import Array
+
+#: A period mean that moves less than this share of its column's size is constant.
+_STILL = 100 * ABSORBED
+
+
+def slope_variable(
+    name: Hashable, fitted: pd.DataFrame, frame: pd.DataFrame, layout: Layout
+) -> Array:
+    """The column `name` of `frame` as numbers. `fitted` holds the rows of the fit."""
+    if layout.panel and name == layout.panel[1] and not _counts_time(fitted[name]):
+        return steps_on(fitted[name], frame[name])
+    column = frame[name]
+    if column.dtype.kind == "M":
+        return ((column - fitted[name].min()) / pd.Timedelta(days=1)).to_numpy(float)
+    if column.dtype.kind not in "biuf" or not np.isfinite(column).all():
+        raise InputError(
+            f"absorb asks for slopes on {name!r}, which must hold finite numbers; it "
+            f"has {examples(column.unique(), 3)}. For a level of each combination, "
+            "join the columns with a colon."
+        )
+    return column.to_numpy(float)
+
+
+def _counts_time(periods: pd.Series) -> bool:
+    """Whether the labels are numbers that rise evenly with time, unlike 201912."""
+    labels, calendar = read_periods(periods)
+    if not calendar.known:
+        raise InputError(
+            f"A trend needs the order of time, which {periods.name!r} does not tell. "
+            "Give the periods as numbers, dates or an ordered pandas Categorical."
+        )
+    if not is_number(periods):
+        return False
+    rates = np.diff(labels.levels.to_numpy(float)) / np.diff(calendar.steps)
+    return bool(np.allclose(rates, rates[:1], 1e-9, 0))
+
+
+def averaged_columns(design: Design, frame: pd.DataFrame) -> dict[str, Array]:
+    """The regressors whose means are factors. A spline's variables stand for it."""
+    x = design.matrix()
+    found: dict[str, Array] = {}
+    for block in design.blocks:
+        if splines := [factor for factor in block.factors if factor.is_spline]:
+            names = [v for f in splines for v in f.variables if is_number(frame[v])]
+            found |= {str(name): frame[name].to_numpy(float) for name in names}
+        else:
+            found |= {design.names[c]: x[:, c] for c in block.columns}
+    return found
+
+
+def common_factors(
+    columns: dict[str, Array], unit: Array, period: Array, periods: pd.Index
+) -> pd.DataFrame:
+    """A row for each period: the means of those `columns` that add something new.
+
+    They are the time effects of a two-way fit. In a balanced panel those are the plain
+    means, and elsewhere they do not jump when a unit enters or leaves.
+    """
+    table = np.column_stack(list(columns.values()))
+    centre = table.mean(axis=0)
+    sweep = Sweep([unit, period])
+    effects = sweep.coefficients(table - centre)[sweep.sizes[0] :]
+    effects -= effects.mean(axis=0)
+    sizes = np.sqrt(len(effects) * np.mean(table**2, axis=0))
+    kept = independent_columns(r_factor(effects), sizes * _STILL / RANK_TOLERANCE)
+    names = np.array(list(columns))[kept].tolist()
+    if len(names) + 3 > len(effects):
+        raise InputError(
+            "factors=True gives each unit a level and a loading on the mean of each "
+            f"of {examples(columns)}, which leaves under two of the {len(effects)} "
+            "periods "
+            'to fit. Use fewer regressors, or unit trends as absorb="unit[year]".'
+        )
+    index = periods[np.unique(period)]
+    return pd.DataFrame(effects[:, kept] + centre[kept], index, names)
