@@ -28,6 +28,8 @@ class HypothesisTest:
         The quantity tested, such as Moran's I.
     advice : str or None
         What to do next if it rejects.
+    estimate_symbol : str
+        What `estimate` is.
 
     Examples
     --------
@@ -44,6 +46,7 @@ class HypothesisTest:
     df: float | None = None
     estimate: float | None = None
     advice: str | None = None
+    estimate_symbol: str = "I"
 
     def __repr__(self) -> str:
         if math.isnan(self.pvalue):
@@ -51,7 +54,7 @@ class HypothesisTest:
         verdict = "rejects" if self.pvalue <= 0.05 else "does not reject"
         figures = f"{self.symbol} = {self.statistic:.4g}"
         if self.estimate is not None:
-            figures = f"I = {self.estimate:.4g}, {figures}"
+            figures = f"{self.estimate_symbol} = {self.estimate:.4g}, {figures}"
         if self.df is not None:
             figures += f", df = {self.df:.4g}"
         advice = f" {self.advice}" if self.advice and self.pvalue <= 0.05 else ""

@@ -550,6 +550,24 @@ class SpatialResults(CoefficientResults):
         """
         return specification.moran_test(self, alternative, reps, seed, n_jobs)
 
+    def serial_correlation_test(self) -> HypothesisTest:
+        """Test that a panel's errors are independent over time, as in the summary.
+
+        It allows for the effects, and for a variance that differs by unit. `estimate`
+        is the correlation of successive residuals, which unit effects pull down by
+        about 1 / (T - 1). With two periods beside unit effects the p-value is NaN.
+
+        Examples
+        --------
+        >>> data, w = snl.datasets.load_st_louis()
+        >>> res = snl.SAR.from_formula(
+        ...     "homicide_rate ~ deprivation", data, w, panel=("county", "period")
+        ... ).fit()
+        >>> res.serial_correlation_test().pvalue > 0.05
+        True
+        """
+        return specification.serial_correlation_test(self)
+
     @property
     def first_stages(self) -> pd.DataFrame:
         """The strength of the instruments, for each endogenous column and for Wy.

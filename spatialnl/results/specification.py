@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from spatialnl.diagnostics import moran
+from spatialnl.diagnostics import moran, serial
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.exceptions import InputError
@@ -50,6 +50,28 @@ def leftover_notes(results: Any) -> list[str]:
         return [text]
     mend = results.model._mend_for_spatial_errors(results.cov_type)
     return [f"{text} The residuals are still clustered. {mend}"]
+
+
+def serial_correlation_test(results: Any) -> HypothesisTest:
+    """With the advice that suits the fit."""
+    advice = "Persistence that a model leaves out passes for a spatial lag."
+    if results.cov_type == "nonrobust":
+        advice += ' If only the errors persist, use cov_type="cluster".'
+    return serial.serial_test(results.structure, advice)
+
+
+def serial_notes(results: Any) -> list[str]:
+    """The summary's test on a panel, and what to do if it rejects."""
+    if not results.model.sample.cells:
+        return []
+    test = serial_correlation_test(results)
+    if test.estimate is None:
+        return [f"Serial correlation is not tested: {test.method}."]
+    figures = (
+        f"r = {test.estimate:.2f}, t = {test.statistic:.3g}, p = {test.pvalue:.3g}"
+    )
+    text = f"Serial correlation of the residuals: {figures}."
+    return [text if test.pvalue > 0.05 else f"{text} {test.advice}"]
 
 
 def moran_test(

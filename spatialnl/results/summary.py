@@ -11,7 +11,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.cautions import response_note
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
-from spatialnl.results.specification import leftover_notes
+from spatialnl.results.specification import leftover_notes, serial_notes
 from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
 
@@ -113,7 +113,7 @@ def summarize(
             f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
         )
     tables.append(results._coefficient_table(table, alpha))
-    remarks += [*leftover_notes(results), version_note(results)]
+    remarks += [*leftover_notes(results), *serial_notes(results), version_note(results)]
     title = title or f"{type(results.model).__name__} Regression Results"
     if slim:
         tables = [tables[0], tables[-1]]

@@ -28,6 +28,12 @@ class Cells:
         ends = np.cumsum(np.bincount(self.period[rows], minlength=len(self.periods)))
         return np.split(order, ends[:-1])
 
+    def earlier(self, steps: int = 1) -> Array:
+        """For each row, its unit's row so many `steps` before; -1 if there is none."""
+        time = self.calendar.steps[self.period]
+        keys = time * len(self.units) + self.unit
+        return pd.Index(keys).get_indexer(keys - steps * len(self.units))
+
     def doubt_of_time(self, need: str) -> str | None:
         """Why the periods' order or spacing may be wrong, for the argument `need`.
 

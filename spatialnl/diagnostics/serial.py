@@ -1,0 +1,94 @@
+"""A test for serial correlation in a panel's errors, which allows for the effects.
+
+Sweeping out a unit's effects correlates its residuals. With P the projection on those
+effects and m = 1 - diag(P), each pair of successive periods gives
+
+    e_t e_(t-1) + P_(t,t-1) (e_t^2 / m_t + e_(t-1)^2 / m_(t-1)) / 2,
+
+whose mean is zero under independent errors. The statistic is the t ratio of the units'
+sums of these, so each unit may have its own variance. In a balanced panel the second
+part is the mean of the two squares over T - 1. Taking both squares keeps a steady trend
+in the variance from passing for correlation.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse, stats
+
+from spatialnl.diagnostics.hypothesis import HypothesisTest
+from spatialnl.exceptions import InputError
+from spatialnl.parts.structure import Structure
+from spatialnl.utils.types import Array, Sparse
+
+_NAME, _NULL = "The test of serial correlation", "serially independent errors"
+
+
+def _successive_rows(s: Structure) -> tuple[Array, Array]:
+    """Each later row and the one before it, of those that the effects do not fit."""
+    assert s.sample.cells is not None
+    cells, free = s.sample.cells, np.ones(len(s.y), bool)
+    if cells.calendar.is_uneven:
+        # With no two periods a step apart, each is taken to follow the last.
+        in_order = replace(cells.calendar, steps=np.arange(len(cells.periods)))
+        cells = replace(cells, calendar=in_order)
+    earlier = cells.earlier()
+    if s.gls.effects:
+        free = ~s.gls.effects.sweep.singletons
+    later = np.flatnonzero((earlier >= 0) & free & free[earlier])
+    return later, earlier[later]
+
+
+def _quadratic_form(s: Structure, later: Array, earlier: Array) -> Sparse:
+    """The symmetric A for which e'Ae is the sum over these pairs."""
+    n = len(s.y)
+    pairs = sparse.csr_array((np.full(len(later), 0.5), (later, earlier)), (n, n))
+    if not s.gls.effects:
+        return pairs + pairs.T
+    sweep = s.gls.effects.sweep
+    shared = sweep.first_basis[later].multiply(sweep.first_basis[earlier]).sum(axis=1)
+    both = np.bincount(later, shared, n) + np.bincount(earlier, shared, n)
+    squares = both / np.maximum(1 - sweep.first_leverage, 1e-9) / 2
+    return pairs + pairs.T + sparse.diags_array(squares)
+
+
+def _without_pvalue(reason: str) -> HypothesisTest:
+    return HypothesisTest(_NAME, _NULL, "t", np.nan, np.nan, reason)
+
+
+def serial_test(s: Structure, advice: str) -> HypothesisTest:
+    """See ``results.serial_correlation_test``."""
+    if not (cells := s.sample.cells):
+        raise InputError(
+            "Serial correlation needs a panel. Pass panel=(<unit column>, <time "
+            "column>) to the model."
+        )
+    if not cells.calendar.known:
+        return _without_pvalue(
+            f"{cells.periods.name!r} does not tell the order of time"
+        )
+    later, earlier = _successive_rows(s)
+    units = np.unique(cells.unit[later])
+    if len(units) < 2:
+        return _without_pvalue("too few units are seen in successive periods")
+    e = s.standardized
+    terms = e * (_quadratic_form(s, later, earlier) @ e)
+    sums = np.bincount(cells.unit, terms)[units]
+    spread = sums.std(ddof=1)
+    if spread <= 1e-7 * np.mean(e**2):
+        return _without_pvalue("the effects leave too few periods")
+    t = float(sums.sum() / (spread * np.sqrt(len(units))))
+    correlation = e[later] @ e[earlier]
+    correlation /= np.linalg.norm(e[later]) * np.linalg.norm(e[earlier])
+    return HypothesisTest(
+        _NAME,
+        _NULL,
+        "t",
+        t,
+        float(2 * stats.t.sf(abs(t), len(units) - 1)),
+        "t test over the units",
+        len(units) - 1,
+        float(correlation),
+        advice,
+        "r",
+    )
