@@ -27,6 +27,7 @@ MODEL = {
     "absorbed": {"absorb": "g"},
     "slopes": {"absorb": "unit[year]"},
     "factors": {"effects": "both", "factors": True},
+    "filled": {"effects": "both", "missing": "fill"},
     "case weights": {"weights": "size"},
 }
 FIT = {
@@ -37,7 +38,7 @@ FIT = {
 }
 POOLED = {"panel": ("unit", "year"), "effects": None}
 #: Options that need a panel of more than two periods, and the W of such a one.
-IN_TIME = frozenset(["Driscoll-Kraay", "slopes", "factors"])
+IN_TIME = frozenset(["Driscoll-Kraay", "slopes", "factors", "filled"])
 LONG_W = lattice(6)
 ALTERNATIVES = [
     ["Durbin terms"],
@@ -46,6 +47,7 @@ ALTERNATIVES = [
     ["t", "Laplace"],
     ["autoregressive"],
     ["fixed", "absorbed", "slopes", "factors", "random"],
+    ["filled"],
     ["case weights"],
     list(FIT),
 ]
@@ -83,7 +85,10 @@ def long_data(periods=20):
 
 
 def data_for(wanted):
-    return long_data() if wanted & IN_TIME else combination_data()
+    data = long_data() if wanted & IN_TIME else combination_data()
+    if "filled" in wanted:
+        return data.assign(y=data.y.mask(data.index % 31 == 5))
+    return data
 
 
 def w_for(wanted):
@@ -95,7 +100,8 @@ def w_for(wanted):
 def model_arguments(model, wanted):
     arguments = {"neurons": 0} if model == "PSARANN" else {}
     arguments |= POOLED if wanted & IN_TIME else {}
-    return arguments | {k: v for o in MODEL if o in wanted for k, v in MODEL[o].items()}
+    arguments |= {k: v for o in MODEL if o in wanted for k, v in MODEL[o].items()}
+    return arguments | (MODEL["random"] if "random" in wanted else {})
 
 
 def requests():

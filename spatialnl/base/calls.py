@@ -34,6 +34,7 @@ _ARGUMENTS = {
     "absorbed": ["absorb"],
     "slopes": ["absorb"],
     "factors": ["factors"],
+    "filled": ["missing"],
     "t": ["dist", "df"],
     "Laplace": ["dist"],
     "autoregressive": ["spatial_errors"],
@@ -77,12 +78,16 @@ class Call:
     def wanted(self) -> frozenset[str]:
         """The options in the table of combinations that it asks for."""
         given, effects = self.arguments, self.arguments.get("effects", "auto")
-        slopes = bool(read_absorb(given.get("absorb"))[1])
+        slopes, missing = (
+            bool(read_absorb(given.get("absorb"))[1]),
+            given.get("missing"),
+        )
         asked = {
             "fixed": given.get("panel") is not None and effects not in (None, "random"),
             "random": effects == "random",
             "absorbed": given.get("absorb") is not None and not slopes,
             "slopes": slopes,
+            "filled": isinstance(missing, str) and missing == "fill",
             "factors": np.any(given.get("factors")),
             "case weights": given.get("weights") is not None,
             "Durbin terms": any(np.ravel(given.get("durbin", False)).tolist()),
@@ -132,8 +137,7 @@ class Call:
             raise CombinationError(f"{cause}. {self.advice()}")
         if option := self._lacks_effects():
             raise CombinationError(
-                f"{self.spelling[option]} needs fixed effects for the units. "
-                + self.advice()
+                f"{self.spelling[option]} needs fixed effects. " + self.advice()
             )
 
     def _lacks_effects(self) -> str | None:

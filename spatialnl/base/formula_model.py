@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -86,11 +86,12 @@ class FormulaModel(LikelihoodModel):
         self.sample, self.regressors, self.options = sample, regressors, options
         self.formula = sample.formula
         response = sample.response()
-        x, n = regressors.matrix, len(sample.frame)
+        x, n = regressors.matrix, int(sample.counted.sum())
         # "rho" is reserved in every model, so that it always means the lag's.
         self.param_names = distinct_names(regressors.names, ["rho", *own_names])
         self.param_names += own_names
         swept = sample.fixed_effects.sweep.rank if sample.fixed_effects else 0
+        swept -= len(sample.frame) - n
         if len(self.param_names) + swept + 1 >= n:
             effects = f" and {swept} effects" if swept else ""
             raise InputError(
@@ -203,6 +204,10 @@ class FormulaModel(LikelihoodModel):
         (4, 4)
         """
         return -self.hessian(params)
+
+    def _fit_with(self, fit: Callable[[Self], Any]) -> Any:
+        """The results that `fit` gives for this model."""
+        return fit(self)
 
     def _finish(self, estimate: Estimate) -> Any:
         """Raise the estimate's warnings, and wrap it in results."""

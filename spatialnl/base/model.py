@@ -1,5 +1,6 @@
 """The base of every model with weights."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from spatialnl.base import storage
+from spatialnl.base import filling, storage
 from spatialnl.base.arguments import Shared, show_shared
 from spatialnl.base.calls import Call, Variable
 from spatialnl.base.cov_kwds import read_cov_kwds
@@ -247,9 +248,16 @@ class SpatialModel(FormulaModel):
             f"That biases the lag and narrows the intervals: refit with {how}{durbin}."
         )
 
+    def _fit_with(self, fit: Callable[[Any], Any]) -> Any:
+        if self.sample.unobserved is None:
+            return fit(self)
+        return filling.fit_until_settled(self, fit)
+
     def _finish(self, estimate: Estimate) -> Any:
         errors, lagged = self._errors(estimate), bool(self._terms(estimate))
         estimate.problems += self._edited_weights()
+        # An idle row and its dummy count neither as an observation nor as a parameter.
+        estimate.size -= len(self.endog) - self.nobs
         if lagged:
             estimate.problems += absorbed_weights(
                 self.regressors, self.sample.w, "the lag"

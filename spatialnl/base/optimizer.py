@@ -31,7 +31,7 @@ def takes_optimizer_arguments(fit: Fit) -> Fit:
         if given.get("maxiter") is not None:
             check_count("maxiter", given["maxiter"])
         with thin_products(self.exog.shape):
-            results = fit(self, *args, **kwargs)
+            results = self._fit_with(lambda model: fit(model, *args, **kwargs))
         if given["disp"]:
             end = "converged" if results.converged else "did not converge"
             print(f"{type(self).__name__} by {results.method} {end}.")

@@ -155,6 +155,7 @@ def _bisect(xy: Array, rows: Array, count: int) -> Array:
 def _predictable(test: Array, fits: list[Any]) -> Array:
     """The fold, less the rows whose levels would be unknown without them."""
     for fit in fits:
+        test = test & fit.model.sample.counted
         for factor in fit.model.sample.factors:
             if factor.levels:
                 test = test & np.isin(factor.fitted, factor.fitted[~test])

@@ -40,7 +40,8 @@ class Effects:
     """A vector of effects has a value for each column of `sweep`.
 
     Those are the levels of each category in `columns`, with any slopes. `factors` has a
-    row for each period, and the units have a slope on each of its columns.
+    row for each period, and the units have a slope on each of its columns. Each row in
+    the mask `idle` has a level of its own in the first category, which fits it exactly.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Effects:
         layout: Layout,
         root: Array | None,
         factors: pd.DataFrame | None = None,
+        idle: Array | None = None,
     ) -> None:
         coded = {columns: encode(frame, columns) for columns in layout.categories}
         unit, time = ((name,) for name in layout.panel or (None, None))
@@ -64,7 +66,14 @@ class Effects:
         self.columns = sorted(coded, key=lambda c: (c != unit, -len(coded[c][1])))
         self.levels = [coded[columns][1] for columns in self.columns]
         self._codes = [coded[columns][0] for columns in self.columns]
-        self.sweep = Sweep(self._codes, root, self._slope_variables(frame))
+        self._idle = np.zeros(len(frame), bool) if idle is None else idle
+        first, count = self._codes[0].copy(), len(self.levels[0])
+        first[self._idle] = count + np.arange(self._idle.sum())
+        #: Whether the first category has levels beyond its labels.
+        self._subdivided = bool(first.max() >= count)
+        self.sweep = Sweep(
+            [first, *self._codes[1:]], root, self._slope_variables(frame)
+        )
 
     def _slope_variables(self, frame: pd.DataFrame) -> list[Array]:
         """For each category, a column for each slope that its levels have."""
@@ -91,7 +100,8 @@ class Effects:
     def among(self, rows: Array) -> "Effects":
         """For some rows alone."""
         root = self.sweep.root[rows]
-        return Effects(self._frame.iloc[rows], self._layout, root, self.factors)
+        frame, idle = self._frame.iloc[rows], self._idle[rows]
+        return Effects(frame, self._layout, root, self.factors, idle)
 
     def whole_levels(self, y: Array, share: float) -> Array:
         """About `share` of the rows, evenly spread in y, with small levels whole."""
@@ -116,6 +126,7 @@ class Effects:
         timed = self.periods is not None
         return (
             len(self.columns) == self.by_unit + timed
+            and not self._subdivided
             and self._slopes_follow_time
             and (not self.by_unit or len(blocks_of(w)) == 1)
             and (not timed or self.row_sum(w) is not None)
@@ -146,6 +157,7 @@ class Effects:
         lone = [
             np.bincount(c.codes)[c.codes] <= c.widths for c in self.sweep.categories
         ]
+        lone = [rows & ~self._idle for rows in lone]
         if self.random or not (count := np.any(lone, axis=0).sum()):
             return None
         where = "; ".join(
@@ -200,11 +212,32 @@ class Effects:
         """Z: times a vector of effects, it gives each row's total."""
         return scale_rows(self.sweep.dummies, 1 / self.sweep.root)
 
+    def usual_levels(self, values: Array) -> tuple[Array, Array]:
+        """Each row's total of the effects `values`, as if no row were idle.
+
+        Also which rows' level in the first category is known. The rest get its mean.
+        """
+        variables = [category.variables for category in self.sweep.categories]
+        design, (known, *_) = self._columns_for(self._codes, variables)
+        size = self.sweep.sizes[0]
+        first = design[:, :size] @ values[:size]
+        first = np.where(known, first, first[~self._idle].mean())
+        return first + design[:, size:] @ values[size:], known
+
     def _evaluate(self, frame: pd.DataFrame) -> tuple[Sparse, list[Array]]:
-        """Z for other rows; and for each category, which rows' part is known."""
+        """`_columns_for` the rows of `frame`. One that the fit has keeps its level."""
         pairs = zip(self.levels, self.columns, strict=True)
         codes = [_positions(levels, frame, columns) for levels, columns in pairs]
-        variables = self._slope_variables(frame)
+        if self._subdivided and self._layout.panel:
+            row, cells = encode(self._frame, self._layout.panel)
+            at = _positions(cells[row], frame, self._layout.panel)
+            codes[0] = np.where(at >= 0, self.sweep.codes[0][at], codes[0])
+        return self._columns_for(codes, self._slope_variables(frame))
+
+    def _columns_for(
+        self, codes: list[Array], variables: list[Array]
+    ) -> tuple[Sparse, list[Array]]:
+        """Z for other rows; and for each category, which rows' part is known."""
         found = [
             category.evaluate(*rows)
             for category, *rows in zip(

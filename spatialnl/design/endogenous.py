@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import patsy
 
-from spatialnl.design.formulas import names_in, parse
+from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample
 from spatialnl.design.sweep import without_rounding
+from spatialnl.design.tlag import variables_by_term
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
@@ -25,14 +26,6 @@ class Endogenous:
     instruments: Array
     #: What the exogenous columns, the instruments and their lags leave of those marked.
     controls: Array
-
-
-def variables_by_term(terms: list[Any], columns: Any) -> list[set]:
-    """The columns of the data that each patsy term uses."""
-    return [
-        {v for f in term.factors for v in names_in(f.code)[0] if v in columns}
-        for term in terms
-    ]
 
 
 def endogenous_variables(formula: str, columns: Any) -> set:

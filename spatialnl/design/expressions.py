@@ -15,6 +15,7 @@ import patsy
 from spatialnl.design.formulas import PROVIDED, caret_hint, names_in, quote
 from spatialnl.design.levels import is_declared, refuse_numbers_as_text, unmarked
 from spatialnl.design.splines import Basis
+from spatialnl.design.tlag import on_lag_columns
 from spatialnl.exceptions import InputError
 
 #: Floats hold every integer up to here.
@@ -33,9 +34,12 @@ class Expression:
         self, source: Any, frame: pd.DataFrame, namespace: dict, bases: dict
     ) -> None:
         self.name: str = source.name()
+        if (code := on_lag_columns(source.code, frame.columns)) != source.code:
+            source = patsy.EvalFactor(code)
         values, self.called = names_in(source.code)
         self.variables = [name for name in values if name in frame.columns]
-        self.is_column = len(self.variables) == 1 and self.name.replace('"', "'") in (
+        spelt = source.name().replace('"', "'")
+        self.is_column = len(self.variables) == 1 and spelt in (
             quote(self.variables[0]),
             f"Q({self.variables[0]!r})",
         )

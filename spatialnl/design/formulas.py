@@ -87,23 +87,21 @@ def names_in(code: str) -> tuple[list[Any], list[str]]:
 
 
 def resolve(
-    formulas: Iterable[str], columns: Any, scope: Mapping[str, Any]
+    codes: Iterable[str], columns: Any, scope: Mapping[str, Any]
 ) -> tuple[list[Any], dict[str, Any]]:
-    """The columns that the formulas use, and the objects they take from `scope`."""
+    """The columns that these factors use, and the objects they take from `scope`."""
     used, captured = [], {}
-    for formula in formulas:
-        parsed = parse(formula)
-        for factor in factors_of(parsed.lhs_termlist + parsed.rhs_termlist):
-            values, called = names_in(factor.code)
-            used += [name for name in values if name in columns]
-            for name in [v for v in values if v not in columns] + called:
-                own = scope.get(name, PROVIDED.get(name, _MISSING))
-                if name in PROVIDED and _shadows(own, name in called):
-                    continue
-                if own is _MISSING and not hasattr(builtins, str(name)):
-                    raise InputError(_unknown(name, columns, name in called))
-                if own is not _MISSING and own is not PROVIDED.get(name, _MISSING):
-                    captured[name] = own
+    for code in codes:
+        values, called = names_in(code)
+        used += [name for name in values if name in columns]
+        for name in [v for v in values if v not in columns] + called:
+            own = scope.get(name, PROVIDED.get(name, _MISSING))
+            if name in PROVIDED and _shadows(own, name in called):
+                continue
+            if own is _MISSING and not hasattr(builtins, str(name)):
+                raise InputError(_unknown(name, columns, name in called))
+            if own is not _MISSING and own is not PROVIDED.get(name, _MISSING):
+                captured[name] = own
     return list(dict.fromkeys(used)), captured
 
 

@@ -1,6 +1,6 @@
 """Bring any table to pandas, and its columns to a few plain types."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,11 +58,20 @@ def missing_cells(data: pd.DataFrame, names: Iterable[Any]) -> dict[Any, Array]:
     return gaps
 
 
-def plain_frame(data: pd.DataFrame, names: Iterable[Any], rows: Array) -> pd.DataFrame:
-    """A private copy of these columns at these row positions, which have no gaps."""
+def plain_frame(
+    data: pd.DataFrame,
+    names: Iterable[Any],
+    rows: Array,
+    donors: Mapping[Any, Array] | None = None,
+) -> pd.DataFrame:
+    """A private copy of these columns at these row positions.
+
+    They have no gaps, unless `donors` gives a column other positions to take.
+    """
     whole = len(rows) == len(data) and bool((np.diff(rows) > 0).all())
+    usual, donors = slice(None) if whole else rows, donors or {}
     columns = {
-        name: _plain(get_column(data, name).iloc[slice(None) if whole else rows])
+        name: _plain(get_column(data, name).iloc[donors.get(name, usual)])
         for name in names
     }
     return pd.DataFrame(columns, data.index if whole else data.index[rows], copy=False)
@@ -97,6 +106,14 @@ def _plain(column: pd.Series) -> Any:
     if kind == "complex":
         raise InputError(f"Column {column.name!r} is complex; take its real part.")
     return column.to_numpy(object, copy=True)
+
+
+def take_or_missing(column: pd.Series, rows: Array) -> Any:
+    """Its values at `rows`, and missing at -1. Integers and booleans stay so."""
+    values = column.array
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        values = pd.array(column.to_numpy())
+    return values.take(rows, allow_fill=True)
 
 
 def is_number(column: pd.Series) -> bool:

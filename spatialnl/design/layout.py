@@ -39,6 +39,15 @@ class Layout:
     )
     #: Whether each unit has loadings on the period means of y and X.
     factors: bool = field(default=False, repr=False)
+    #: Each column that ``tlag()`` lags, with the number of steps.
+    lags: tuple[tuple[Hashable, int], ...] = field(default=(), repr=False)
+    #: Whether a row with gaps stays a neighbour.
+    fill: bool = field(default=False, repr=False)
+
+    @property
+    def has_fixed_effects(self) -> bool:
+        """Whether any category is swept out."""
+        return bool(self.categories) and self.effects != "random"
 
     @property
     def categories(self) -> list[tuple[Hashable, ...]]:
@@ -77,6 +86,7 @@ class Layout:
             "weights": self.weights,
             "endogenous": self.endogenous,
             "factors": self.factors or None,
+            "missing": "fill" if self.fill else None,
         }
         found = {name: value for name, value in given.items() if value is not None}
         return found | ({"effects": self.effects} if self.panel else {})

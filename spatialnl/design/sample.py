@@ -10,6 +10,7 @@ import pandas as pd
 from spatialnl.design.absorbed import Effects
 from spatialnl.design.factors import Factor
 from spatialnl.design.formulas import parse
+from spatialnl.design.history import History
 from spatialnl.design.layout import Layout, encode, label_doubts
 from spatialnl.design.matrices import Design
 from spatialnl.design.slopes import averaged_columns, common_factors
@@ -46,6 +47,13 @@ class Sample:
     layout: Layout = Layout()
     #: The columns whose values were rounded to a float32.
     single_precision: list[Any] = field(default_factory=list)
+    history: History | None = None
+    #: Which rows are only neighbours, if any are. The frame holds imputed values for
+    #: their gaps, and the fit sweeps each out by a dummy of its own.
+    idle: Array | None = None
+    #: Which of those lack the response; and a fit's values for it, on its own scale.
+    unobserved: Array | None = None
+    filled: Array | None = None
 
     def __post_init__(self) -> None:
         self._factors: dict[Any, Factor] = {}
@@ -77,13 +85,28 @@ class Sample:
         if not self.layout.categories:
             return None
         factors = self._common_factors() if self.layout.factors else None
-        return Effects(self.frame, self.layout, self.root, factors)
+        return Effects(self.frame, self.layout, self.root, factors, self.idle)
 
     def _common_factors(self) -> pd.DataFrame:
         assert (cells := self.cells) is not None
         y, x = self.response(), self.design(parse(self.formula).rhs_termlist)
         columns = {y.name: y.fitted.ravel()} | averaged_columns(x, self.frame)
-        return common_factors(columns, cells.unit, cells.period, cells.periods)
+        rows = self.counted
+        columns = {name: values[rows] for name, values in columns.items()}
+        unit, period = cells.unit[rows], cells.period[rows]
+        return common_factors(columns, unit, period, cells.periods)
+
+    @cached_property
+    def counted(self) -> Array:
+        """Which rows have an equation in the fit: all but the `idle` ones."""
+        return np.ones(len(self.frame), bool) if self.idle is None else ~self.idle
+
+    def with_filled(self, values: Array) -> "Sample":
+        """With these values of the response for the `unobserved` rows."""
+        other = replace(self, filled=values)
+        other.given, other.vectors_given = self.given, self.vectors_given
+        other.cells = self.cells
+        return other
 
     @property
     def fixed_effects(self) -> Effects | None:
@@ -187,6 +210,9 @@ class Sample:
             raise InputError(
                 f"The response {y.name} must be one numeric column{shown}."
             )
+        if self.filled is not None:
+            y.fitted = y.fitted.astype(float)
+            y.fitted[self.unobserved] = self.filled.reshape(-1, *y.fitted.shape[1:])
         if np.ptp(y.fitted) <= 1e-14 * np.abs(y.fitted).max():
             raise InputError(
                 f"The response {y.name} is constant, so there is nothing to explain. "

@@ -1,14 +1,18 @@
 """From what the user passed to a `Sample`: choose the rows, and match W to them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialnl.design import frames
+from spatialnl.design.absences import describe_absences, describe_drop
 from spatialnl.design.dialects import bitwise_terms
-from spatialnl.design.formulas import resolve
+from spatialnl.design.formulas import factors_of, parse, resolve
+from spatialnl.design.history import History
+from spatialnl.design.imputation import imputed_frame
 from spatialnl.design.layout import (
     Layout,
     add_case_weights,
@@ -18,8 +22,16 @@ from spatialnl.design.layout import (
     prefer_columns,
     require_columns,
 )
+from spatialnl.design.panel_rows import (
+    Clock,
+    Roles,
+    add_lag_columns,
+    assign_roles,
+    unexpected_gaps,
+)
 from spatialnl.design.sample import Sample, cells_of, row_labels
 from spatialnl.design.source import Source
+from spatialnl.design.tlag import lags_in, on_lag_columns, variables_by_term
 from spatialnl.exceptions import DataWarning, DroppedWarning, InputError, warn
 from spatialnl.inputs.points import geometry_of
 from spatialnl.inputs.precision import is_rounded_to_single
@@ -45,43 +57,48 @@ def select_sample(
 
     `sides` are further right-hand sides, whose columns count as used.
     """
-    check_choice("missing", missing, ["drop", "raise", "none"])
+    check_choice("missing", missing, ["drop", "raise", "none", "fill"])
     data, layout = add_case_weights(source.data, layout, case_weights)
     layout = prefer_columns(layout, data.columns)
     data = lift_levels(data, layout.columns)
     require_columns(data, layout.panel or (), "panel")
     require_columns(data, layout.columns, "absorb")
     formulas = [source.formula, *sides, *filter(None, [layout.endogenous])]
-    used, namespace = resolve(formulas, data.columns, source.scope)
+    lags = () if callable(source.scope.get("tlag")) else lags_in(formulas, data.columns)
+    layout = replace(layout, lags=lags, fill=missing == "fill")
+    chosen = frames.select_rows(data, source.subset)
+    clock = _clock(data, layout, chosen)
+    data = add_lag_columns(data, layout, clock) if clock else data
+    used, namespace = resolve(_codes(formulas, data), data.columns, source.scope)
     data, lifted = _lift_vectors(data, namespace)
     used = list(dict.fromkeys([*used, *lifted, *layout.columns]))
-    chosen = frames.select_rows(data, source.subset)
     gaps = {k: v & chosen for k, v in frames.missing_cells(data, used).items()}
-    counts = ", ".join(f"{k}: {v.sum()}" for k, v in gaps.items() if v.any())
-    if counts and missing != "drop":
+    roles = _roles(source.formula, data, layout, clock, chosen, gaps)
+    unexpected = unexpected_gaps(gaps, layout, clock) if clock else gaps
+    counts = ", ".join(f"{k}: {v.sum()}" for k, v in unexpected.items() if v.any())
+    if counts and missing not in ("drop", "fill"):
         raise InputError(
             f'Values are missing ({counts}). Fill them, or pass missing="drop".'
         )
-    complete = chosen & ~np.any([~chosen, *gaps.values()], axis=0)
-    kept = np.flatnonzero(complete)
-    if len(kept) < 3:
+    kept, counted = np.flatnonzero(roles.in_w), np.flatnonzero(roles.counted)
+    if len(counted) < 3:
         raise InputError(
-            f"Only {len(kept)} of {len(data)} rows can be used (missing values: "
-            f"{counts or 'none'}). Remove the emptiest column, or widen the subset."
+            f"Only {len(counted)} of {len(data)} rows can be used (missing values: "
+            f"{counts or 'none'}). Remove the emptiest column, or widen the subset"
+            f"{', or shorten the lags' if lags else ''}."
         )
-    frame = frames.plain_frame(data, used, kept)
+    frame = frames.plain_frame(data, used, counted)
     for problem in bitwise_terms(formulas, frame):
         warn(problem)
     if layout.weights is not None:
-        values = check_case_weights(data, layout.weights, kept)
-        if layout.weights not in used:
-            frame[layout.weights] = values
+        values = check_case_weights(data, layout.weights, counted)
     # Before W is matched, which such labels may be the reason to refuse.
     doubts = label_doubts(frame, layout)
     for doubt in doubts:
         warn(DataWarning(doubt))
+    lost = np.any([np.zeros(len(data), bool), *unexpected.values()], axis=0)
     reasons = {
-        f"with missing values ({counts})": int((chosen & ~complete).sum()),
+        f"with missing values ({counts})": int((lost & ~roles.in_w).sum()),
         "outside subset": int((~chosen).sum()),
     }
     cells = None
@@ -89,17 +106,24 @@ def select_sample(
         matched, cells = _match_panel(
             weights, data, layout, chosen, kept, align, transform
         )
-        dropped = (
-            _describe_absences(reasons, len(kept), matched["w"]) if matched else None
-        )
+        dropped = None
+        if matched:
+            dropped = describe_absences(reasons, len(kept), matched["w"], layout)
     else:
         matched = {
             name: _match_rows(w, data, align, transform, kept, name, source, chosen)
             for name, w in weights.items()
         }
-        dropped = _describe_drop(reasons, len(data), len(kept), matched.get("w"))
+        dropped = describe_drop(reasons, len(data), len(kept), matched.get("w"))
     if dropped and (matched or counts):
         warn(DroppedWarning(dropped))
+    idle = ~roles.counted[kept]
+    if idle.any():
+        frame = imputed_frame(data, used, kept, layout, matched["w"].matrix)
+    if layout.weights is not None and layout.weights not in used:
+        # An idle row's weight has no effect, so it need not have one.
+        frame[layout.weights] = _spread_over(values, ~idle)
+    unobserved = ~roles.observed[kept]
     shapes = geometry_of(data)
     sample = Sample(
         formula=source.formula,
@@ -119,6 +143,9 @@ def select_sample(
         dropped=dropped,
         layout=layout,
         single_precision=[name for name in used if is_rounded_to_single(frame[name])],
+        history=_history(data, layout, clock) if clock else None,
+        idle=idle if idle.any() else None,
+        unobserved=unobserved if unobserved.any() else None,
     )
     sample.given, sample.label_doubts = data.copy(deep=False), doubts
     if source.subset is not None:
@@ -129,6 +156,61 @@ def select_sample(
         sample.cells = cells
     _check_effects(sample)
     return sample
+
+
+def _clock(data: pd.DataFrame, layout: Layout, chosen: Array) -> Clock | None:
+    """The panel's rows in time, if some option needs them."""
+    asked = {"tlag()": layout.lags, 'missing="fill"': layout.fill}
+    if not (needs := [option for option, value in asked.items() if value]):
+        return None
+    if not layout.panel:
+        raise InputError(f"{needs[0]} needs panel=(<unit column>, <time column>).")
+    clock = Clock(data, layout, chosen)
+    if layout.lags:
+        clock.require_calendar(needs[0])
+    return clock
+
+
+def _codes(formulas: Sequence[str], data: pd.DataFrame) -> list[str]:
+    """Those of all the formulas' factors, as they are evaluated."""
+    terms = [t for f in map(parse, formulas) for t in f.lhs_termlist + f.rhs_termlist]
+    return [on_lag_columns(f.code, data.columns) for f in factors_of(terms)]
+
+
+def _roles(
+    formula: str,
+    data: pd.DataFrame,
+    layout: Layout,
+    clock: Clock | None,
+    chosen: Array,
+    gaps: Mapping[Any, Array],
+) -> Roles:
+    if clock is None:
+        complete = ~np.any([~chosen, *gaps.values()], axis=0)
+        return Roles(complete, complete, complete)
+    response = set().union(
+        *variables_by_term(parse(formula).lhs_termlist, data.columns)
+    )
+    return assign_roles(clock, layout, gaps, response)
+
+
+def _spread_over(values: Array, rows: Array) -> Array:
+    """`values` at the rows of a mask, and their median at the others."""
+    if rows.all():
+        return values
+    spread = np.full(len(rows), np.median(values))
+    spread[rows] = values
+    return spread
+
+
+def _history(data: pd.DataFrame, layout: Layout, clock: Clock) -> History:
+    sources = {}
+    for name in dict.fromkeys(name for name, _ in layout.lags):
+        gaps = frames.missing_cells(data, [name]).get(name, False)
+        rows = np.flatnonzero(clock.placed & np.logical_not(gaps))
+        names = dict.fromkeys([*(layout.panel or ()), name])
+        sources[name] = frames.plain_frame(data, names, rows).reset_index(drop=True)
+    return History(clock.periods, sources)
 
 
 def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, list]:
@@ -213,40 +295,3 @@ def _check_effects(sample: Sample) -> None:
         )
     if message := effects.singletons():
         warn(DataWarning(message))
-
-
-def _left_w(weights: Weights, start: str) -> str:
-    again = ", which was row-standardised again" if weights.row_standardized else ""
-    text = f"{start}{again}."
-    if weights.new_islands:
-        text += f" That leaves {weights.new_islands} more islands, with a lag of 0."
-    return text
-
-
-def _describe_drop(
-    reasons: dict[str, int], given: int, kept: int, weights: Weights | None
-) -> str | None:
-    units = weights.units_given if weights else given
-    if units == kept:
-        return None
-    if units < given:
-        # Only the subset of a long frame was matched.
-        given -= reasons.pop("outside subset")
-    reasons = reasons | {"in W but not in the data": units - given}
-    why = "; ".join(f"{count} {reason}" for reason, count in reasons.items() if count)
-    text = f"Dropped {units - kept} of {units} rows: {why}."
-    return text + (_left_w(weights, " They left W too") if weights else "")
-
-
-def _describe_absences(
-    reasons: dict[str, int], kept: int, weights: Weights
-) -> str | None:
-    reason, count = next(iter(reasons.items()))
-    sentences = [f"Dropped {count} rows {reason}."] if count else []
-    if absent := weights.units_given - kept:
-        text = (
-            f"Of the {weights.units_given} pairs of a unit of W and a period, {absent} "
-            "have no row in use. Each such unit left that period's W"
-        )
-        sentences.append(_left_w(weights, text))
-    return " ".join(sentences) or None

@@ -46,8 +46,9 @@ class SAR(InstrumentedModel):
         Regressors that need instruments, and those, as ``"x2 ~ z1 + z2"``.
     align : {"auto", "index", "position"} or a column's name
         How rows are matched to W. "auto" speaks up where it is in doubt.
-    missing : {"drop", "raise"}
-        Dropped rows leave W too, with a warning.
+    missing : {"drop", "raise", "fill"}
+        Dropped rows leave W too, with a warning. In a panel with fixed effects, "fill"
+        keeps a row with gaps as a neighbour, at the y that the model expects there.
     transform : {None, "r"}
         "r" row-standardises a copy of the weights.
 

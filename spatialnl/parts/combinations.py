@@ -27,6 +27,7 @@ CHOICES = {
         "factors": "factors=True",
         "random": 'effects="random"',
     },
+    "time": {"static": "", "filled": 'missing="fill"'},
     "errors": {
         "normal": "",
         "t": 'dist="t"',
@@ -58,9 +59,10 @@ COVARIANCES = {
     "hac-groupsum": "Driscoll-Kraay",
 }
 #: Options that take only these values of `effects`.
-NEEDED_EFFECTS = {"factors": ("auto", "unit", "time", "both")}
+NEEDED_EFFECTS = dict.fromkeys(["factors", "filled"], ("auto", "unit", "time", "both"))
 _EVERYWHERE = frozenset(
-    ["columns", "Durbin terms", "s()", "none", "normal", "case weights", "information"]
+    ["columns", "Durbin terms", "s()", "none", "static"]
+    + ["normal", "case weights", "information"]
 )
 
 
@@ -91,7 +93,7 @@ def _rows(
     return [Row(model, method, always, offers) for model in models.split()]
 
 
-_FIXED = "fixed, absorbed, slopes, factors"
+_FIXED = "fixed, absorbed, slopes, factors, filled"
 _USUAL = f"{_FIXED}, robust, cluster"
 _HAC = "Conley, Driscoll-Kraay"
 _STAGED = f"{_USUAL}, endogenous, {_HAC}"

@@ -69,8 +69,8 @@ class Structure:
 
     @property
     def shaping(self) -> Array:
-        """Which units have a say in f: all but islands with a level of their own."""
-        return ~self.trend.regressors.islands
+        """Which rows shape f: not idle rows, or islands with a level of their own."""
+        return self.sample.counted & ~self.trend.regressors.islands
 
     @cached_property
     def disturbances(self) -> Array:

@@ -58,7 +58,7 @@ def _values(s: Structure, process: Process, target: Target) -> Array:
         return y.copy()
     assert target.y is not None
     if target.kind == "blup":
-        return _complete(process, target.y, target.root)
+        return complete(process, target.y, target.root)
     _warn_beyond_range(s, process, target.y)
     return target.y - process.innovations(target.y)
 
@@ -93,7 +93,7 @@ def _scale(s: Structure, size: float) -> float:
     return (
         s.standardized
         @ s.standardized
-        / (len(s.y) - (s.gls.annihilator.rank if random else size))
+        / (s.sample.counted.sum() - (s.gls.annihilator.rank if random else size))
     )
 
 
@@ -164,10 +164,10 @@ def held_out(s: Structure, whole: Structure, test: Array) -> Array:
     frame = whole.sample.frame
     trend = s.trend.value(frame, w) + s.levels(frame, strict=False)
     process = Process(s.lag_terms.on(w), trend, errors)
-    return _complete(process, np.where(test, np.nan, whole.y), whole.gls.root)[test]
+    return complete(process, np.where(test, np.nan, whole.y), whole.gls.root)[test]
 
 
-def _complete(process: Process, y: Array, root: Array | None) -> Array:
+def complete(process: Process, y: Array, root: Array | None) -> Array:
     """Fill the unknown y so that the innovations are least: the Gaussian BLUP.
 
     It is Gauss-Newton, which takes one step when the lag is linear.

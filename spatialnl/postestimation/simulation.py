@@ -79,6 +79,8 @@ def simulate(
         process, index = model.structure.process, model.structure.index
         scale = model.scale if scale is None else scale
         outcome = model.structure.outcome if errors is None else process.outcome
+        if hasattr(errors, "iloc") and errors.index.equals(model.resid.index):
+            errors = _with_idle_rows(errors, model.structure.sample.counted)
         if dist is None:
             dist, df = model.dist, df or model.df
     elif hasattr(model, "_simulate"):
@@ -112,6 +114,13 @@ def draw(
         )
     y = outcome(_numbers("errors", errors, index))
     return pd.Series(y, index, name="y") if y.ndim == 1 else pd.DataFrame(y, index)
+
+
+def _with_idle_rows(errors: pd.Series | pd.DataFrame, counted: Array) -> Array:
+    """Zeros for the rows that are only neighbours, and so have no residual."""
+    whole = np.zeros((len(counted), *errors.shape[1:]))
+    whole[counted] = errors
+    return whole
 
 
 def _numbers(name: str, values: Any, index: pd.Index) -> Array:

@@ -28,7 +28,7 @@ class FormulaResults(LikelihoodModelResults):
     def __init__(self, model: Any, estimate: Estimate, params: Any) -> None:
         super().__init__(model, params, scale=float(estimate.scale))
         self.estimate = estimate
-        self.nobs, self.method = len(model.endog), estimate.method
+        self.nobs, self.method = model.nobs, estimate.method
         self.cov_type = estimate.options.get("cov_type", "nonrobust")
         self.cov_kwds = as_given(estimate.options.get("cov_kwds"))
         self.converged = estimate.converged
@@ -109,7 +109,8 @@ class FormulaResults(LikelihoodModelResults):
     def resid_pearson(self) -> pd.Series:
         """`resid` over its standard deviation, as for statsmodels' least squares."""
         root = self.model.sample.root
-        return self.resid * (1 if root is None else root) / np.sqrt(self.scale)
+        root = 1 if root is None else root[self.model.sample.counted]
+        return self.resid * root / np.sqrt(self.scale)
 
     @property
     def resid(self) -> pd.Series:
@@ -119,13 +120,15 @@ class FormulaResults(LikelihoodModelResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fit to each unit, given its neighbours' observed values."""
-        return (self.model.endog - self.resid).rename("fitted")
+        y = self.model.endog[self.model.sample.counted]
+        return (y - self.resid).rename("fitted")
 
     @property
     def pseudo_rsquared(self) -> float:
         """One less the residuals' share of the variance of y."""
-        y, root = self.model.endog, self.model.sample.root
-        weights = None if root is None else root**2
+        sample = self.model.sample
+        y, root = self.model.endog[sample.counted], sample.root
+        weights = None if root is None else root[sample.counted] ** 2
         spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
         return float(1 - np.average(self.resid**2, weights=weights) / spread)
 

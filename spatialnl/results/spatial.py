@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
+from spatialnl.base import filling
 from spatialnl.base.settings import Settings
 from spatialnl.diagnostics import linearity
 from spatialnl.diagnostics.hypothesis import HypothesisTest
@@ -89,8 +90,9 @@ class SpatialResults(CoefficientResults):
 
     @cached_property
     def resid(self) -> pd.Series:  # type: ignore[override]
-        """The estimated innovations."""
-        return pd.Series(self.structure.innovations, self.model.index, name="resid")
+        """The estimated innovations, of the rows that are more than neighbours."""
+        e = pd.Series(self.structure.innovations, self.model.index, name="resid")
+        return e if self.model.sample.idle is None else e[self.model.sample.counted]
 
     @property
     def logdet(self) -> str | None:
@@ -667,6 +669,8 @@ class SpatialResults(CoefficientResults):
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         """Predictions for the rows in a mask, and whether the refit warned."""
+        if self.model.sample.idle is not None or self.model.sample.layout.fill:
+            return filling.held_out(self, test)
         sample, rows = self.model.sample.without(test)
         model = type(self.model)(sample, **self.model.options)
         estimate = model._estimate_like(self.estimate, rows)

@@ -48,6 +48,7 @@ def notes(results: Any) -> list[str]:
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
     if sample.dropped:
         found.append(sample.dropped)
+    found += idle_notes(sample)
     if absorbed := sample.layout.arguments().get("absorb"):
         found.append(f"The effects of {absorbed} are absorbed.")
     if sample.layout.factors:
@@ -60,6 +61,25 @@ def notes(results: Any) -> list[str]:
         )
     found += response_note(results.model.endog, results.model.endog_names)
     return found + results.model.regressors.notes + results.estimate.notes
+
+
+def idle_notes(sample: Any) -> list[str]:
+    """Which periods and rows of a panel have no equation in the fit."""
+    found = []
+    if sample.history:
+        given = sample.history.periods.iloc[:, 0]
+        if len(unused := given[~given.isin(sample.frame[given.name])]):
+            found.append(
+                f"No row of {given.name} {examples(unused)} has all its values and "
+                "lags, so none is among the observations."
+            )
+    if sample.idle is not None:
+        count = sample.idle.sum()
+        text = f"{count:,} rows lack a value or a lag, and are only neighbours."
+        if sample.unobserved is not None:
+            text += f" The model fills in y for {sample.unobserved.sum():,} of them."
+        found.append(text)
+    return found
 
 
 def version_note(results: Any) -> str:
@@ -190,7 +210,8 @@ def layout_facts(results: Any) -> dict[str, object]:
         facts["Effects' variance"] = f"{results.effects_variance:.5g}"
     elif sample.effects:
         if layout.absorb or layout.factors:
-            facts["Absorbed levels"] = f"{sample.effects.sweep.rank:,}"
+            idle = len(sample.frame) - results.nobs
+            facts["Absorbed levels"] = f"{sample.effects.sweep.rank - idle:,}"
         if results.estimate.llf is not None and results.method != "OLS":
             corrected = Settings.of(results.estimate.options).bias_correction
             facts["Bias correction"] = "yes" if corrected else "no"

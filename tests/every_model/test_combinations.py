@@ -62,7 +62,9 @@ def test_listed_combination_fits(row, wanted):
     assert np.isfinite(res.impacts().individual("x2").to_numpy()).all()
     assert ("lambda" in res.params) == ("autoregressive" in wanted | row.fixed)
     assert np.isfinite(res.get_prediction().conf_int(obs=True)).all()
-    assert_allclose(snl.simulate(res, errors=res.resid), data_for(wanted).y, atol=1e-7)
+    observed = data_for(wanted).y[res.resid.index]
+    redrawn = snl.simulate(res, errors=res.resid)
+    assert_allclose(redrawn[res.resid.index], observed, atol=1e-7)
     assert (
         pickle.loads(pickle.dumps(res)).summary().as_text() == res.summary().as_text()
     )

@@ -209,7 +209,12 @@ class PSARANN(SpatialModel):
         1
         """
         check_choice("criterion", criterion, ["aic", "bic"])
+        counts = list(candidates)
+        return self._fit_with(lambda model: model._select(counts, criterion, fit))
 
+    def _select(
+        self, candidates: list[int], criterion: str, fit: Options
+    ) -> PSARANNResults:
         def fitted(count: int, settings: Options) -> PSARANNResults:
             options: Options = self.options | {"neurons": count}
             model = type(self)(self.sample, **options)

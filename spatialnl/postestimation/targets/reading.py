@@ -11,6 +11,7 @@ from spatialnl.design.layout import (
     check_case_weights,
     lift_levels,
 )
+from spatialnl.design.new_lags import completed
 from spatialnl.design.newdata import (
     columns_used,
     design_columns,
@@ -64,7 +65,7 @@ def read_changed(s: Structure, new_data: FrameLike) -> Target:
 
 def _read(s: Structure, exog: Values) -> tuple[pd.DataFrame, bool]:
     data, labelled = read_new(s.sample, exog, columns_used(s.trend.designs))
-    return lift_levels(data, s.sample.layout.columns), labelled
+    return completed(s.sample, lift_levels(data, s.sample.layout.columns)), labelled
 
 
 def _design(s: Structure, exog: Values, w: WeightsLike, kind: str) -> Target:

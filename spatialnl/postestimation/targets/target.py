@@ -74,6 +74,8 @@ def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:
     layout = s.sample.layout
     names = [*columns_used(s.trend.designs), *(c for g in layout.categories for c in g)]
     names += [name for _, name in layout.slopes]
+    if s.sample.history:
+        names += layout.panel or ()
     if layout.weights in data.columns and data[layout.weights].notna().all():
         names.append(layout.weights)
     return list(dict.fromkeys(names))

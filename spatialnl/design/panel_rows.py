@@ -1,0 +1,129 @@
+"""The part that each row of a panel plays, where time lags or gaps give it several.
+
+A *counted* row has an equation in the fit. An *idle* row has none, as it lacks a value
+or a lag, but it stays in W as a neighbour. A period without a counted row is left out.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spatialnl.design import frames
+from spatialnl.design.layout import Layout, with_columns
+from spatialnl.design.sample import cells_of
+from spatialnl.design.tlag import lag_name
+from spatialnl.exceptions import InputError
+from spatialnl.utils.arguments import examples
+from spatialnl.utils.types import Array
+
+
+class Clock:
+    """The rows of `data` in the mask `chosen`, by unit and on their calendar."""
+
+    def __init__(self, data: pd.DataFrame, layout: Layout, chosen: Array) -> None:
+        names = layout.panel or ()
+        gaps = frames.missing_cells(data, names).values()
+        #: Which rows are chosen, and have a unit and a period.
+        self.placed = chosen & ~np.any([~chosen, *gaps], axis=0)
+        self._rows = rows = np.flatnonzero(self.placed)
+        if not rows.size:
+            raise InputError("No row is left. Widen the subset, or fill the labels.")
+        labels = frames.plain_frame(data, names, rows)
+        self.cells = cells_of(labels, layout)
+        self.cells.require_distinct(np.ones(len(rows), bool))
+        #: A row for each period, in the column's own type.
+        some_row = np.unique(self.cells.period, return_index=True)[1]
+        self.periods = labels.iloc[some_row, 1:].reset_index(drop=True)
+
+    def require_calendar(self, need: str) -> None:
+        """Refuse periods on which "the period before" has no clear meaning."""
+        cells = self.cells
+        name, shown = cells.periods.name, examples(cells.periods, 4)
+        if not cells.calendar.known:
+            raise InputError(
+                f"{need} needs the order of time, which {name!r} ({shown}) does not "
+                "tell. Give the periods as numbers, dates or an ordered pandas "
+                "Categorical."
+            )
+        if cells.calendar.is_uneven:
+            raise InputError(
+                f"The periods of {name!r} ({shown}) are unevenly spaced, so that none "
+                f"is one step of {cells.calendar.step} after another, as {need} needs. "
+                "For each period to count as one step, number them 1, 2, 3 and so on."
+            )
+
+    def earlier(self, steps: int = 1) -> Array:
+        """For each row of the data, its unit's row so many steps before, or -1."""
+        found, before = np.full(len(self.placed), -1), self.cells.earlier(steps)
+        found[self._rows] = np.where(before >= 0, self._rows[before], -1)
+        return found
+
+    def periods_with(self, rows: Array) -> Array:
+        """Which periods have a row of this mask."""
+        period = self.cells.period[rows[self._rows]]
+        return np.bincount(period, minlength=len(self.cells.periods)) > 0
+
+    def rows_in(self, periods: Array) -> Array:
+        """Which rows lie in the periods of this mask."""
+        found = np.zeros(len(self.placed), bool)
+        found[self._rows] = periods[self.cells.period]
+        return found
+
+
+def add_lag_columns(data: pd.DataFrame, layout: Layout, clock: Clock) -> pd.DataFrame:
+    """With a column for each of the layout's `lags`."""
+    columns: dict[Hashable, object] = {}
+    for name, steps in layout.lags:
+        values = frames.get_column(data, name)
+        earlier = clock.earlier(steps)
+        columns[lag_name(name, steps)] = frames.take_or_missing(values, earlier)
+    return with_columns(data, columns)
+
+
+def unexpected_gaps(
+    gaps: Mapping[Hashable, Array], layout: Layout, clock: Clock
+) -> dict[Hashable, Array]:
+    """`gaps` without the lags that are missing because there is no earlier row."""
+    found = dict(gaps)
+    for name, steps in layout.lags:
+        if (lag := lag_name(name, steps)) in found:
+            found[lag] = found[lag] & (clock.earlier(steps) >= 0)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """Masks over the rows of the data."""
+
+    #: The rows of the sample: those counted, and the idle ones.
+    in_w: Array
+    counted: Array
+    #: Those whose response is known.
+    observed: Array
+
+
+def assign_roles(
+    clock: Clock,
+    layout: Layout,
+    gaps: Mapping[Hashable, Array],
+    response: Iterable[Hashable],
+) -> Roles:
+    """`gaps` marks each column's missing cells, and `response` names those of y."""
+
+    def having(names: Iterable[Hashable]) -> Array:
+        lacking = [gaps[name] for name in names if name in gaps]
+        return ~np.any([~clock.placed, *lacking], axis=0)
+
+    observed, counted = having(response), having(gaps)
+    if layout.fill:
+        neighbours = clock.placed
+    elif layout.has_fixed_effects:
+        lags = {lag_name(*lag) for lag in layout.lags}
+        neighbours = observed & having(gaps.keys() - lags)
+    else:
+        # An idle row is swept out as an effect, and this model sweeps out none.
+        neighbours = counted
+    active = clock.rows_in(clock.periods_with(counted))
+    return Roles(neighbours & active, counted, observed)
