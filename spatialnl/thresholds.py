@@ -48,6 +48,8 @@ ONE_PROBE_ROWS = 500_000
 EXACT_ROWS = 4000
 #: Traces over the fixed effects are exact while their basis has this many numbers.
 EXACT_TRACE_CELLS = 5_000_000
+#: The same in a dynamic panel, where each number is solved for at every step.
+EXACT_DYNAMIC_CELLS = 1_000_000
 #: Levels beyond the largest factor's that are swept out by one dense solve.
 DIRECT_SWEEP_LEVELS = 600
 #: The same for whitened dummies. It is lower, as the solve is redone at each lambda.

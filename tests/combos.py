@@ -27,6 +27,7 @@ MODEL = {
     "absorbed": {"absorb": "g"},
     "slopes": {"absorb": "unit[year]"},
     "factors": {"effects": "both", "factors": True},
+    "dynamic": {"effects": "both", "dynamic": True},
     "filled": {"effects": "both", "missing": "fill"},
     "case weights": {"weights": "size"},
 }
@@ -38,7 +39,7 @@ FIT = {
 }
 POOLED = {"panel": ("unit", "year"), "effects": None}
 #: Options that need a panel of more than two periods, and the W of such a one.
-IN_TIME = frozenset(["Driscoll-Kraay", "slopes", "factors", "filled"])
+IN_TIME = frozenset(["Driscoll-Kraay", "slopes", "factors", "dynamic", "filled"])
 LONG_W = lattice(6)
 ALTERNATIVES = [
     ["Durbin terms"],
@@ -47,6 +48,7 @@ ALTERNATIVES = [
     ["t", "Laplace"],
     ["autoregressive"],
     ["fixed", "absorbed", "slopes", "factors", "random"],
+    ["dynamic"],
     ["filled"],
     ["case weights"],
     list(FIT),

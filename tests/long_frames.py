@@ -85,3 +85,14 @@ def real_panels():
         "st_louis": ("homicide_rate ~ deprivation + police", data, w),
         "incomes": ("growth ~ start", *incomes()),
     }
+
+
+def state_incomes():
+    """The yearly growth of income in 48 states; x1 is that of forty years before."""
+    wide = pd.read_csv(libpysal.examples.get_path("usjoin.csv"))
+    growth = np.log(wide.loc[:, "1929":]).diff(axis=1)
+    years = np.arange(1975, 1990)
+    y, x1 = (growth[span.astype(str)].to_numpy() for span in (years, years - 40))
+    labels = {"unit": np.tile(np.arange(48), len(years)), "year": np.repeat(years, 48)}
+    data = pd.DataFrame(labels | {"y": y.T.ravel(), "x1": x1.T.ravel()})
+    return data, incomes()[1].sparse

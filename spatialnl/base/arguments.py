@@ -20,6 +20,7 @@ class Shared:
     effects: str | None = "auto"
     absorb: str | Sequence[Hashable] | None = None
     factors: bool = False
+    dynamic: bool | str = False
     weights: Hashable | Values = None
     endogenous: str | None = None
     align: Align = "auto"

@@ -34,6 +34,7 @@ _ARGUMENTS = {
     "absorbed": ["absorb"],
     "slopes": ["absorb"],
     "factors": ["factors"],
+    "dynamic": ["dynamic"],
     "filled": ["missing"],
     "t": ["dist", "df"],
     "Laplace": ["dist"],
@@ -87,6 +88,7 @@ class Call:
             "random": effects == "random",
             "absorbed": given.get("absorb") is not None and not slopes,
             "slopes": slopes,
+            "dynamic": any(np.ravel(given.get("dynamic", False)).tolist()),
             "filled": isinstance(missing, str) and missing == "fill",
             "factors": np.any(given.get("factors")),
             "case weights": given.get("weights") is not None,
@@ -136,13 +138,16 @@ class Call:
         if cause:
             raise CombinationError(f"{cause}. {self.advice()}")
         if option := self._lacks_effects():
+            whose = " for the units" if option == "dynamic" else ""
             raise CombinationError(
-                f"{self.spelling[option]} needs fixed effects. " + self.advice()
+                f"{self.spelling[option]} needs fixed effects{whose}. " + self.advice()
             )
 
     def _lacks_effects(self) -> str | None:
         """An option of a panel that its `effects` do not allow, if there is one."""
         effects = self.arguments.get("effects", "auto")
+        if effects == "time" and "factors" in self.wanted:
+            effects = "both"
         lacking = [o for o, valid in NEEDED_EFFECTS.items() if effects not in valid]
         asked = [option for option in lacking if option in self.wanted]
         return asked[0] if asked and self.arguments.get("panel") is not None else None

@@ -31,22 +31,28 @@ _MOST_ROUNDS = 30
 
 
 def _usual_process(s: Structure) -> tuple[Process, Array]:
-    """With idle rows at their usual effects; and for which rows those are known."""
+    """With idle rows at their usual effects; and whose equation is then known."""
     assert s.sample.effects is not None and s.effects is not None
     levels, known = s.sample.effects.usual_levels(s.effects)
+    if s.sample.start:
+        known = known & ~s.sample.start.entrants
     return replace(s.process, trend=s.trend.value() + levels), known
 
 
 def expected_response(s: Structure) -> Array:
     """For the unobserved rows: the y that leave the idle rows the least innovations.
 
-    A unit that was seen, but has no effect in the fit, keeps the values that it has.
+    In a dynamic model those rows include the next period's. A row keeps the value that
+    it has if it lacks a last period, or if its unit was seen but has no effect in the
+    fit.
     """
     sample, cells = s.sample, s.sample.cells
     assert cells is not None and sample.unobserved is not None
     process, known = _usual_process(s)
     ever_seen = np.bincount(cells.unit, ~sample.unobserved)[cells.unit] > 0
     equations = ~sample.counted & (known | ~ever_seen)
+    if sample.start:
+        equations &= ~sample.start.entrants
     unknown = sample.unobserved & equations
     y = np.where(unknown, np.nan, s.y)
     if unknown.any():
@@ -89,7 +95,7 @@ def hiding(sample: Sample, y: Array, test: Array) -> Sample:
     guess = predicted(np.where(hidden, np.nan, y), cells.unit, cells.period, sample.w)
     return replace(
         sample,
-        idle=~sample.counted | test,
+        idle=sample.idle_without(test),
         unobserved=hidden,
         filled=guess[hidden],
         bases={},

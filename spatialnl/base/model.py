@@ -13,6 +13,7 @@ from spatialnl.base.arguments import Shared, show_shared
 from spatialnl.base.calls import Call, Variable
 from spatialnl.base.cov_kwds import read_cov_kwds
 from spatialnl.base.curvature import Curvature
+from spatialnl.base.dynamic import stability_problems
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.formula_model import FormulaModel, as_sample, as_source
 from spatialnl.base.settings import Settings, for_refits
@@ -22,6 +23,7 @@ from spatialnl.design.layout import read_layout
 from spatialnl.design.regressors import Regressors, read_durbin
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
+from spatialnl.design.typed_lags import typed_time_lags
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.diagnostics.leftover import barely_told_apart
 from spatialnl.estimation.concentrated import gaussian_loglike
@@ -37,9 +39,10 @@ from spatialnl.exceptions import (
 from spatialnl.jacobian import get_jacobian
 from spatialnl.jacobian.choice import METHODS
 from spatialnl.parts import combinations
+from spatialnl.parts.dynamics import Timeline
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
-from spatialnl.parts.lags import FittedLag, LinearLag
+from spatialnl.parts.lags import FittedLag, LinearLag, SplineLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms, Term
@@ -90,6 +93,10 @@ class SpatialModel(FormulaModel):
         if options.get("spatial_errors"):
             self.error_name = "lambda"
         names = [*own_names, self.error_name] if self.error_name else own_names
+        if sample.start:
+            names = (
+                [*names, "tau"] if sample.start.wy is None else [*names, "tau", "eta"]
+            )
         super().__init__(sample, regressors, names, options)
         self.endogenous = read_endogenous(sample, regressors)
 
@@ -136,9 +143,10 @@ class SpatialModel(FormulaModel):
                 "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
             )
         weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
-        layout = read_layout(
-            given.panel, given.effects, given.absorb, given.endogenous, given.factors
-        )
+        parts = given.endogenous, given.factors, given.dynamic
+        layout = read_layout(given.panel, given.effects, given.absorb, *parts)
+        if layout.dynamic and not self.listed_as:
+            raise InputError(f"{type(self).__name__} has no dynamic form. Fit SAR.")
         reading = given.align, given.missing, given.transform, layout, given.weights
         sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
         return sample, options
@@ -207,6 +215,14 @@ class SpatialModel(FormulaModel):
         """A copy of the weights of the errors."""
         return sparse.csr_array(self.sample.w_error, copy=True)
 
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        """How the rows of a dynamic model follow each other."""
+        sample = self.sample
+        if not (sample.start and sample.cells):
+            return None
+        return Timeline(sample.w, sample.cells.period, sample.start)
+
     def _edited_weights(self) -> list[SpatialWarning]:
         """A warning for each of those copies that was changed, as if to refit."""
         problems: list[SpatialWarning] = []
@@ -241,6 +257,8 @@ class SpatialModel(FormulaModel):
     def _mend_for_spatial_errors(self, cov_type: str) -> str:
         """What to do about residuals that are clustered."""
         durbin = "" if self.options.get("durbin") is True else ", or try durbin=True"
+        if self.timeline:
+            return f"Look for a common factor, with factors=True{durbin}."
         if self.error_name or combinations.is_spatial_hac(cov_type):
             return f"Look for a missing trend, such as s(x, y){durbin}."
         how = combinations.allowing_spatial_errors(self.listed_as or "SAR")
@@ -275,6 +293,10 @@ class SpatialModel(FormulaModel):
         if errors and not (lagged and errors.w is self.sample.w):
             name = self.param_names[-1]
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)
+        if self.timeline:
+            fitted = self.structure(self.endog, estimate)
+            estimate.problems += stability_problems(fitted)
+        estimate.problems += typed_time_lags(self.regressors, self.sample, self.endog)
         return super()._finish(estimate)
 
     def _note_correction(self, estimate: Estimate) -> None:
@@ -308,6 +330,18 @@ class SpatialModel(FormulaModel):
         function = self._lag(estimate)
         return [Term(self.sample.w, function)] if function.index.size else []
 
+    def _lag_terms(self, estimate: Estimate) -> LagTerms:
+        backend = estimate.backends.get("w", "auto")
+        if not self.timeline:
+            return LagTerms(self.sample.w, backend, tuple(self._terms(estimate)))
+        first = self.param_names.index("tau")
+        past = estimate.params[first:]
+        return self.timeline.lag(self._lag(estimate), past, first, backend)
+
+    def _spline_form(self) -> SplineLag | None:
+        """The basis of f, if that is a spline which a dynamic fit can estimate."""
+        return None
+
     def _lag(self, estimate: Estimate) -> FittedLag:
         """f at `estimate`: by default rho times Wy, or nothing."""
         if "rho" not in self.param_names:
@@ -339,8 +373,7 @@ class SpatialModel(FormulaModel):
     def structure(self, y: Array, estimate: Estimate) -> Structure:
         """f, g, any effects and the errors at `estimate`."""
         how, sample = Settings.of(estimate.options), self.sample
-        backend, trend = estimate.backends.get("w", "auto"), self._trend(estimate)
-        lag = LagTerms(sample.w, backend, tuple(self._terms(estimate)))
+        lag, trend = self._lag_terms(estimate), self._trend(estimate)
         gls = self._gls(how, self._errors(estimate))
         level, effects = trend.value(), None
         if sample.effects:
@@ -357,6 +390,7 @@ class SpatialModel(FormulaModel):
             self._draws(estimate),
             effects,
             how.groups(sample),
+            estimate.converged,
         )
 
     def residuals_for(self, first: Estimate, responses: Array) -> Array:
@@ -375,6 +409,11 @@ class SpatialModel(FormulaModel):
         >>> round(sar.model.loglike(sar.params), 3)
         -183.168
         """
+        if self.timeline:
+            raise InputError(
+                "A dynamic fit solves a corrected score, and has no likelihood. Use "
+                "wald_test() on its results, or cross_validate()."
+            )
         fit = self._at(params)
         plain = gaussian_loglike(fit.standardized @ fit.standardized, fit.gls)
         return plain + process_logdet(fit.process, fit.y, fit.gls)

@@ -20,7 +20,7 @@ import numpy as np
 from spatialnl.base.estimate import Estimate, Smoothing
 from spatialnl.design.endogenous import endogenous_variables
 from spatialnl.design.formulas import parse, quote
-from spatialnl.design.history import History
+from spatialnl.design.history import History, Start
 from spatialnl.design.layout import Layout
 from spatialnl.design.sample import Sample
 from spatialnl.design.tlag import variables_by_term
@@ -33,7 +33,7 @@ from spatialnl.weights.matched import Weights
 FORMAT_VERSION = 5
 #: Our own model classes, by the names that files know them by.
 MODELS: dict[str, type] = {}
-CODEC = Codec(Estimate, Smoothing, Sample, Layout, History, Weights)
+CODEC = Codec(Estimate, Smoothing, Sample, Layout, History, Start, Weights)
 
 
 def register(kind: Any) -> None:

@@ -18,7 +18,7 @@ from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.report.tables import Summary, Table, number
 from spatialnl.utils.types import Align, WeightsLike
 
-_SPATIAL = ("rho", "lambda", "theta")
+_SPATIAL = ("rho", "tau", "eta", "lambda", "theta")
 
 
 class Comparison(Summary):

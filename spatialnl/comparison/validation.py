@@ -37,6 +37,8 @@ def cross_validate(
     ----------
     *results
         Our results or statsmodels' OLS, fitted to one response on the same rows.
+        Where time lags cost some fits their first periods, the rows that all have
+        count.
     folds : int or array_like
         How many; or a label for each row of the fits.
     seed : int or Generator, optional
@@ -63,13 +65,25 @@ def cross_validate(
     ['rmse', 'std_err', 'relative', 'relative_std_err', 'warned']
     """
     _check_fits(results)
-    ours, y = [fit for fit in results if not is_ols(fit)], results[0].model.endog
-    labels = _assign(folds, len(y), spatial, ours, seed)
-    tests = [_predictable(labels == fold, ours) for fold in range(labels.max() + 1)]
+    shortest = min(results, key=lambda fit: len(fit.model.endog))
+    n = len(shortest.model.endog)
+    places = [_places(shortest, fit) for fit in results]
+    whole = [f for f in results if not is_ols(f) and len(f.model.endog) == n]
+    labels = _assign(folds, n, spatial, whole, seed)
+    tests = [labels == fold for fold in range(labels.max() + 1)]
+    for fit, at in zip(results, places, strict=True):
+        if not is_ols(fit):
+            tests = [
+                _predictable(_own(test, at, fit), fit)[at] & (at >= 0) for test in tests
+            ]
     tests = [test for test in tests if test.any()]
     if len(tests) < 2:
         raise InputError("Under two folds have a row that can be predicted. Use more.")
-    tasks = [_Fold(fit, test) for fit in results for test in tests]
+    tasks = [
+        _Fold(fit, _own(test, at, fit))
+        for fit, at in zip(results, places, strict=True)
+        for test in tests
+    ]
     done = parallel_map(_Fold.run, tasks, n_jobs, "cross-validation")
     squares = np.concatenate([errors**2 for errors, _ in done]).reshape(
         len(results), -1
@@ -94,11 +108,32 @@ def _check_fits(results: Sequence[Any]) -> None:
         for r in results
     ):
         raise InputError("Pass fitted results, ours or those of statsmodels' OLS.")
-    if not all(np.array_equal(r.model.endog, results[0].model.endog) for r in results):
-        raise InputError(
-            "The fits differ in their response, rows or row order, so their errors do "
-            "not compare. Fit them to one frame, with incomplete rows dropped first."
-        )
+
+
+def _places(shortest: Any, fit: Any) -> Array:
+    """Where each row of the `shortest` fit is in `fit`, or -1."""
+    y, other = shortest.model.endog, fit.model.endog
+    if np.array_equal(y, other):
+        return np.arange(len(y))
+    if not (is_ols(shortest) or is_ols(fit)):
+        first, second = shortest.model.sample, fit.model.sample
+        timed = first.history or second.history
+        if timed and first.labels_given.equals(second.labels_given):
+            at = pd.Index(second.kept).get_indexer(first.kept)
+            both = (at >= 0) & first.counted & second.counted[at]
+            if both.any() and np.array_equal(y[both], other[at[both]]):
+                return at
+    raise InputError(
+        "The fits differ in their response, rows or row order, so their errors do "
+        "not compare. Fit them to one frame, with incomplete rows dropped first."
+    )
+
+
+def _own(test: Array, places: Array, fit: Any) -> Array:
+    """The same fold, as a mask over the rows of `fit`."""
+    own = np.zeros(len(fit.model.endog), bool)
+    own[places[test & (places >= 0)]] = True
+    return own
 
 
 def _assign(
@@ -152,16 +187,16 @@ def _bisect(xy: Array, rows: Array, count: int) -> Array:
     )
 
 
-def _predictable(test: Array, fits: list[Any]) -> Array:
+def _predictable(test: Array, fit: Any) -> Array:
     """The fold, less the rows whose levels would be unknown without them."""
-    for fit in fits:
-        test = test & fit.model.sample.counted
-        for factor in fit.model.sample.factors:
-            if factor.levels:
-                test = test & np.isin(factor.fitted, factor.fitted[~test])
-        if effects := fit.model.sample.fixed_effects:
-            rest = effects.among(np.flatnonzero(~test))
-            test = test & rest.determines(fit.model.sample.frame)
+    sample = fit.model.sample
+    test = test & sample.counted
+    for factor in sample.factors:
+        if factor.levels:
+            test = test & np.isin(factor.fitted, factor.fitted[~test])
+    if effects := sample.fixed_effects:
+        rest = effects.among(np.flatnonzero(~sample.idle_without(test)))
+        test = test & rest.determines(sample.frame)
     return test
 
 

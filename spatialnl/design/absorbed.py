@@ -36,12 +36,23 @@ def _positions(known: pd.Index, frame: pd.DataFrame, columns: Category) -> Array
     return pd.Index.get_indexer(*pair)[codes]
 
 
+def _by_spell(codes: Array, spells: Array | None) -> Array:
+    """`codes`, with new ones for the spells before each level's last."""
+    if spells is None:
+        return codes
+    count, earlier, found = codes.max() + 1, spells > 0, codes.copy()
+    keys = spells[earlier] * count + codes[earlier]
+    found[earlier] = count + np.unique(keys, return_inverse=True)[1]
+    return found
+
+
 class Effects:
     """A vector of effects has a value for each column of `sweep`.
 
     Those are the levels of each category in `columns`, with any slopes. `factors` has a
     row for each period, and the units have a slope on each of its columns. Each row in
     the mask `idle` has a level of its own in the first category, which fits it exactly.
+    Where `spells` numbers a unit's runs of periods from the last, each run has its own.
     """
 
     def __init__(
@@ -51,6 +62,7 @@ class Effects:
         root: Array | None,
         factors: pd.DataFrame | None = None,
         idle: Array | None = None,
+        spells: Array | None = None,
     ) -> None:
         coded = {columns: encode(frame, columns) for columns in layout.categories}
         unit, time = ((name,) for name in layout.panel or (None, None))
@@ -67,23 +79,32 @@ class Effects:
         self.levels = [coded[columns][1] for columns in self.columns]
         self._codes = [coded[columns][0] for columns in self.columns]
         self._idle = np.zeros(len(frame), bool) if idle is None else idle
-        first, count = self._codes[0].copy(), len(self.levels[0])
-        first[self._idle] = count + np.arange(self._idle.sum())
+        self._spells, count = spells, len(self.levels[0])
+        #: Each row's level in the first category, were it not idle.
+        self._home = _by_spell(self._codes[0], spells)
+        first, free = self._home.copy(), max(count, self._home.max() + 1)
+        first[self._idle] = free + np.arange(self._idle.sum())
         #: Whether the first category has levels beyond its labels.
         self._subdivided = bool(first.max() >= count)
         self.sweep = Sweep(
             [first, *self._codes[1:]], root, self._slope_variables(frame)
         )
 
-    def _slope_variables(self, frame: pd.DataFrame) -> list[Array]:
-        """For each category, a column for each slope that its levels have."""
+    def _slope_variables(
+        self, frame: pd.DataFrame, labels: pd.DataFrame | None = None
+    ) -> list[Array]:
+        """For each category, a column for each slope that its levels have.
+
+        Any `labels` name the periods whose factors the rows take.
+        """
         layout, found = self._layout, []
         for category in self.columns:
             names = layout.slopes_of(category)
             parts = [slope_variable(n, self._frame, frame, layout) for n in names]
             found.append(np.column_stack([np.empty((len(frame), 0)), *parts]))
         if self.factors is not None and layout.panel:
-            at = _positions(self.factors.index, frame, layout.panel[1:])
+            labels = frame if labels is None else labels
+            at = _positions(self.factors.index, labels, layout.panel[1:])
             found[0] = np.column_stack([found[0], self.factors.to_numpy()[at]])
         return found
 
@@ -101,7 +122,8 @@ class Effects:
         """For some rows alone."""
         root = self.sweep.root[rows]
         frame, idle = self._frame.iloc[rows], self._idle[rows]
-        return Effects(frame, self._layout, root, self.factors, idle)
+        spells = None if self._spells is None else self._spells[rows]
+        return Effects(frame, self._layout, root, self.factors, idle, spells)
 
     def whole_levels(self, y: Array, share: float) -> Array:
         """About `share` of the rows, evenly spread in y, with small levels whole."""
@@ -218,7 +240,8 @@ class Effects:
         Also which rows' level in the first category is known. The rest get its mean.
         """
         variables = [category.variables for category in self.sweep.categories]
-        design, (known, *_) = self._columns_for(self._codes, variables)
+        codes = [self._home, *self._codes[1:]]
+        design, (known, *_) = self._columns_for(codes, variables)
         size = self.sweep.sizes[0]
         first = design[:, :size] @ values[:size]
         first = np.where(known, first, first[~self._idle].mean())
@@ -254,6 +277,14 @@ class Effects:
         design, known = self._evaluate(frame)
         if strict and not self.random:
             self._require_known(frame, design, known)
+        return design
+
+    def design_ahead(self, frame: pd.DataFrame, labels: pd.DataFrame) -> Sparse:
+        """Z for later rows, which take their levels and factors from `labels`."""
+        pairs = zip(self.levels, self.columns, strict=True)
+        codes = [_positions(levels, labels, columns) for levels, columns in pairs]
+        design, known = self._columns_for(codes, self._slope_variables(frame, labels))
+        self._require_known(labels, design, known)
         return design
 
     def _require_known(

@@ -41,6 +41,8 @@ class Layout:
     factors: bool = field(default=False, repr=False)
     #: Each column that ``tlag()`` lags, with the number of steps.
     lags: tuple[tuple[Hashable, int], ...] = field(default=(), repr=False)
+    #: True for tau and eta, and "time" for tau alone.
+    dynamic: bool | str = field(default=False, repr=False)
     #: Whether a row with gaps stays a neighbour.
     fill: bool = field(default=False, repr=False)
 
@@ -86,6 +88,7 @@ class Layout:
             "weights": self.weights,
             "endogenous": self.endogenous,
             "factors": self.factors or None,
+            "dynamic": self.dynamic or None,
             "missing": "fill" if self.fill else None,
         }
         found = {name: value for name, value in given.items() if value is not None}
@@ -98,12 +101,17 @@ def read_layout(
     absorb: Any,
     endogenous: Any = None,
     factors: Any = False,
+    dynamic: Any = False,
 ) -> Layout:
     """From the model's arguments. The case weights need the data, and come later."""
     check_choice("effects", effects, [*_EFFECTS, "auto"])
     check_choice("factors", factors, [False, True])
-    if factors and panel is None:
-        raise InputError("factors=True needs panel=(<unit column>, <time column>).")
+    check_choice("dynamic", dynamic, [False, True, "time"])
+    for name, value in (("dynamic", dynamic), ("factors", factors)):
+        if value and panel is None:
+            raise InputError(
+                f"{name}={value!r} needs panel=(<unit column>, <time column>)."
+            )
     if panel is None and effects not in ("auto", None):
         raise InputError(
             f"effects={effects!r} needs panel=(<unit column>, <time column>). In a "
@@ -129,6 +137,7 @@ def read_layout(
         categories,
         slopes=slopes,
         factors=bool(factors),
+        dynamic=dynamic if isinstance(dynamic, str) else bool(dynamic),
     )
     if effects == "random" and layout.absorb:
         raise InputError(

@@ -1,7 +1,8 @@
 """The part that each row of a panel plays, where time lags or gaps give it several.
 
 A *counted* row has an equation in the fit. An *idle* row has none, as it lacks a value
-or a lag, but it stays in W as a neighbour. A period without a counted row is left out.
+or a lag, but it stays in W as a neighbour. A period without a counted row is left out,
+though its y may be the *starting values* of a dynamic model.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
@@ -102,6 +103,8 @@ class Roles:
     counted: Array
     #: Those whose response is known.
     observed: Array
+    #: The rows outside the sample whose y starts a dynamic model.
+    starting: Array
 
 
 def assign_roles(
@@ -125,5 +128,35 @@ def assign_roles(
     else:
         # An idle row is swept out as an effect, and this model sweeps out none.
         neighbours = counted
+    if layout.dynamic:
+        return _dynamic_roles(clock, layout, neighbours, counted, observed)
     active = clock.rows_in(clock.periods_with(counted))
-    return Roles(neighbours & active, counted, observed)
+    return Roles(neighbours & active, counted, observed, np.zeros_like(counted))
+
+
+def _dynamic_roles(
+    clock: Clock, layout: Layout, neighbours: Array, complete: Array, observed: Array
+) -> Roles:
+    """A counted row also needs its unit's y of last period, but not its X."""
+    earlier = clock.earlier()
+
+    def follows(rows: Array) -> Array:
+        return (earlier >= 0) & rows[earlier]
+
+    counted = complete & follows(observed)
+    active = clock.rows_in(clock.periods_with(counted))
+    present = np.where(active | layout.fill, neighbours, observed)
+    counted &= follows(present)
+    periods = clock.periods_with(counted)
+    if periods.sum() < 2:
+        cells = clock.cells
+        raise InputError(
+            "A dynamic model needs three or more successive periods, since the first "
+            f"only starts the lag. Of {cells.periods.name!r} "
+            f"({examples(cells.periods)}), {periods.sum()} can be fitted. Add periods, "
+            "or leave out dynamic=."
+        )
+    steps = clock.cells.calendar.steps
+    starting = ~periods & np.isin(steps + 1, steps[periods])
+    in_w = neighbours & clock.rows_in(periods)
+    return Roles(in_w, counted, observed, present & clock.rows_in(starting))

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialnl.design.absorbed import Effects
 from spatialnl.design.factors import Factor
 from spatialnl.design.formulas import parse
-from spatialnl.design.history import History
+from spatialnl.design.history import History, Start
 from spatialnl.design.layout import Layout, encode, label_doubts
 from spatialnl.design.matrices import Design
 from spatialnl.design.slopes import averaged_columns, common_factors
@@ -85,12 +85,38 @@ class Sample:
         if not self.layout.categories:
             return None
         factors = self._common_factors() if self.layout.factors else None
-        return Effects(self.frame, self.layout, self.root, factors, self.idle)
+        return Effects(
+            self.frame, self.layout, self.root, factors, self.idle, self.spells
+        )
+
+    @property
+    def start(self) -> Start | None:
+        """That of a dynamic model."""
+        return self.history.start if self.history else None
+
+    @cached_property
+    def spells(self) -> Array | None:
+        """Each row's run of periods, where gaps break some unit of a dynamic model.
+
+        The y after a gap depends on the errors before it, by a path that the model does
+        not have. An effect shared across the gap would turn that into bias.
+        """
+        if not (self.start and self.cells):
+            return None
+        return self.start.spells(self.cells.unit, self.cells.period, self.counted)
+
+    def idle_without(self, hidden: Array) -> Array:
+        """Which rows would be idle if those of a mask were unobserved."""
+        idle = ~self.counted | hidden
+        return idle | self.start.successors(hidden) if self.start else idle
 
     def _common_factors(self) -> pd.DataFrame:
         assert (cells := self.cells) is not None
         y, x = self.response(), self.design(parse(self.formula).rhs_termlist)
         columns = {y.name: y.fitted.ravel()} | averaged_columns(x, self.frame)
+        if start := self.start:
+            earlier = np.append(columns[y.name], 0)[start.previous]
+            columns[f"tlag({y.name})"] = earlier + start.y
         rows = self.counted
         columns = {name: values[rows] for name, values in columns.items()}
         unit, period = cells.unit[rows], cells.period[rows]

@@ -11,7 +11,6 @@ from spatialnl.design import frames
 from spatialnl.design.absences import describe_absences, describe_drop
 from spatialnl.design.dialects import bitwise_terms
 from spatialnl.design.formulas import factors_of, parse, resolve
-from spatialnl.design.history import History
 from spatialnl.design.imputation import imputed_frame
 from spatialnl.design.layout import (
     Layout,
@@ -31,16 +30,17 @@ from spatialnl.design.panel_rows import (
 )
 from spatialnl.design.sample import Sample, cells_of, row_labels
 from spatialnl.design.source import Source
+from spatialnl.design.starting import history_of
 from spatialnl.design.tlag import lags_in, on_lag_columns, variables_by_term
 from spatialnl.exceptions import DataWarning, DroppedWarning, InputError, warn
 from spatialnl.inputs.points import geometry_of
 from spatialnl.inputs.precision import is_rounded_to_single
 from spatialnl.utils.arguments import check_choice, examples
-from spatialnl.utils.types import Align, Array, Values
+from spatialnl.utils.types import Align, Array, Sparse, Values
 from spatialnl.weights.cells import Cells
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
-from spatialnl.weights.panel import match_panel, panel_hint
+from spatialnl.weights.panel import match_periods, panel_hint, stacked
 
 
 def select_sample(
@@ -98,13 +98,15 @@ def select_sample(
         warn(DataWarning(doubt))
     lost = np.any([np.zeros(len(data), bool), *unexpected.values()], axis=0)
     reasons = {
-        f"with missing values ({counts})": int((lost & ~roles.in_w).sum()),
+        f"with missing values ({counts})": int(
+            (lost & ~roles.in_w & ~roles.starting).sum()
+        ),
         "outside subset": int((~chosen).sum()),
     }
-    cells = None
+    cells = starting_w = None
     if layout.panel:
-        matched, cells = _match_panel(
-            weights, data, layout, chosen, kept, align, transform
+        matched, cells, starting_w = _match_panel(
+            weights, data, layout, chosen, roles, align, transform
         )
         dropped = None
         if matched:
@@ -143,7 +145,6 @@ def select_sample(
         dropped=dropped,
         layout=layout,
         single_precision=[name for name in used if is_rounded_to_single(frame[name])],
-        history=_history(data, layout, clock) if clock else None,
         idle=idle if idle.any() else None,
         unobserved=unobserved if unobserved.any() else None,
     )
@@ -154,19 +155,25 @@ def select_sample(
         sample.vectors_given.append("weights")
     if cells and len(cells.unit) == len(kept):
         sample.cells = cells
+    if clock:
+        sample.history = history_of(sample, data, clock, roles, starting_w)
     _check_effects(sample)
     return sample
 
 
 def _clock(data: pd.DataFrame, layout: Layout, chosen: Array) -> Clock | None:
     """The panel's rows in time, if some option needs them."""
-    asked = {"tlag()": layout.lags, 'missing="fill"': layout.fill}
+    asked = {
+        "dynamic=": layout.dynamic,
+        "tlag()": layout.lags,
+        'missing="fill"': layout.fill,
+    }
     if not (needs := [option for option, value in asked.items() if value]):
         return None
     if not layout.panel:
         raise InputError(f"{needs[0]} needs panel=(<unit column>, <time column>).")
     clock = Clock(data, layout, chosen)
-    if layout.lags:
+    if layout.lags or layout.dynamic:
         clock.require_calendar(needs[0])
     return clock
 
@@ -187,7 +194,7 @@ def _roles(
 ) -> Roles:
     if clock is None:
         complete = ~np.any([~chosen, *gaps.values()], axis=0)
-        return Roles(complete, complete, complete)
+        return Roles(complete, complete, complete, np.zeros_like(complete))
     response = set().union(
         *variables_by_term(parse(formula).lhs_termlist, data.columns)
     )
@@ -201,16 +208,6 @@ def _spread_over(values: Array, rows: Array) -> Array:
     spread = np.full(len(rows), np.median(values))
     spread[rows] = values
     return spread
-
-
-def _history(data: pd.DataFrame, layout: Layout, clock: Clock) -> History:
-    sources = {}
-    for name in dict.fromkeys(name for name, _ in layout.lags):
-        gaps = frames.missing_cells(data, [name]).get(name, False)
-        rows = np.flatnonzero(clock.placed & np.logical_not(gaps))
-        names = dict.fromkeys([*(layout.panel or ()), name])
-        sources[name] = frames.plain_frame(data, names, rows).reset_index(drop=True)
-    return History(clock.periods, sources)
 
 
 def _lift_vectors(data: pd.DataFrame, namespace: dict) -> tuple[pd.DataFrame, list]:
@@ -255,19 +252,20 @@ def _match_panel(
     data: pd.DataFrame,
     layout: Layout,
     chosen: Array,
-    kept: Array,
+    roles: Roles,
     align: Align,
     transform: str | None,
-) -> tuple[dict[str, Weights], Cells]:
-    """Rows that are not used still tell of the units' order, if they have labels."""
+) -> tuple[dict[str, Weights], Cells, Sparse | None]:
+    """Each of `weights`; the cells; and for a model with eta, W of the starting rows.
+
+    Rows that are not used still tell of the units' order, if they have labels.
+    """
     gaps = frames.missing_cells(data, layout.panel or ()).values()
     placed = ~np.any([np.zeros(len(data), bool), *gaps], axis=0)
     if not placed.all():
-        data, chosen, kept = (
-            data.loc[placed],
-            chosen[placed],
-            np.cumsum(placed)[kept] - 1,
-        )
+        data, chosen = data.loc[placed], chosen[placed]
+    kept = np.flatnonzero(roles.in_w[placed])
+    starting = np.flatnonzero(roles.starting[placed] & (layout.dynamic is True))
     everything = np.arange(len(data))
     cells = cells_of(frames.plain_frame(data, layout.panel or (), everything), layout)
     cells.require_distinct(chosen)
@@ -277,11 +275,15 @@ def _match_panel(
             f"{examples(cells.periods[cells.period[kept[:1]]])}, and a panel needs two "
             "or more. Leave out panel= to fit a cross-section."
         )
-    matched = {
-        name: match_panel(w, data, cells, kept, align, transform, name)
+    needed = np.append(kept, starting)
+    given = {
+        name: match_periods(w, data, cells, needed, align, transform, name)
         for name, w in weights.items()
     }
-    return matched, cells
+    matched = {name: stacked(w, cells, kept, name) for name, w in given.items()}
+    if not starting.size:
+        return matched, cells, None
+    return matched, cells, stacked(given["w"], cells, starting, "w").matrix
 
 
 def _check_effects(sample: Sample) -> None:

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.correction import corrected, process_logdet
+from spatialnl.estimation.dynamic.equation import DynamicEquation
+from spatialnl.estimation.dynamic.solver import MAXITER, Solver
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.jacobian import Curve, Jacobian
+from spatialnl.parts.dynamics import DynamicLag, Timeline
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
@@ -59,6 +63,8 @@ class Problem:
     periods: Array | None = None
     #: Whether the score test allows for unequal variances.
     robust: bool = False
+    #: That of a dynamic model, whose null also has tau and eta.
+    timeline: Timeline | None = None
 
     @classmethod
     def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
@@ -66,7 +72,8 @@ class Problem:
         gls = replace(s.gls.with_errors(errors), corrected=True)
         cells = s.sample.cells
         periods = cells.period if cells and s.groups is cells.unit else None
-        return cls(s.y, other_terms(s), s.process.jacobian, gls, s.groups, periods)
+        problem = cls(s.y, other_terms(s), s.process.jacobian, gls, s.groups, periods)
+        return replace(problem, timeline=s.dynamics.timeline) if s.dynamics else problem
 
     def with_errors(self, errors: SpatialErrors | None) -> "Problem":
         """With another form of the errors."""
@@ -82,7 +89,18 @@ class Problem:
     def null(self) -> "LinearNull":
         """Its fit."""
         with thin_products(self.x.shape):
-            return self._fit()
+            return self._fit_dynamic(self.timeline) if self.timeline else self._fit()
+
+    def _fit_dynamic(self, timeline: Timeline) -> "DynamicNull":
+        gls, static = self.gls, replace(self, timeline=None)
+        static_fit = static.adding(timeline.regressors(self.y))._fit()
+        exogenous = orthonormal(gls(self.x))
+        x = gls.whitening.inverse(exogenous)
+        equation = DynamicEquation(self.y, x, timeline, self.jacobian, gls, self.robust)
+        at = Solver(equation, []).solve(MAXITER).at
+        parts = static_fit.basis, gls, float(at.theta[0]), static_fit.curve
+        lag = equation.lag(at.theta)
+        return DynamicNull(self, self.y, *parts, exogenous, lag, at.innovations)
 
     def _fit(self) -> "LinearNull":
         gls, plain = self.gls, self.gls.with_errors(None)
@@ -195,3 +213,43 @@ class LinearNull:
             observed = float(statistic(self.y[:, None])[0])
             draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")
         return observed, upper_tail(observed, draws)
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicNull(LinearNull):
+    """Draws come from the corrected dynamic fit, and pass through all the periods.
+
+    A statistic takes each draw's own y and Wy of last period as further regressors. The
+    bias that this gives it is the same in the draws as in the data.
+    """
+
+    #: `basis` without last period's values.
+    exogenous: Array
+    lag: DynamicLag
+    residuals: Array
+
+    @property
+    def lag_terms(self) -> LagTerms:
+        return self.lag
+
+    @property
+    def innovations(self) -> Array:
+        return self.residuals
+
+    def given_the_past(self, y: Array) -> LinearNull:
+        """The static null for one response."""
+        past = self.gls(self.lag.timeline.regressors(y))
+        past -= self.exogenous @ (self.exogenous.T @ past)
+        basis = columns(self.exogenous, orthonormal(past))
+        return LinearNull(self.problem, y, basis, self.gls, self.rho, self.curve)
+
+    def test(self, statistic: Any, how: Draws) -> tuple[float, float]:
+        """`statistic` is a dataclass with the field `null`."""
+        return super().test(partial(_by_draw, self, statistic), how)
+
+
+def _by_draw(null: DynamicNull, statistic: Any, responses: Array) -> Array:
+    each = (
+        replace(statistic, null=null.given_the_past(y))(y[:, None]) for y in responses.T
+    )
+    return np.concatenate(list(each))

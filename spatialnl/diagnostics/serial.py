@@ -56,8 +56,14 @@ def _without_pvalue(reason: str) -> HypothesisTest:
     return HypothesisTest(_NAME, _NULL, "t", np.nan, np.nan, reason)
 
 
-def serial_test(s: Structure, advice: str) -> HypothesisTest:
-    """See ``results.serial_correlation_test``."""
+def serial_test(
+    s: Structure, advice: str, estimated: tuple[Array, Array] | None = None
+) -> HypothesisTest:
+    """See ``results.serial_correlation_test``.
+
+    The estimate of tau takes up part of the statistic, as in Durbin's h. For that,
+    `estimated` holds the regressors, and each row's influence on their coefficients.
+    """
     if not (cells := s.sample.cells):
         raise InputError(
             "Serial correlation needs a panel. Pass panel=(<unit column>, <time "
@@ -67,17 +73,23 @@ def serial_test(s: Structure, advice: str) -> HypothesisTest:
         return _without_pvalue(
             f"{cells.periods.name!r} does not tell the order of time"
         )
+    if estimated and len(cells.periods) < 4:
+        return _without_pvalue("a dynamic fit needs four periods after the first")
     later, earlier = _successive_rows(s)
     units = np.unique(cells.unit[later])
     if len(units) < 2:
         return _without_pvalue("too few units are seen in successive periods")
     e = s.standardized
-    terms = e * (_quadratic_form(s, later, earlier) @ e)
-    sums = np.bincount(cells.unit, terms)[units]
-    spread = sums.std(ddof=1)
-    if spread <= 1e-7 * np.mean(e**2):
+    pulled = _quadratic_form(s, later, earlier) @ e
+    terms = e * pulled
+    if np.abs(np.bincount(cells.unit, terms)).max() <= 1e-7 * np.mean(e**2):
         return _without_pvalue("the effects leave too few periods")
-    t = float(sums.sum() / (spread * np.sqrt(len(units))))
+    total = terms.sum()
+    if estimated:
+        regressors, influence = estimated
+        terms = terms - influence @ (2 * pulled @ regressors)
+    sums = np.bincount(cells.unit, terms)[units]
+    t = float(total / (sums.std(ddof=1) * np.sqrt(len(units))))
     correlation = e[later] @ e[earlier]
     correlation /= np.linalg.norm(e[later]) * np.linalg.norm(e[earlier])
     return HypothesisTest(

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from spatialnl import thresholds
 from spatialnl.exceptions import SizeError
 from spatialnl.jacobian.core.base import Jacobian
-from spatialnl.jacobian.core.blocks import BlockJacobian
+from spatialnl.jacobian.core.blocks import BlockJacobian, Part
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.exact.acyclic import AcyclicJacobian
 from spatialnl.jacobian.exact.eigen import EigenJacobian
@@ -33,6 +33,7 @@ METHODS = ("auto", "eigen", "sparse", "approx")
 class _Entry:
     matrix: Sparse
     jacobians: dict[str, Jacobian]
+    by_period: dict[str, Sequence[Part]] = field(default_factory=dict)
 
     @cached_property
     def grouped(self) -> Jacobian | None:
@@ -79,6 +80,25 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
         return entry.jacobians[method]
 
 
+def period_back_ends(matrix: Sparse, method: str) -> Sequence[Part]:
+    """For a panel's W: a back end for each distinct block that has links."""
+    with _lock:
+        whole = get_jacobian(matrix, method)
+        if isinstance(whole, BlockJacobian):
+            return whole.parts
+        kept = _cache[0].by_period
+        if whole.name not in kept:
+            kept[whole.name] = [
+                (_by_groups(b.matrix) or _alone(b.matrix, whole.name), b.rows)
+                for b in _linked_blocks(matrix)
+            ]
+        return kept[whole.name]
+
+
+def _alone(matrix: Sparse, name: str) -> Jacobian:
+    return _build(matrix, _resolve(matrix, name))
+
+
 def _fallback(matrix: Sparse) -> Jacobian | None:
     """The sparse back end, if a fit on it is predicted to end within minutes."""
     quick = _exact_seconds(matrix) < _FALLBACK_SECONDS
@@ -117,7 +137,7 @@ def _by_blocks(matrix: Sparse, name: str) -> Jacobian | None:
     if len(blocks) == 1:
         parts = [get_jacobian(blocks[0].matrix, name)]
     else:
-        parts = [_build(b.matrix, _resolve(b.matrix, name)) for b in blocks]
+        parts = [_alone(block.matrix, name) for block in blocks]
     return BlockJacobian(
         matrix, [(part, b.rows) for part, b in zip(parts, blocks, strict=True)]
     )

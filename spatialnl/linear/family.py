@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
+from spatialnl.base.dynamic import estimate_dynamic
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
@@ -119,11 +120,10 @@ class GaussianModel(SpatialModel):
         return GaussianLikelihood(*self._problem(y, how))
 
     def _estimate(self, y: Array, **settings: Any) -> Estimate:
-        how, groups, dependence = (
-            Settings(**settings),
-            self.regressors.penalties(),
-            None,
-        )
+        how = Settings(**settings)
+        if self.timeline:
+            return estimate_dynamic(self, y, how)[0]
+        groups, dependence = self.regressors.penalties(), None
         if how.sandwich:
             find = self._likelihood_dependence if self.has_lag else self._dependence
             dependence = find(how, self._gls(how))
@@ -151,10 +151,14 @@ class GaussianModel(SpatialModel):
         return predicted_effects(gls, estimate.variance_ratio, u)[0]
 
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+        if self.timeline:
+            return super()._estimate_like(first, rows)
         plain = replace(Settings.of(first.options), cov_type="nonrobust", cov_kwds=None)
         return self._estimate(self.endog, **vars(plain))
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
+        if self.timeline:
+            return super().reestimate(y, first)
         if first.variance_ratio is not None:
             return self._estimate(y, logdet=Settings.of(first.options).logdet)
         likelihood = self._likelihood(y, Settings.of(first.options))

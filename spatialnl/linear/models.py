@@ -40,6 +40,10 @@ class SAR(InstrumentedModel):
     factors : bool
         Common correlated effects: each unit of a panel gets its own loadings on the
         period means of y and X, beside unit and time effects.
+    dynamic : bool or "time"
+        In a panel with unit effects, add ``tau`` for the unit's y last period and
+        ``eta`` for its Wy last period; "time" adds ``tau`` alone. It goes with SAR,
+        SDM, SplineSAR and NonlinearSAR, whose fits are then free of Nickell's bias.
     weights : str or array_like, optional
         Case weights, to which the innovations' variance is inversely proportional.
     endogenous : str, optional
@@ -97,7 +101,8 @@ class SAR(InstrumentedModel):
             "driscoll-kraay", ``maxlags``, by default floor(4 (T / 100)^(2/9)).
         bias_correction : bool
             Whether the likelihood is that of what fixed effects leave. False is the
-            fit with dummies, whose variance and standard errors are too small.
+            fit with dummies, whose variance and standard errors are too small. In a
+            dynamic model, False takes last period's y as exogenous.
         instruments : int, "fitted" or array_like, optional
             For "2sls": WX up to this power of W (2 by default); the lag of the
             OLS fit; or your own columns, a row for each row of the data.

@@ -27,7 +27,7 @@ CHOICES = {
         "factors": "factors=True",
         "random": 'effects="random"',
     },
-    "time": {"static": "", "filled": 'missing="fill"'},
+    "time": {"static": "", "dynamic": "dynamic=True", "filled": 'missing="fill"'},
     "errors": {
         "normal": "",
         "t": 'dist="t"',
@@ -59,7 +59,11 @@ COVARIANCES = {
     "hac-groupsum": "Driscoll-Kraay",
 }
 #: Options that take only these values of `effects`.
-NEEDED_EFFECTS = dict.fromkeys(["factors", "filled"], ("auto", "unit", "time", "both"))
+NEEDED_EFFECTS = {
+    "dynamic": ("auto", "unit", "both"),
+    "factors": ("auto", "unit", "time", "both"),
+    "filled": ("auto", "unit", "time", "both"),
+}
 _EVERYWHERE = frozenset(
     ["columns", "Durbin terms", "s()", "none", "static"]
     + ["normal", "case weights", "information"]
@@ -95,11 +99,13 @@ def _rows(
 
 _FIXED = "fixed, absorbed, slopes, factors, filled"
 _USUAL = f"{_FIXED}, robust, cluster"
+_DYNAMIC = f"{_USUAL}, dynamic"
 _HAC = "Conley, Driscoll-Kraay"
 _STAGED = f"{_USUAL}, endogenous, {_HAC}"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
+    *_rows("SAR SDM", "ml", "linear", _DYNAMIC),
     *_rows("SAR SDM", "2sls", "linear", _STAGED),
     *_rows("SAR SDM", "gmm", "linear", _STAGED),
     *_rows("SLX", "ml", "no lag", f"{_USUAL}, {_HAC}"),
@@ -115,6 +121,7 @@ TABLE = [
     *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive"),
     *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),
     *_rows("SplineSAR", "ml", "linear", "random, autoregressive"),
+    *_rows("SplineSAR", "ml", "linear", _DYNAMIC),
     *_rows("SplineSAR", "mcmc", "linear", _FIXED),
     *_rows("PSARANN", None, "linear", f"{_USUAL}, neurons, autoregressive"),
     *_rows(
@@ -124,6 +131,7 @@ TABLE = [
         "neurons, t, Laplace, autoregressive, robust, cluster",
     ),
     *_rows("NonlinearSAR", "ml", "spline", f"{_USUAL}, autoregressive"),
+    *_rows("NonlinearSAR", "ml", "spline", _DYNAMIC),
     *_rows("YatchewSAR", None, "spline", _STAGED),
 ]
 
@@ -168,7 +176,8 @@ def nearest(
         lag = changed & {*CHOICES["lag"], *CHOICES["effects"]}
         fit = changed & {*CHOICES["covariance"]}
         other_method = method is not None and row.method != method
-        return len(lag), len(changed - fit), len(fit), row.model != model, other_method
+        form = "dynamic" in changed, len(lag), len(changed - fit)
+        return *form, len(fit), row.model != model, other_method
 
     return min(rows, key=distance)
 

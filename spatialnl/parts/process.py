@@ -47,6 +47,10 @@ class Process:
         """The stable y for which y = lag(y) + shift."""
         if self.lag_terms.is_linear:
             self._require_stable(shift)
+            # A dynamic lag's starting values are its value at y = 0.
+            for term in self.lag_terms.terms:
+                if term.offset is not None:
+                    shift = (shift.T + term.function.value(term.offset)).T
             return self.lag_terms.derivative(shift).solve(shift)
         if shift.ndim == 2:
             return np.column_stack([self.equilibrium(s, start) for s in shift.T])

@@ -10,9 +10,11 @@ import pandas as pd
 
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError
+from spatialnl.parts.dynamics import DynamicLag
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.process import Process
+from spatialnl.parts.stability import largest_root
 from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.utils.types import Array
@@ -40,6 +42,7 @@ class Structure:
     effects: Array | None = None
     #: Labels of the rows whose errors may be correlated, as a panel's are in a unit.
     groups: Array | None = None
+    converged: bool = True
 
     @property
     def index(self) -> pd.Index:
@@ -56,11 +59,33 @@ class Structure:
         """f, for what takes the lag as f(Wy) alone. Without a lag it is zero."""
         if not self.lag_terms.terms:
             return LinearLag()
-        if not self.lag_terms.is_one_term:
+        if not self.lag_terms.current.is_one_term:
             raise InputError(
                 "This needs a lag of one term, f(Wy), and the fit has more."
             )
         return cast(FittedLag, self.lag_terms.terms[0].function)
+
+    @property
+    def dynamics(self) -> DynamicLag | None:
+        """The lag, if it has terms in time."""
+        return self.lag_terms if isinstance(self.lag_terms, DynamicLag) else None
+
+    @cached_property
+    def largest_root(self) -> float:
+        """Of the `dynamics`, which are stable if it is under 1."""
+        assert self.dynamics is not None
+        return largest_root(self.dynamics, self.y)
+
+    @property
+    def why_no_long_run(self) -> str | None:
+        """For a dynamic fit that has none."""
+        if not self.dynamics:
+            return None
+        if not self.converged:
+            return "its estimating equation was not solved"
+        if self.largest_root >= 1:
+            return f"its largest root is {self.largest_root:.3f}, so it is not stable"
+        return None
 
     @cached_property
     def wy(self) -> Array:

@@ -21,24 +21,31 @@ from spatialnl.utils.types import Array, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """f(Ay). A is a non-negative CSR array with a zero diagonal."""
+    """f(Ay + offset). A is a non-negative CSR array with a zero diagonal."""
 
     operator: Sparse
     function: LagFunction
+    #: What rows outside the sample add, as a panel's first period does to a time lag.
+    offset: Array | None = None
 
-    def _argument(self, y: Array) -> Array:
+    def argument(self, y: Array) -> Array:
+        """Ay + offset, for a vector or for each column."""
+        lagged = self.operator @ y
+        return lagged if self.offset is None else (lagged.T + self.offset).T
+
+    def _slope_argument(self, y: Array) -> Array:
         """What the slopes depend on. Those of a linear f need no product."""
-        return y if self.function.is_linear else self.operator @ y
+        return y if self.function.is_linear else self.argument(y)
 
     def slope(self, y: Array) -> Array | float:
         """f'(Ay)."""
-        return self.function.slope(self._argument(y))
+        return self.function.slope(self._slope_argument(y))
 
     def basis_slopes(self, y: Array) -> Array:
         """b'(Ay), a column for each estimated coefficient."""
         if not isinstance(self.function, FittedLag):
             return np.empty((1, 0))
-        return self.function.slope_gradient(self._argument(y))
+        return self.function.slope_gradient(self._slope_argument(y))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,11 @@ class LagTerms:
     def jacobian(self) -> Jacobian:
         """The back end for W."""
         return get_jacobian(self.w, self.backend)
+
+    @property
+    def current(self) -> "LagTerms":
+        """The terms in the y of the same period: all, unless the model is dynamic."""
+        return self
 
     @property
     def is_one_term(self) -> bool:
@@ -87,7 +99,7 @@ class LagTerms:
 
     def value(self, y: Array) -> Array:
         """The sum of f_j(A_j y)."""
-        values = (term.function.value(term.operator @ y) for term in self.terms)
+        values = (term.function.value(term.argument(y)) for term in self.terms)
         return sum(values, np.zeros(()))
 
     def slope_matrix(self, y: Array) -> Sparse:

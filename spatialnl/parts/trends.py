@@ -25,6 +25,31 @@ class Response:
     lagged: Array
     lagged_gradient: Array
 
+    @property
+    def _parts(self) -> tuple[Array, ...]:
+        return self.own, self.own_gradient, self.lagged, self.lagged_gradient
+
+    def times(self, factor: float) -> "Response":
+        """That of a larger or smaller change."""
+        return Response(self.index, *(factor * part for part in self._parts))
+
+    def __add__(self, other: "Response") -> "Response":
+        """For two with the same `index`."""
+        pairs = zip(self._parts, other._parts, strict=True)
+        return Response(self.index, *(mine + theirs for mine, theirs in pairs))
+
+    def everywhere(self, w: Sparse) -> tuple[Array, Array]:
+        """The change in g when the variable changes at every unit, and its gradient."""
+
+        def shock(own: Array, lagged: Array) -> Array:
+            shape = w.shape[0], *own.shape[1:]
+            own = np.broadcast_to(own, shape)
+            return own + w @ np.broadcast_to(lagged, shape) if lagged.any() else own
+
+        return shock(self.own, self.lagged), shock(
+            self.own_gradient, self.lagged_gradient
+        )
+
 
 class LinearTrend:
     """g = X b, with b first among the parameters."""

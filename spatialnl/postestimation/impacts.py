@@ -75,7 +75,8 @@ class Impacts:
 
     @cached_property
     def _multiplier(self) -> Multiplier:
-        return multiplier_of(self._structure)
+        s = self._structure
+        return multiplier_of(s.lag_terms.current, s.y, s.cov)
 
     @cached_property
     def _posterior(self) -> posterior.PosteriorImpacts:
@@ -110,7 +111,7 @@ class Impacts:
             ):
                 yield [estimate, *spread]
             return
-        index = np.append(response.index, s.lag_terms.index)
+        index = np.append(response.index, s.lag_terms.current.index)
         cov = s.cov[np.ix_(index, index)]
         pole = np.pad(multiplier.pole_gradient(), (len(response.index), 0))
         gradients = e.direct_gradient, gradient, e.total_gradient

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from spatialnl.jacobian import Curve, Operator, get_jacobian
-from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import Response
 from spatialnl.utils.linalg import columns, probes
@@ -33,6 +32,27 @@ class ImpactValues:
     total: Array
     direct_gradient: Array
     total_gradient: Array
+
+    @property
+    def _parts(self) -> tuple[Array, ...]:
+        return self.direct, self.total, self.direct_gradient, self.total_gradient
+
+    def __add__(self, other: "ImpactValues") -> "ImpactValues":
+        pairs = zip(self._parts, other._parts, strict=True)
+        return ImpactValues(*(mine + theirs for mine, theirs in pairs))
+
+    def times(self, factor: float) -> "ImpactValues":
+        """Those of a larger or smaller change."""
+        return ImpactValues(*(factor * part for part in self._parts))
+
+    def mean(self) -> "ImpactValues":
+        """Their averages over the units."""
+        return ImpactValues(*(part.mean(axis=0, keepdims=True) for part in self._parts))
+
+    def widened(self, more: int) -> "ImpactValues":
+        """With gradients of zero in so many further parameters."""
+        gradients = (np.pad(part, ((0, 0), (0, more))) for part in self._parts[2:])
+        return ImpactValues(self.direct, self.total, *gradients)
 
 
 class Multiplier:
@@ -60,7 +80,7 @@ class Multiplier:
         """`_diagonal` times a variable's `slope`, which has this `gradient`."""
         if durbin not in self._diagonals:
             self._diagonals[durbin] = self._diagonal(durbin)
-        return _times_slope(*self._diagonals[durbin], slope, gradient)
+        return times_slope(*self._diagonals[durbin], slope, gradient)
 
     def _mean_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
         """The mean of `_unit_direct`."""
@@ -91,24 +111,12 @@ class Multiplier:
             1 - persistence if persistence < 1 else np.inf
         )
 
-    def _shock(self, own: Array, lagged: Array) -> Array:
-        """The change in g when the variable changes everywhere."""
-        shape = (self.n, *own.shape[1:])
-        shock = np.broadcast_to(own, shape)
-        return (
-            shock + self.lag.w @ np.broadcast_to(lagged, shape)
-            if lagged.any()
-            else shock
-        )
-
     def individual(self, response: Response) -> ImpactValues:
         """A row for each unit."""
         direct, direct_gradient = self._direct(response, averaged=False)
-        total = self.derivative.solve(self._shock(response.own, response.lagged))
-        shocks = columns(
-            self._shock(response.own_gradient, response.lagged_gradient),
-            *self.derivative.gradient(total),
-        )
+        shock, shock_gradient = response.everywhere(self.lag.w)
+        total = self.derivative.solve(shock)
+        shocks = columns(shock_gradient, *self.derivative.gradient(total))
         return ImpactValues(
             direct, total, direct_gradient, self.derivative.solve(shocks)
         )
@@ -128,14 +136,13 @@ class Multiplier:
         """One row: the means over the units."""
         direct, direct_gradient = self._direct(response, averaged=True)
         influence, influence_gradient = self._influence
-        shock = self._shock(response.own, response.lagged)
-        shock_gradient = self._shock(response.own_gradient, response.lagged_gradient)
+        shock, shock_gradient = response.everywhere(self.lag.w)
         gradient = np.append(influence @ shock_gradient, shock @ influence_gradient)
         total = np.array([influence @ shock])
         return ImpactValues(direct, total, direct_gradient, gradient[None])
 
 
-def _times_slope(
+def times_slope(
     diagonal: Array, diagonal_gradient: Array, slope: Array, slope_gradient: Array
 ) -> _Estimated:
     """The product rule."""
@@ -174,7 +181,7 @@ class OneTermMultiplier(Multiplier):
 
     def _mean_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
         if len(slope) == 1 and self._curve is not None:
-            return _times_slope(
+            return times_slope(
                 *self._mean_diagonal(durbin, self._curve), slope, gradient
             )
         if self.lag.jacobian.probed:
@@ -187,7 +194,7 @@ class OneTermMultiplier(Multiplier):
         trace, square = -curve(rho)[1:] / self.n
         if not durbin:
             trace, square = 1 + rho * trace, trace + rho * square
-        return np.array([trace]), np.full((1, self._basis_slopes.shape[1]), square)
+        return np.array([trace]), square * self._basis_slopes
 
     def _probed_mean(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
         """The gradient in the lag's coefficients needs only diag(W K diag(slope) K).
@@ -220,17 +227,18 @@ def _diagonal_of(operator: Operator, durbin: bool) -> Array:
     return operator.durbin_feedback() if durbin else operator.inverse_diagonal()
 
 
-def logdet_curve(s: Structure) -> Curve | None:
+def logdet_curve(lag: LagTerms, y: Array, cov: Array) -> Curve | None:
     """The log-determinant around the estimate, for a stable lag of rho W y."""
-    slope = s.lag_terms.terms[0].slope(s.y)
-    if not isinstance(slope, float) or s.lag_terms.instability(s.y):
+    slope = lag.terms[0].slope(y)
+    if not isinstance(slope, float) or lag.instability(y):
         return None
-    at = s.lag_terms.index[0]
-    return s.lag_terms.jacobian.accurate_curve(slope, float(s.cov[at, at] ** 0.5))
+    gradient = lag.terms[0].basis_slopes(y)[0]
+    variance = gradient @ cov[np.ix_(lag.index, lag.index)] @ gradient
+    return lag.jacobian.accurate_curve(slope, float(variance**0.5))
 
 
-def multiplier_of(s: Structure) -> Multiplier:
-    """That of a fit."""
-    if s.lag_terms.is_one_term:
-        return OneTermMultiplier(s.lag_terms, s.y, logdet_curve(s))
-    return Multiplier(s.lag_terms, s.y)
+def multiplier_of(lag: LagTerms, y: Array, cov: Array) -> Multiplier:
+    """That of a fitted lag. `cov` is the covariance of all the parameters."""
+    if lag.is_one_term:
+        return OneTermMultiplier(lag, y, logdet_curve(lag, y, cov))
+    return Multiplier(lag, y)

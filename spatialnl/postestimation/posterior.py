@@ -38,7 +38,8 @@ class PosteriorImpacts:
         self._weights = at_draws @ np.linalg.inv(
             chebyshev.chebvander(nodes, len(nodes) - 1)
         )
-        lag, curve = structure.lag_terms, logdet_curve(structure)
+        lag = structure.lag_terms
+        curve = logdet_curve(lag, structure.y, structure.cov)
         self._multipliers = [
             OneTermMultiplier(
                 LagTerms.of(lag.w, LinearLag(rho), lag.backend), structure.y, curve

@@ -49,8 +49,8 @@ class FormulaResults(LikelihoodModelResults):
         """The log-likelihood, with all its constants."""
         if self.estimate.llf is None:
             raise AttributeError(
-                f"A fit by {self.estimate.method} has no likelihood, AIC or BIC. SAR "
-                "by maximum likelihood and NonlinearSAR have them."
+                f"A fit by {self.estimate.method} has no likelihood, AIC or BIC. A "
+                "static SAR by maximum likelihood and a static NonlinearSAR have them."
             )
         return float(self.estimate.llf)
 

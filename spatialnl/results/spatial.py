@@ -495,6 +495,12 @@ class SpatialResults(CoefficientResults):
         (6, 3)
         """
         s, how = require_lag(self, "diagnose()"), Draws(reps, seed, "wild", n_jobs)
+        if s.dynamics:
+            raise InputError(
+                "diagnose() is for static fits. Refit this one with factors=True, "
+                'durbin=True, s() terms or cov_type="robust", and see whether '
+                "linearity_test() still rejects."
+            )
         return Diagnosis(self, s, null_errors(self), how)
 
     def plot_diagnostics(self, ax: Axes = None) -> Figure:
@@ -665,13 +671,15 @@ class SpatialResults(CoefficientResults):
     @cached_property
     def _leftover_ratio(self) -> float:
         robust = self.cov_type not in ("nonrobust", "posterior")
-        return leftover_ratio(self.structure, self.estimate.llf is not None, robust)
+        efficient = self.estimate.llf is not None or bool(self.structure.dynamics)
+        return leftover_ratio(self.structure, efficient, robust)
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         """Predictions for the rows in a mask, and whether the refit warned."""
-        if self.model.sample.idle is not None or self.model.sample.layout.fill:
+        whole = self.model.sample
+        if whole.start or whole.layout.fill or whole.idle is not None:
             return filling.held_out(self, test)
-        sample, rows = self.model.sample.without(test)
+        sample, rows = whole.without(test)
         model = type(self.model)(sample, **self.model.options)
         estimate = model._estimate_like(self.estimate, rows)
         refit = model.structure(model.endog, estimate)

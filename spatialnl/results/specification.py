@@ -3,11 +3,12 @@
 from functools import partial
 from typing import Any
 
+from spatialnl.base.dynamic import influence
 from spatialnl.diagnostics import moran, serial
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.leftover import leftover_test
 from spatialnl.exceptions import InputError
-from spatialnl.parts.combinations import is_spatial_hac
+from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Seed
@@ -26,7 +27,7 @@ def require_lag(results: Any, what: str) -> Structure:
 def null_errors(results: Any) -> SpatialErrors | None:
     """The form of the errors in the linear model that the tests draw from."""
     process = results.structure.process
-    if is_spatial_hac(results.cov_type) and not process.errors:
+    if combinations.is_spatial_hac(results.cov_type) and not process.errors:
         return SpatialErrors(process.w, process.lag_terms.backend, 0.0, False)
     return process.errors
 
@@ -54,10 +55,24 @@ def leftover_notes(results: Any) -> list[str]:
 
 def serial_correlation_test(results: Any) -> HypothesisTest:
     """With the advice that suits the fit."""
-    advice = "Persistence that a model leaves out passes for a spatial lag."
+    s, model = results.structure, results.model
+    if s.dynamics:
+        advice = (
+            "One time lag does not hold all the persistence, which biases tau. Try "
+            "tlag() of the regressors, unit trends in absorb=, or factors=True."
+        )
+        return serial.serial_test(s, advice, influence(model, results.estimate))
+    rows = combinations.rows_of(model.listed_as or "SAR")
+    own = any("dynamic" in row.offered for row in rows)
+    refit = "refit" if own else "fit SAR, SDM, SplineSAR or NonlinearSAR"
+    effects = "" if s.gls.effects and s.gls.effects.by_unit else " and unit effects"
+    advice = (
+        f"Persistence that a model leaves out passes for a spillover: {refit} with "
+        f"dynamic=True{effects}."
+    )
     if results.cov_type == "nonrobust":
         advice += ' If only the errors persist, use cov_type="cluster".'
-    return serial.serial_test(results.structure, advice)
+    return serial.serial_test(s, advice)
 
 
 def serial_notes(results: Any) -> list[str]:

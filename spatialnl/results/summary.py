@@ -73,6 +73,8 @@ def idle_notes(sample: Any) -> list[str]:
                 f"No row of {given.name} {examples(unused)} has all its values and "
                 "lags, so none is among the observations."
             )
+    if sample.spells is not None:
+        found.append("A unit's effect starts anew after each gap in its periods.")
     if sample.idle is not None:
         count = sample.idle.sum()
         text = f"{count:,} rows lack a value or a lag, and are only neighbours."
@@ -212,7 +214,8 @@ def layout_facts(results: Any) -> dict[str, object]:
         if layout.absorb or layout.factors:
             idle = len(sample.frame) - results.nobs
             facts["Absorbed levels"] = f"{sample.effects.sweep.rank - idle:,}"
-        if results.estimate.llf is not None and results.method != "OLS":
+        likelihood = results.estimate.llf is not None and results.method != "OLS"
+        if likelihood or layout.dynamic:
             corrected = Settings.of(results.estimate.options).bias_correction
             facts["Bias correction"] = "yes" if corrected else "no"
     return facts

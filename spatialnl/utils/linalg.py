@@ -144,6 +144,11 @@ def signs(rng: np.random.Generator, shape: tuple[int, int], size: float = 1.0) -
     return np.take(size * _BYTE_SIGNS, drawn, axis=0).ravel()[:count].reshape(shape)
 
 
+def probe_generator() -> np.random.Generator:
+    """For fixed probes. A map drawn with a common seed must not share their bits."""
+    return np.random.default_rng(0x9E3779B97F4A7C15)
+
+
 def unit_vectors(n: int) -> Iterator[Array]:
     """The columns of the identity, in blocks."""
     return (np.eye(n, min(256, n - first), -first) for first in range(0, n, 256))

@@ -27,10 +27,23 @@ def match_panel(
     name: str,
 ) -> Weights:
     """W for the row positions `kept`. It links units within a period only."""
+    given = match_periods(w, data, cells, kept, align, transform, name)
+    return stacked(given, cells, kept, name)
+
+
+def match_periods(
+    w: WeightsLike,
+    data: pd.DataFrame,
+    cells: Cells,
+    kept: Array,
+    align: Align,
+    transform: str | None,
+    name: str,
+) -> Weights | dict[int, Weights]:
+    """The W over the units; or one for each period that the rows `kept` have."""
     everything = np.arange(len(data))
     if not isinstance(w, Mapping):
-        common = match_units(w, data, cells, everything, align, transform, name)
-        return stacked(common, cells, kept, name)
+        return match_units(w, data, cells, everything, align, transform, name)
     keys, wanted = comparable(pd.Index(list(w)), cells.periods)
     needed = np.bincount(cells.period[kept], minlength=len(wanted)) > 0
     if (absent := needed & ~wanted.isin(keys)).any():
@@ -55,7 +68,7 @@ def match_panel(
         matched[period] = match_units(links, data, cells, rows, align, transform, label)
         if whole:
             shared[id(one)] = matched[period]
-    return stacked(matched, cells, kept, name)
+    return matched
 
 
 def stacked(

@@ -129,7 +129,9 @@ def in_plain_units(res, spelling):
     x1, x2, _, y, size = spelling.scales
     impacts = res.impacts().summary_frame()
     units = np.repeat([y / {"x1": x1, "x2": x2}[n] for n in res.impacts().names], 3)
-    spatial = res.params.index.intersection(["x1", "W_x1", "rho", "lambda", "theta"])
+    spatial = res.params.index.intersection(
+        ["x1", "W_x1", "rho", "tau", "eta", "lambda", "theta"]
+    )
     found = {
         "impacts": impacts[["estimate", "std_err", "lower", "upper"]].T / units,
         "t": res.tvalues[spatial],

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spatialnl.exceptions import EquilibriumError
+from spatialnl.jacobian.core.eigenvalues import Eigenvalues, probed_eigenvalues
 from spatialnl.jacobian.core.spectrum import Spectrum, extreme_eigenvalue, scale_rows
 from spatialnl.utils.types import Array, Sparse
 
@@ -102,6 +103,11 @@ class Jacobian(ABC):
     def spectrum(self) -> Spectrum:
         """The ends of W's spectrum."""
         return Spectrum(self.matrix)
+
+    @cached_property
+    def eigenvalues(self) -> Eigenvalues:
+        """For sums over all of them."""
+        return probed_eigenvalues(self.spectrum)
 
     def rough_curve(self) -> Curve:
         """The curve on which a search for rho begins."""

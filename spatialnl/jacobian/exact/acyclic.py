@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.eigenvalues import Eigenvalues
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array
@@ -40,6 +41,10 @@ class AcyclicJacobian(Jacobian):
     def order(self) -> Array:
         """Each unit after its neighbours, which leaves the factors no fill."""
         return np.argsort(self.spectrum.components)
+
+    @cached_property
+    def eigenvalues(self) -> Eigenvalues:
+        return Eigenvalues(np.zeros(1), np.full(1, self.n))
 
     def rough_curve(self) -> Curve:
         return FlatCurve(self)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.eigenvalues import Eigenvalues
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.types import Array
 
@@ -34,11 +35,15 @@ class EigenJacobian(Jacobian):
     name = "eigen"
 
     @cached_property
-    def _curve(self) -> Curve:
+    def eigenvalues(self) -> Eigenvalues:
         dense = self.spectrum.similar.toarray()
         if self.spectrum.balance is None:
-            return EigenCurve(self, linalg.eigvals(dense, overwrite_a=True))
-        return EigenCurve(self, np.linalg.eigvalsh(dense))
+            return Eigenvalues(linalg.eigvals(dense, overwrite_a=True), np.ones(self.n))
+        return Eigenvalues(np.linalg.eigvalsh(dense), np.ones(self.n))
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return EigenCurve(self, self.eigenvalues.nodes)
 
     def curve_near(self, rho: float, std_err: float) -> Curve:
         return self._curve

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spatialnl.exceptions import EquilibriumError
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.eigenvalues import Eigenvalues
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.exact.eigen import EigenCurve
 from spatialnl.utils.types import Array, Sparse
@@ -72,6 +73,10 @@ class GroupJacobian(Jacobian):
 
     def lag(self, b: Array) -> Array:
         return ((self.totals(b) - b).T * self.weight).T
+
+    @cached_property
+    def eigenvalues(self) -> Eigenvalues:
+        return Eigenvalues(self._values, self._counts)
 
     @cached_property
     def _curve(self) -> Curve:

@@ -23,11 +23,12 @@ from scipy import linalg
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import corrected_logdet, curve_value
 from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.working import working_r
 from spatialnl.jacobian import Curve, Jacobian, Operator
 from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag, cubic_knots
-from spatialnl.utils.linalg import columns, r_factor, solve_upper, upper_factor
+from spatialnl.utils.linalg import columns, r_factor, solve_upper
 from spatialnl.utils.types import Array
 
 #: Probes are kept while the slope retains this share of its distance from instability.
@@ -216,34 +217,12 @@ class Point:
         return root.T @ root / self.scale + np.pad(correction, (self.data.k, 0))
 
     def working_r(self, information_correction: Array) -> Array:
-        """The R factor of a regression whose least squares are a Newton step.
-
-        With b profiled out, the spatial parameters p have the normal equations
-
-            (R'R + s^2 C) p = R't + s^2 (g + C p0),
-
-        where R and t are their blocks of `r`, g and C are the corrections to the score
-        and the information, and p0 is this point.
-        """
-        r, block = self.r.copy(), slice(self.data.k, -1)
-        score = self.score_correction() + information_correction @ self.spatial
-        right = r[block, block].T @ r[block, -1] + self.scale * score
-        gram = r[block, block].T @ r[block, block] + self.scale * information_correction
-        root = _absolute_root(gram)
-        # Where the model was not concave it now is, with the same gradient at p0.
-        right += (root.T @ root - gram) @ self.spatial
-        r[block, block] = upper_factor(root)
-        r[block, -1] = np.linalg.solve(r[block, block].T, right)
-        r[-1, -1] = 0
-        return r
+        """The R factor of a regression whose least squares are a Newton step."""
+        score, information = self.score_correction(), information_correction
+        return working_r(
+            self.r, self.spatial, self.scale * score, self.scale * information
+        )
 
     def step_r(self, working: Array, diagonal_gradient: Array, penalty: Array) -> Array:
         """The `working_r` to step by. For a likelihood it is `working` itself."""
         return working
-
-
-def _absolute_root(gram: Array) -> Array:
-    """A square root of a symmetric matrix whose negative eigenvalues are turned."""
-    sizes = np.sqrt(np.abs(np.diag(gram))) + 1e-150
-    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-    return (vectors * np.sqrt(np.maximum(np.abs(values), 1e-12))).T * sizes

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialnl.base.dynamic import estimate_dynamic
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.base.optimizer import takes_optimizer_arguments
@@ -132,14 +133,41 @@ class NonlinearSAR(SpatialModel):
         )
 
     def _lag(self, estimate: Estimate) -> SplineLag:
-        return self._spline(estimate.params[self._spline(np.empty(0)).index])
+        return self._spline(estimate.params[self._spline_form().index])
+
+    def _spline_form(self) -> SplineLag:
+        return self._spline(np.empty(0))
+
+    def _binding(self, held: Array, limit: float) -> StabilityWarning:
+        """For the slope weights that are `held` at their `limit`."""
+        middles = np.convolve(self._spline_form().knots[2:-2], [0.5, 0.5], "valid")
+        return StabilityWarning(
+            f"The stability constraint binds: the slope of f is held within "
+            f"{limit:.4g} of zero near Wy = "
+            f"{', '.join(f'{m:.4g}' for m in middles[held])}. The data would have it "
+            "steeper, so bands there are not reliable. A trend may be missing."
+        )
+
+    def _estimate_dynamic(
+        self, y: Array, how: Settings, maxiter: int, start: Array | None
+    ) -> Estimate:
+        estimate, found = estimate_dynamic(self, y, how, maxiter, start)
+        estimate.options["maxiter"], binds = maxiter, bool(found.held.any())
+        index = self._spline_form().index
+        estimate.details = SplineLagDetails(index, binds, self._centred)
+        if binds:
+            limit = np.abs(estimate.params[index]).max()
+            estimate.problems.append(self._binding(found.held, limit))
+        return estimate
 
     def _estimate(
         self, y: Array, maxiter: int, start: Array | None = None, **settings: Any
     ) -> Estimate:
         how = Settings(**settings)
+        if self.timeline:
+            return self._estimate_dynamic(y, how, maxiter, start)
         jacobian, gls = get_jacobian(self.sample.w, how.logdet), self._gls(how)
-        robust, lag = how.sandwich, self._spline(np.empty(0))
+        robust, lag = how.sandwich, self._spline_form()
         dependence = self._likelihood_dependence(how, gls) if robust else None
         data = SplineLagData(y, self.exog, lag, jacobian, gls)
         solver = Solver(data, self.regressors.penalties())
@@ -169,14 +197,7 @@ class NonlinearSAR(SpatialModel):
                 "robust estimates. They favour a bend that unequal variances fake."
             )
         if bound.any():
-            middles = np.convolve(lag.knots[2:-2], [0.5, 0.5], "valid")[bound]
-            message = (
-                f"The stability constraint binds: the slope of f is held within "
-                f"{solver.limit:.4g} of zero near Wy = "
-                f"{', '.join(f'{m:.4g}' for m in middles)}. The data would have it "
-                "steeper, so bands there are not reliable. A trend may be missing."
-            )
-            estimate.problems.append(StabilityWarning(message))
+            estimate.problems.append(self._binding(bound, solver.limit))
         if found.converged and not regular:
             message = (
                 "The information matrix is not positive definite, so this is no "

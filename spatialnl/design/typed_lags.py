@@ -1,0 +1,72 @@
+"""Recognise a lag of y in time that was typed by hand, which biases a fit."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from scipy import stats
+
+from spatialnl.design.endogenous import endogenous_variables
+from spatialnl.design.frames import is_number
+from spatialnl.design.newdata import columns_used
+from spatialnl.design.regressors import Regressors
+from spatialnl.design.sample import Sample
+from spatialnl.design.tlag import lag_name
+from spatialnl.exceptions import IdentificationWarning, SpatialWarning
+from spatialnl.utils.types import Array
+
+_ROWS = 1000
+
+
+def _is_lag_of(column: Array, values: Array, rows: Array, earlier: Array) -> bool:
+    """Whether it ranks `rows` as the `earlier` values do, and as their own do not.
+
+    Ranks allow for any rising transformation, and the slack for rounding.
+    """
+    ranks = stats.rankdata([column[rows], values[earlier], values[rows]], axis=1)
+    lagged, current = np.mean((ranks[1:] - ranks[0]) ** 2, axis=1)
+    return bool(lagged < 1e-4 * ranks[1].var() and lagged < 0.01 * current)
+
+
+def _by_values(names: list[Hashable], sample: Sample, y: Array) -> list[Hashable]:
+    assert sample.cells is not None
+    earlier = sample.cells.earlier()
+    rows = np.flatnonzero((earlier >= 0) & sample.counted & sample.counted[earlier])
+    rows = rows[:: len(rows) // _ROWS + 1]
+    if len(rows) < 10:
+        return []
+    candidates = y, sample.w @ y
+    return [
+        name
+        for name in names
+        if is_number(column := sample.frame[name])
+        and any(
+            _is_lag_of(column.to_numpy(), v, rows, earlier[rows]) for v in candidates
+        )
+    ]
+
+
+def typed_time_lags(
+    regressors: Regressors, sample: Sample, y: Array
+) -> list[SpatialWarning]:
+    """A warning if a regressor without instruments is an earlier y or Wy."""
+    if not sample.cells:
+        return []
+    layout, names = sample.layout, columns_used(regressors.designs)
+    if layout.endogenous:
+        instrumented = endogenous_variables(layout.endogenous, sample.frame.columns)
+        names = [name for name in names if name not in instrumented]
+    response = sample.response().variables
+    by_name = [lag_name(*lag) for lag in layout.lags if lag[0] in response]
+    found = [n for n in names if n in by_name] or _by_values(names, sample, y)
+    if not found:
+        return []
+    mend = "Remove it, and pass dynamic=True to SAR, SDM, SplineSAR or NonlinearSAR."
+    if layout.dynamic:
+        mend = "Remove it: dynamic=True corrects for last period's y and Wy alone."
+    bias = "the impacts leave out what passes through it"
+    if sample.effects and sample.effects.by_unit:
+        bias = f"beside unit effects it has Nickell's bias, and {bias}"
+    message = (
+        f"{found[0]} is a time lag of the response. As a regressor, {bias}. {mend}"
+    )
+    return [IdentificationWarning(message)]

@@ -1,0 +1,1 @@
+"""Dynamic panels: the estimating equation, its traces, root and covariance."""

@@ -1,0 +1,117 @@
+"""The same traces for a linear lag in a balanced panel, as sums over W's eigenvalues.
+
+Along an eigenvector with the eigenvalue w, the panel is one series with the root
+a = (tau + eta w) / (1 - rho w). H_j is then a T by T matrix whose entry h below the
+diagonal is
+
+    rho:  w a^h / (1 - rho w),    tau:  a^(h-1) / (1 - rho w),    eta:  w times tau's,
+
+and M is I - FF', with F an orthonormal basis of the constant and any unit slopes. Time
+effects remove the eigenvector of ones. No pass over the data is needed, which makes a
+large fit some fifty times as fast.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.estimation.dynamic.traces import LagTraces
+from spatialnl.jacobian import Curve, get_jacobian
+from spatialnl.jacobian.choice import period_back_ends
+from spatialnl.parts.dynamics import DynamicLag, Timeline
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.stack import blocks_of
+from spatialnl.utils.types import Array
+
+#: For rho, tau and eta: the power of w, and the periods' delay, in each one's operator.
+_POWERS, _DELAYS = np.array([1, 0, 1]), np.array([0, 1, 1])
+
+
+def is_balanced(timeline: Timeline, gls: GLSTransform) -> bool:
+    """Whether all periods have the same units and W, and the effects suit M above."""
+    w, effects = timeline.w, gls.effects
+    simple = effects is not None and effects.closed_under(w)
+    return simple and len(blocks_of(w)) == 1 and gls.root is None
+
+
+class BalancedTraces:
+    """`std_err` is about that of rho, and says how exact log det(I - rho W) must be."""
+
+    def __init__(
+        self, timeline: Timeline, backend: str, gls: GLSTransform, std_err: float
+    ) -> None:
+        assert gls.effects is not None
+        ((block, _),) = period_back_ends(timeline.w, backend)
+        self._all = self._rule = block.eigenvalues
+        if row_sum := gls.effects.row_sum(timeline.w):
+            self._rule = self._all.adding(np.array([row_sum]), -np.ones(1))
+        self.probes, self._units = self._all.probes, block.n
+        self._one_unit = np.array([rows[0] for rows, _ in timeline.periods])
+        own = gls.effects.sweep.first_basis[self._one_unit]
+        self._basis = own[:, np.unique(own.indices)].toarray()
+        self._annihilator = np.eye(len(self._basis)) - self._basis @ self._basis.T
+        self._period, self._std_err = timeline.period, std_err
+        self._size = 1 + len(timeline.offsets)
+        self.curve: Curve = get_jacobian(timeline.w, backend).rough_curve()
+
+    def _responses(self, lag: DynamicLag, power: int, delay: int, order: int) -> Array:
+        """By eigenvalue, the first column of w^power L^delay K^order, up to K^2."""
+        w, rho = self._rule.nodes[:, None], lag.terms[0].slope(self._period)
+        a = (lag.tau + lag.eta * w) / (1 - rho * w)
+        h = np.arange(len(self._basis)) - delay
+        paths = np.where(h >= 0, h + 1 if order == 2 else 1, 0)
+        return paths * a ** np.maximum(h, 0) * w**power / (1 - rho * w) ** order
+
+    def _probe_errors(self, lag: DynamicLag) -> tuple[float, float]:
+        """What the rule misses of tr(G) and tr(GG), which count in every period."""
+        rho = float(lag.terms[0].slope(self._period))
+        while better := self.curve.refined(rho, self._std_err):
+            self.curve = better
+        if not self.probes:
+            return 0.0, 0.0
+        _, slope, curvature = self.curve(rho) / len(self._basis)
+        g = self._all.nodes / (1 - rho * self._all.nodes)
+        weights = self._all.weights
+        return -slope - (weights @ g).real, -curvature - (weights @ g**2).real
+
+    def _by_period(self, responses: Array, more_at_once: float) -> Array:
+        """diag(M T), for the Toeplitz T that sums these `responses`."""
+        column = (self._rule.weights @ responses).real
+        column[0] += more_at_once
+        toeplitz = linalg.toeplitz(column, np.zeros(len(column)))
+        return np.einsum("ts,st->t", self._annihilator, toeplitz)
+
+    def at(self, lag: DynamicLag, variances: Array) -> LagTraces:
+        """`variances` must be the same within each period."""
+        first, second = self._probe_errors(lag)
+        size, variances = self._size, variances[self._one_unit]
+        diagonals, curvature = np.empty((len(variances), size)), np.empty((size, size))
+        for j in range(size):
+            responses = self._responses(lag, _POWERS[j], _DELAYS[j], 1)
+            diagonals[:, j] = self._by_period(responses, first if j == 0 else 0)
+        for j, k in np.ndindex(size, size):
+            power, delay = _POWERS[j] + _POWERS[k], _DELAYS[j] + _DELAYS[k]
+            responses = self._responses(lag, power, delay, 2)
+            by_period = self._by_period(responses, second if j == k == 0 else 0)
+            curvature[j, k] = variances @ by_period
+        return LagTraces((diagonals / self._units)[self._period], curvature)
+
+    def square(self, lag: DynamicLag) -> Array:
+        """tr(M H_j M H_k)."""
+        shifts, weights = self._shift_traces(), self._rule.weights[:, None]
+        responses = np.array(
+            [self._responses(lag, _POWERS[j], _DELAYS[j], 1) for j in range(self._size)]
+        )
+        square = np.einsum("jwh,kwh->jk", weights * responses @ shifts, responses).real
+        square[0, 0] += shifts[0, 0] * self._probe_errors(lag)[1]
+        return square
+
+    def _shift_traces(self) -> Array:
+        """tr(M L^h M L^g) for each two delays, from the small matrices F'L^h F."""
+        f, periods = self._basis, len(self._basis)
+        shifted = np.array([f[h:].T @ f[: periods - h] for h in range(periods)])
+        traces = np.append(np.einsum("hii->h", shifted), np.zeros(periods))
+        delays = np.arange(periods)
+        found = np.einsum("hij,gji->hg", shifted, shifted)
+        found -= 2 * traces[delays[:, None] + delays]
+        found[0, 0] += periods
+        return found

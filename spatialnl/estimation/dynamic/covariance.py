@@ -1,0 +1,128 @@
+"""The covariance at a root of the dynamic equation: B (V + s^2 S) B'.
+
+B is the inverse of the equation's derivative, S is any penalty, and V is the variance
+of the score. For normal errors of one variance, with c_j = tr(M H_j),
+
+    V = s^2 [X, Z]'F'MF[X, Z] + s^4 (tr(M H_j M H_k) - 2 c_j c_k / tr(M)).
+
+A sandwich takes the clusters' own sums in its place, plus their covariances with each
+other. The derivative is not V, so even the first form is no inverse information.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from spatialnl import thresholds
+from spatialnl.design.sweep import indicators
+from spatialnl.estimation.covariance import leave_one_out
+from spatialnl.estimation.dependence import Dependence
+from spatialnl.estimation.dynamic.equation import Point
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.positive import positive_part
+from spatialnl.estimation.smoothness import known_scale, plausible_penalties
+from spatialnl.utils.linalg import decorrelating_axes, probe_generator, signs
+from spatialnl.utils.types import Array
+
+#: Without a root the derivative is singular. It is kept from falling below this share
+#: of that of least squares, so that errors are huge but finite.
+_FLATTEST = 1e-3
+
+
+class DynamicCovariance:
+    """For one fit. It works along axes on which the regressors are orthonormal."""
+
+    def __init__(self, at: Point) -> None:
+        self.at, self.equation = at, at.equation
+        self._axes = decorrelating_axes(at.r[:-1, :-1], len(at.params))
+        #: How each axis reads the equations of theta.
+        self._of_theta = self._axes[self.equation.k :].T
+        root = self.equation.r[:-1, :-1] @ self._axes
+        self._gram = root.T @ root
+
+    def _prior(self, penalty: Array) -> Array:
+        return self._axes.T * penalty @ self._axes
+
+    def _bread(self, penalty: Array) -> tuple[Array, bool]:
+        """B, and whether the derivative is positive definite."""
+        corrections = self._of_theta @ self.at.correction_gradient @ self._axes
+        derivative = self._gram + corrections + self._prior(penalty)
+        values, vectors = np.linalg.eigh((derivative + derivative.T) / 2)
+        # A penalty below the chosen one makes a small eigenvalue, but a sound one.
+        if values.min() > (_FLATTEST if penalty is self.at.penalty else 0):
+            return np.linalg.inv(derivative), True
+        return vectors / np.maximum(values, _FLATTEST) @ vectors.T, False
+
+    def _normal_variance(self) -> Array:
+        at = self.at
+        traces = at.correction / at.scale
+        quadratic = self.equation.square_at(at.theta)
+        quadratic -= 2 * np.outer(traces, traces) / self.equation.gls.df
+        beyond = at.scale * self._of_theta @ quadratic @ self._of_theta.T
+        return at.scale * positive_part(self._gram + beyond)
+
+    @cached_property
+    def _scores(self) -> Array:
+        """Each row's term of the equation, with its leverage allowed for."""
+        at, regressors = self.at, self.equation.table[:, :-1] @ self._axes
+        leverage = np.einsum("ij,ij->i", regressors, regressors)
+        scores = regressors * leave_one_out(at.innovations, leverage)[:, None]
+        return scores - (at.square_weights * at.squares[:, None]) @ self._of_theta.T
+
+    def _robust_variance(self, dependence: Dependence) -> Array:
+        at, equation = self.at, self.equation
+        feedback = Feedback(equation.lag(at.theta).derivative(equation.y), equation.gls)
+        assert dependence.groups is not None
+        pairs = _cluster_pairs(feedback, at.innovations, dependence.groups)
+        return dependence.meat(self._scores) + self._of_theta @ pairs @ self._of_theta.T
+
+    def influence(self) -> Array:
+        """Rows that sum to the errors of the estimates, to first order."""
+        return self._scores @ (self._axes @ self._bread(self.at.penalty)[0]).T
+
+    def inverse_information(self) -> Array:
+        """s^2 B, by which a penalty's degrees of freedom are counted."""
+        bread = self._bread(self.at.penalty)[0]
+        return self.at.scale * self._axes @ bread @ self._axes.T
+
+    def __call__(self, dependence: Dependence | None, of_f: Array | None) -> Array:
+        """With `of_f`, the penalised coefficients of f, their penalty is not known.
+
+        The covariance is then a mean over plausible ones, as in the static
+        NonlinearSAR.
+        """
+        at, axes = self.at, self._axes
+        variance = (
+            self._robust_variance(dependence) if dependence else self._normal_variance()
+        )
+        plausible = [(1.0, at.penalty, np.zeros(len(at.penalty)))]
+        if of_f is not None and at.is_regular:
+            deviance = known_scale(at.scale)
+            plausible = plausible_penalties(at.working_r(), at.penalty, of_f, deviance)
+        covs, probabilities = [], []
+        for probability, penalty, shift in plausible:
+            bread, regular = self._bread(penalty)
+            cov = bread @ (variance + at.scale * self._prior(penalty)) @ bread.T
+            covs.append(axes @ cov @ axes.T + np.outer(shift, shift))
+            probabilities.append(probability if regular else 1e-300)
+        return np.average(covs, axis=0, weights=probabilities)
+
+
+def _cluster_pairs(feedback: Feedback, e: Array, groups: Array) -> Array:
+    """The sum of h_gk h_kg over different clusters, where h_gk = e_g'H e_k.
+
+    For random signs z, z_g (hz)_g and z_g (h'z)_g both have the mean h_gg, and their
+    covariance is cluster g's part of that sum. Large panels take it from a few draws.
+    """
+    members, gls = indicators(groups, e), feedback.gls
+    count = members.shape[1]
+    if count * len(e) <= thresholds.EXACT_DYNAMIC_CELLS:
+        return feedback.cluster_pairs(e, groups)
+    z = signs(probe_generator(), (count, int(np.clip(50_000 // count, 4, 64))))
+    spread = gls.annihilator(members @ z)
+    forward, back = (
+        np.array([z * (members.T @ gls.annihilator(image)) for image in apply(spread)])
+        for apply in (feedback.forward, feedback.back)
+    )
+    forward -= forward.mean(axis=2, keepdims=True)
+    return positive_part(np.einsum("jgz,kgz->jk", forward, back) / (z.shape[1] - 1))

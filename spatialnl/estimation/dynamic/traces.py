@@ -1,0 +1,121 @@
+"""The traces in the dynamic equation, for any panel and any f.
+
+With H_j as in `feedback.py` and P = I - M the sum of qq' over columns q,
+
+    diag(M H_j)      = diag(H_j)      - sum_q q * (H_j' q),
+    tr(V M H_j H_k)  = tr(V H_j H_k)  - sum_q (H_j' q)' (H_k V q).
+
+The first terms are zero but for the coefficients of f, where W's back end has them. The
+sums are Nickell's bias, and each takes passes over the periods.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from spatialnl import thresholds
+from spatialnl.design.sweep import indicators
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.parts.dynamics import DynamicDerivative, DynamicLag, Timeline
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.linalg import probe_generator, signs
+from spatialnl.utils.types import Array, Sparse
+
+_PROBES = 64
+#: The numbers that the images of one batch of columns may hold.
+_BATCH_CELLS = 30_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class LagTraces:
+    """For each coefficient of the lag, or for each two."""
+
+    #: A column for each, with diag(M H_j). Only its sums by period need be right.
+    diagonals: Array
+    #: tr(V M H_j H_k), the derivative in coefficient k of tr(V M H_j).
+    curvature: Array
+
+
+class GeneralTraces:
+    """The q are a basis of the effects if that is small, and else fixed probes."""
+
+    def __init__(self, y: Array, timeline: Timeline, gls: GLSTransform) -> None:
+        assert gls.effects is not None
+        self.y, self.timeline, self.gls = y, timeline, gls
+        self._effects, sweep = gls.effects, gls.effects.sweep
+        exact = sweep.direct and sweep.n * sweep.rank <= thresholds.EXACT_DYNAMIC_CELLS
+        #: How many random probes stand for the effects.
+        self.probes = 0 if exact else _PROBES
+
+    @cached_property
+    def _of_units(self) -> Sparse:
+        """The columns q for the units' effects, as a sparse matrix.
+
+        As probes, the effects are dealt out with random signs. Each one's own term is
+        then exact, and the order of dealing keeps most neighbours apart.
+        """
+        basis = self._effects.sweep.first_basis
+        if not self.probes:
+            return basis.tocsc()
+        links = self.timeline.w + self.timeline.operators[0]
+        graph = abs(basis).T @ (links @ abs(basis))
+        place = np.argsort(csgraph.reverse_cuthill_mckee(graph.tocsr()))
+        drawn = signs(probe_generator(), (1, len(place)))[0]
+        return (basis @ indicators(place % self.probes, drawn)).tocsc()
+
+    def _columns(self, parameters: int) -> Iterator[Array]:
+        sweep, n = self._effects.sweep, self.gls.n
+        batch = max(_BATCH_CELLS // (n * parameters), 4)
+        for at in range(0, self._of_units.shape[1], batch):
+            yield self._of_units[:, at : at + batch].toarray()
+        others = sweep.rank - sweep.sizes[0]
+        if sweep.direct and (others <= _PROBES or not self.probes):
+            for at in range(0, others, batch):
+                yield self._effects.basis_beyond_units[:, at : at + batch]
+            return
+        rng = probe_generator()
+        for at in range(0, _PROBES, batch):
+            z = signs(rng, (n, min(batch, _PROBES - at)), _PROBES**-0.5)
+            yield z - sweep(z) - sweep.first_basis @ (sweep.first_basis.T @ z)
+
+    def _without_effects(
+        self, feedback: Feedback, variances: Array
+    ) -> tuple[Array, Array]:
+        """diag(H_j), and tr(V H_j H_k)."""
+        derivative = feedback.derivative
+        assert isinstance(derivative, DynamicDerivative)
+        g, (slopes, *past) = derivative.multiplier.current, derivative.basis_slopes
+        slopes = np.broadcast_to(slopes, (self.gls.n, slopes.shape[1]))
+        diagonals = slopes * g.feedback()[:, None]
+        curvature = (slopes * variances[:, None]).T @ g.feedback_gradient(slopes)
+        more = 0, len(past)
+        return np.pad(diagonals, ((0, 0), more)), np.pad(curvature, more)
+
+    def at(self, lag: DynamicLag, variances: Array) -> LagTraces:
+        """With `variances` as the diagonal of V."""
+        feedback = Feedback(lag.derivative(self.y), self.gls)
+        diagonals, curvature = self._without_effects(feedback, variances)
+        for q in self._columns(len(curvature)):
+            back, forward = feedback.back(q), feedback.forward(variances[:, None] * q)
+            diagonals -= np.einsum("jic,ic->ij", back, q)
+            curvature -= _inner_products(back, forward)
+        return LagTraces(diagonals, curvature)
+
+    def square(self, lag: DynamicLag) -> Array:
+        """tr(M H_j M H_k), with M = I - P multiplied out."""
+        feedback = Feedback(lag.derivative(self.y), self.gls)
+        square = self._without_effects(feedback, np.ones(self.gls.n))[1]
+        for q in self._columns(len(square)):
+            back, forward = feedback.back(q), feedback.forward(q)
+            projected = np.array([x - self.gls.annihilator(x) for x in forward])
+            once = _inner_products(back, forward)
+            square += _inner_products(back, projected) - once - once.T
+        return (square + square.T) / 2
+
+
+def _inner_products(left: Array, right: Array) -> Array:
+    """Of each matrix in one stack with each in another."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T

@@ -1,0 +1,72 @@
+"""Each row's error variance, estimated without bias from the squared residuals.
+
+Every form is a symmetric linear map. So the weights on the squares in a sum of d_i
+times the variances are that same map applied to d.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from spatialnl.design.sweep import indicators
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.types import Array
+
+
+class OneVariance:
+    """e'e / tr(M), for every row."""
+
+    #: Whether the squares can tell the variances apart.
+    identified = True
+
+    def __init__(self, gls: GLSTransform) -> None:
+        self.gls = gls
+
+    def __call__(self, squares: Array) -> Array:
+        """For a vector, or for each column."""
+        return np.broadcast_to(squares.sum(axis=0) / self.gls.df, squares.shape)
+
+
+class PeriodVariances(OneVariance):
+    """One for each period, by Hartley, Rao and Kiefer's method.
+
+    Period t's sum of squares has the mean sum_s Q_ts v_s, where Q_ts sums M_ij^2 over
+    the rows i of t and j of s. Q is exact for the units' effects, and scaled for the
+    rest.
+    """
+
+    def __init__(self, gls: GLSTransform, period: Array) -> None:
+        super().__init__(gls)
+        assert gls.effects is not None
+        sweep, self._periods = gls.effects.sweep, indicators(period)
+        basis, products = sweep.first_basis, []
+        width = np.diff(basis.indptr)
+        # P_ij^2 is a sum over each two columns of the basis that the rows' unit has.
+        for j, k in np.ndindex(width.max(), width.max()):
+            rows = np.flatnonzero(width > max(j, k))
+            first = basis.indptr[rows]
+            values = basis.data[first + j] * basis.data[first + k]
+            places = basis.indices[first], period[rows]
+            shape = basis.shape[1], self._periods.shape[1]
+            products.append(sparse.csr_array((values, places), shape))
+        q = np.diag(self._periods.T @ (1 - 2 * sweep.first_leverage))
+        q += sum((part.T @ part).toarray() for part in products)
+        q *= gls.df / q.sum()
+        self._inverse = np.linalg.pinv(q, 1e-8, hermitian=True)
+        sizes = np.abs(q).sum(axis=0)
+        self.identified = np.linalg.matrix_rank(q, 1e-8 * sizes.max()) == len(q)
+
+    def __call__(self, squares: Array) -> Array:
+        return self._periods @ (self._inverse @ (self._periods.T @ squares))
+
+
+class RowVariances(PeriodVariances):
+    """Those, plus how far each row's own e^2 / M_ii is from its period's mean.
+
+    A nonlinear lag needs this, since a variance that moves with Wy would bend f.
+    """
+
+    def __call__(self, squares: Array) -> Array:
+        share = self.gls.residual_share
+        own = squares.T * np.where(np.greater(share, 1e-8), 1 / self.gls.hc2_divisor, 0)
+        means = (self._periods.T @ squares).T / (self._periods.T @ share + 1e-300)
+        return super().__call__(squares) + own.T - self._periods @ means.T
