@@ -43,6 +43,7 @@ from spatialnl.nonlinear.spline_sar.results import SplineResults
 from spatialnl.nonlinear.yatchew.model import YatchewSAR
 from spatialnl.nonlinear.yatchew.results import YatchewResults
 from spatialnl.postestimation.impacts import Impacts
+from spatialnl.postestimation.impulse import ImpulseResponse
 from spatialnl.postestimation.simulation import simulate
 from spatialnl.results.diagnosis import Diagnosis
 from spatialnl.results.spatial import SpatialResults
@@ -73,6 +74,7 @@ __all__ = [
     "HypothesisTest",
     "IdentificationWarning",
     "Impacts",
+    "ImpulseResponse",
     "InputError",
     "LinearResults",
     "NonlinearResults",

@@ -1,7 +1,7 @@
-"""Four public data sets, each with its weights. They load offline.
+"""Five public data sets, each with its weights. They load offline.
 
 The cross-sections come from the R package spData (Bivand, Nowosad and Lovelace), under
-CC0. The panel is read from the examples that libpysal installs.
+CC0. The panels are read from the examples that libpysal installs.
 """
 
 from importlib import resources
@@ -13,7 +13,14 @@ import pandas as pd
 from spatialnl.utils.types import FrameLike, WeightsLike
 from spatialnl.weights.builders import to_libpysal
 
-__all__ = ["Dataset", "load_boston", "load_columbus", "load_lucas", "load_st_louis"]
+__all__ = [
+    "Dataset",
+    "load_boston",
+    "load_columbus",
+    "load_lucas",
+    "load_st_louis",
+    "load_us_incomes",
+]
 
 
 class Dataset(NamedTuple):
@@ -123,3 +130,36 @@ def load_st_louis() -> Dataset:
     w = Queen.from_dataframe(wide, use_index=True)
     w.transform = "r"
     return Dataset(pd.concat(parts).rename_axis("county").reset_index(), w)
+
+
+def load_us_incomes() -> Dataset:
+    """Income per head in the 48 contiguous states, yearly from 1930 to 2009.
+
+    From the US Bureau of Economic Analysis, as in libpysal's examples. ``income`` is in
+    current dollars, and ``growth`` is 100 times the change in its log. ``state`` is the
+    name, and the id in the contiguity weights.
+
+    Examples
+    --------
+    >>> data, w = snl.datasets.load_us_incomes()
+    >>> len(data), w.n
+    (3840, 48)
+    """
+    import geopandas
+    from libpysal.weights import Rook
+
+    folder = resources.files("libpysal") / "examples" / "us_income"
+    wide = pd.read_csv(str(folder / "usjoin.csv"), index_col="Name").loc[:, "1929":]
+    shapes = geopandas.read_file(str(folder / "us48.shp")).set_index("STATE_NAME")
+    shapes = shapes.geometry.loc[wide.index].set_crs("EPSG:4269", allow_override=True)
+    growth = 100 * np.log(wide).diff(axis=1)
+    parts = [
+        geopandas.GeoDataFrame(
+            {"year": int(year), "income": wide[year], "growth": growth[year]},
+            geometry=shapes,
+        )
+        for year in wide.columns[1:]
+    ]
+    w = Rook.from_dataframe(shapes.to_frame(), use_index=True)
+    w.transform = "r"
+    return Dataset(pd.concat(parts).rename_axis("state").reset_index(), w)

@@ -276,7 +276,8 @@ class Effects:
             return self.own_design
         design, known = self._evaluate(frame)
         if strict and not self.random:
-            self._require_known(frame, design, known)
+            self._require_known(frame, known)
+            self._require_connected(frame, design)
         return design
 
     def design_ahead(self, frame: pd.DataFrame, labels: pd.DataFrame) -> Sparse:
@@ -284,12 +285,14 @@ class Effects:
         pairs = zip(self.levels, self.columns, strict=True)
         codes = [_positions(levels, labels, columns) for levels, columns in pairs]
         design, known = self._columns_for(codes, self._slope_variables(frame, labels))
-        self._require_known(labels, design, known)
+        self._require_known(labels, known)
+        # The solution gives the time effects no part that the units' slopes can take,
+        # so those slopes carry any common trend onward.
+        if not self._layout.slopes:
+            self._require_connected(labels, design)
         return design
 
-    def _require_known(
-        self, frame: pd.DataFrame, design: Sparse, known: list[Array]
-    ) -> None:
+    def _require_known(self, frame: pd.DataFrame, known: list[Array]) -> None:
         # A new period comes first, as it also leaves the units' factors unknown.
         for columns, rows in reversed(list(zip(self.columns, known, strict=True))):
             if not rows.all():
@@ -298,6 +301,8 @@ class Effects:
                     f"{examples(encode(frame[~rows], columns)[1])}, so those rows "
                     "cannot be predicted. Leave them out, or fit without those effects."
                 )
+
+    def _require_connected(self, frame: pd.DataFrame, design: Sparse) -> None:
         if not (connected := self._connected(design)).all():
             raise InputError(
                 f"The rows at index {examples(frame.index[~connected])} combine levels "

@@ -1,4 +1,4 @@
-"""The picture of each unit's impacts: a panel for each kind."""
+"""Pictures of impacts, by unit or by period: a panel for each kind."""
 
 from typing import Any
 
@@ -30,6 +30,38 @@ def smooth(x: Array, table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _panels(ax: Axes, count: int) -> Array:
+    """The user's one axes or `count` of them, or else new ones side by side."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        size = (3.6 * count, 3.8) if count > 1 else None
+        figure = pyplot.figure(figsize=size, layout="constrained")
+        ax = figure.subplots(1, count, sharey=True)
+    if len(panels := np.ravel(ax)) not in (1, count):
+        raise InputError(f"ax must be one axes, or {count}; got {len(panels)}.")
+    return panels
+
+
+def plot_impulse_response(
+    table: pd.DataFrame, change: str, band: str, ax: Axes
+) -> Figure:
+    """Each kind over the periods after a `change`."""
+    panels = _panels(ax, len(_COLOURS))
+    together = len(panels) == 1
+    for panel, kind in zip(np.resize(panels, len(_COLOURS)), _COLOURS, strict=True):
+        first = panel is panels[0]
+        labels = (kind, None) if together else ("average", band)
+        _draw(panel, table, kind, *labels)
+        _draw_references(panel, table, False)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        if not together:
+            panel.set_title(kind, fontsize="medium")
+        ylabel = f"impact of {change}" if first else ""
+        finish(panel, "periods after the change", ylabel, legend=first)
+    return panels[0].figure
+
+
 def plot_impacts(
     x: Array, table: pd.DataFrame, kinds: list[str], xlabel: str, name: str, ax: Axes
 ) -> Figure:
@@ -37,15 +69,7 @@ def plot_impacts(
 
     Several kinds on one axes have no dots, which would hide each other.
     """
-    if ax is None:
-        from matplotlib import pyplot
-
-        size = (3.6 * len(kinds), 3.8) if len(kinds) > 1 else None
-        figure = pyplot.figure(figsize=size, layout="constrained")
-        ax = figure.subplots(1, len(kinds), sharey=True)
-    panels, ylabel = np.ravel(ax), f"impact of {name}"
-    if len(panels) not in (1, len(kinds)):
-        raise InputError(f"ax must be one axes, or {len(kinds)}; got {len(panels)}.")
+    panels, ylabel = _panels(ax, len(kinds)), f"impact of {name}"
     shown = thin(x)
     means = smooth(x[shown], table.iloc[shown])
     if len(panels) < len(kinds):

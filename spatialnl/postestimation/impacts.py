@@ -1,6 +1,6 @@
 """Direct, indirect and total impacts, on average and unit by unit."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +9,39 @@ import pandas as pd
 
 from spatialnl import thresholds
 from spatialnl.design import variables
+from spatialnl.design.delays import with_delays
 from spatialnl.design.identified import surviving_products
 from spatialnl.exceptions import StabilityWarning, warn
 from spatialnl.graphics import maps
 from spatialnl.graphics.impacts import plot_impacts
 from spatialnl.parts.structure import Structure
-from spatialnl.parts.trends import Response
 from spatialnl.postestimation import posterior
-from spatialnl.postestimation.intervals import ratio_statistics
-from spatialnl.postestimation.multiplier import Multiplier, multiplier_of
+from spatialnl.postestimation.horizons import Delayed, Horizons, lasting
+from spatialnl.postestimation.impulse import ImpulseResponse
+from spatialnl.postestimation.intervals import (
+    by_kind,
+    impact_statistics,
+)
 from spatialnl.report.tables import Summary, Table
-from spatialnl.utils.arguments import check_between, check_choice, examples
+from spatialnl.utils.arguments import check_between, check_choice, check_count, examples
 from spatialnl.utils.types import Array, Axes, Figure
 
 KINDS = ("direct", "indirect", "total")
 _COLUMNS = ["estimate", "std_err", "pvalue", "lower", "upper"]
+
+
+def _with_intervals(rows: list[list[Array]]) -> dict[str, Array]:
+    columns: dict[str, Array] = {}
+    for kind, (estimate, _, _, lower, upper) in zip(KINDS, rows, strict=True):
+        columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}
+    return columns
+
+
+def _read_horizon(horizon: Any) -> float:
+    if isinstance(horizon, str):
+        check_choice("A horizon that is not a number of periods", horizon, ["long"])
+        return np.inf
+    return check_count("horizon", horizon, 0)
 
 
 class Impacts:
@@ -36,6 +54,8 @@ class Impacts:
     ----------
     names : list of str
         The variables, category contrasts or columns that have impacts.
+    horizon : int or "long"
+        How many periods after a lasting change they are measured.
 
     Examples
     --------
@@ -44,10 +64,15 @@ class Impacts:
     ['INC', 'HOVAL']
     """
 
-    def __init__(self, structure: Structure, by: str, alpha: float) -> None:
+    def __init__(
+        self, structure: Structure, by: str, alpha: float, horizon: int | str = 0
+    ) -> None:
         check_choice("by", by, ["variable", "column"])
         self.alpha = check_between("alpha", alpha, 0, 1)
-        self._structure = structure
+        self._structure, self._horizons = structure, Horizons(structure)
+        self.horizon, self._periods = horizon, _read_horizon(horizon)
+        if horizon == "long":
+            self._horizons.require_long_run()
         designs = structure.trend.designs
         if by == "column":
             found = variables.by_column(designs)
@@ -57,7 +82,9 @@ class Impacts:
         known = [v for v in found if regressors.identifies(v)]
         lost = [v for v in found if not any(v is other for other in known)]
         products = surviving_products(lost, regressors)
-        self._variables = {v.name: v for v in known + products}
+        self._variables = {v.name: [(0, v)] for v in known + products}
+        if self._periods:
+            self._variables = with_delays(known + products, structure.sample.layout)
         self.names = list(self._variables)
         self._notes = []
         if lost:
@@ -74,50 +101,42 @@ class Impacts:
             warn(StabilityWarning(self._notes[-1]))
 
     @cached_property
-    def _multiplier(self) -> Multiplier:
-        s = self._structure
-        return multiplier_of(s.lag_terms.current, s.y, s.cov)
-
-    @cached_property
     def _posterior(self) -> posterior.PosteriorImpacts:
         return posterior.PosteriorImpacts(self._structure)
 
-    def _response(self, name: str) -> Response:
+    def _responses(self, name: str) -> Delayed:
         check_choice("name", name, self.names)
-        return self._structure.trend.response(self._variables[name])
+        trend = self._structure.trend
+        return [(delay, trend.response(v)) for delay, v in self._variables[name]]
 
-    def _statistics(self, response: Response, averaged: bool) -> Iterator[list[Array]]:
+    def _statistics(self, parts: Delayed, averaged: bool) -> list[list[Array]]:
         """For each of `KINDS`, an array for each of `_COLUMNS`."""
-        s, multiplier = self._structure, self._multiplier
-        e = (
-            multiplier.average(response)
-            if averaged
-            else multiplier.individual(response)
-        )
-        indirect, gradient = e.total - e.direct, e.total_gradient - e.direct_gradient
-        # Rounding must not pass for a spillover, with a p-value of its own.
-        void = np.abs(indirect) <= 1e-12 * np.abs(e.total)
-        indirect[void], gradient[void] = 0, 0
-        estimates = e.direct, indirect, e.total
-        if s.draws is not None and (
-            averaged or len(s.y) <= thresholds.POSTERIOR_IMPACT_ROWS
-        ):
-            blocks = [
-                [self._from_draws(x) for x in (direct, total - direct, total)]
-                for direct, total in self._posterior(response, averaged)
-            ]
-            for estimate, spread in zip(
-                estimates, np.concatenate(blocks, 2), strict=True
-            ):
-                yield [estimate, *spread]
-            return
-        index = np.append(response.index, s.lag_terms.current.index)
-        cov = s.cov[np.ix_(index, index)]
-        pole = np.pad(multiplier.pole_gradient(), (len(response.index), 0))
-        gradients = e.direct_gradient, gradient, e.total_gradient
-        for kind, value, slopes in zip(KINDS, estimates, gradients, strict=True):
-            lean = np.zeros_like(pole) if kind == "direct" else pole
-            yield [value, *ratio_statistics(value, slopes, cov, lean, self.alpha)]
+        s, found = self._structure, self._horizons.after(parts, self._periods, averaged)
+        many = not averaged and len(s.y) > thresholds.POSTERIOR_IMPACT_ROWS
+        if s.draws is None or many:
+            return impact_statistics(found, s.cov, self.alpha)
+        blocks = [
+            [self._from_draws(x) for x in (direct, total - direct, total)]
+            for direct, total in self._posterior(
+                lasting(parts, self._periods), averaged
+            )
+        ]
+        pairs = zip(by_kind(found.values), np.concatenate(blocks, 2), strict=True)
+        return [[estimate, *spread] for (estimate, _), spread in pairs]
+
+    def _by_period(self, name: str, cumulative: bool) -> ImpulseResponse:
+        """The averages at each horizon up to this one."""
+        s, parts, rows = self._structure, self._responses(name), []
+        total = None
+        for found in self._horizons.impulse(parts, int(self._periods), averaged=True):
+            total = found.values if total is None else total + found.values
+            found = replace(found, values=total) if cumulative else found
+            rows.append(_with_intervals(impact_statistics(found, s.cov, self.alpha)))
+        table = pd.concat(map(pd.DataFrame, rows), ignore_index=True)
+        response = ImpulseResponse(table.rename_axis("period"))
+        change = "a lasting" if cumulative else "one period's"
+        response.attrs |= {"change": f"{change} change in {name}", "alpha": self.alpha}
+        return response
 
     def _from_draws(self, draws: Array) -> list[Array]:
         tail = np.minimum((draws <= 0).mean(axis=1), (draws >= 0).mean(axis=1))
@@ -129,7 +148,7 @@ class Impacts:
         rows = [
             np.concatenate(row)
             for name in self.names
-            for row in self._statistics(self._response(name), averaged=True)
+            for row in self._statistics(self._responses(name), averaged=True)
         ]
         index = pd.MultiIndex.from_product(
             [self.names, KINDS], names=["name", "impact"]
@@ -169,7 +188,23 @@ class Impacts:
         notes = [
             f"Means over {len(self._structure.y):,} {units}; intervals by {source}."
         ]
-        return Summary("Average Impacts", tables, notes, self._notes)
+        if np.isinf(self._averages["upper"]).any():
+            notes.append("An interval has no end where a unit root cannot be rejected.")
+        title, more = self._timing()
+        return Summary(title, tables, notes + more, self._notes)
+
+    def _timing(self) -> tuple[str, list[str]]:
+        """The summary's title, and any note on its horizon."""
+        s = self._structure
+        if not (s.dynamics or s.sample.layout.lags):
+            return "Average Impacts", []
+        if self.horizon == "long":
+            return "Average Long-Run Impacts", []
+        if self.horizon:
+            periods = "Period" if self.horizon == 1 else "Periods"
+            return f"Average Impacts After {self.horizon} {periods}", []
+        note = 'These are within the period. For later ones pass horizon=5 or "long".'
+        return "Average Short-Run Impacts", [note]
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -192,12 +227,10 @@ class Impacts:
         >>> sar.impacts().individual("INC").shape
         (49, 12)
         """
-        response = self._response(name)
-        columns: dict[str, Array] = {}
-        rows = self._statistics(response, averaged=False)
-        for kind, (estimate, _, _, lower, upper) in zip(KINDS, rows, strict=True):
-            columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}
-        columns["aspatial"] = np.broadcast_to(response.own, len(self._structure.y))
+        parts = self._responses(name)
+        columns = _with_intervals(self._statistics(parts, averaged=False))
+        bare = lasting(parts, self._periods).own
+        columns["aspatial"] = np.broadcast_to(bare, len(self._structure.y))
         for kind in ("direct", "total"):
             columns[f"{kind}_gap"] = columns[kind] - columns["aspatial"]
         return pd.DataFrame(columns, self._structure.index)

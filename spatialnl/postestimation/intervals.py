@@ -8,24 +8,57 @@ to first order, and need only one more covariance.
 import numpy as np
 from scipy import stats
 
+from spatialnl.postestimation.horizons import Estimated
+from spatialnl.postestimation.multiplier import ImpactValues
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 
 
 def ratio_statistics(
-    value: Array, gradient: Array, cov: Array, pole: Array, alpha: float
+    value: Array,
+    gradient: Array,
+    cov: Array,
+    pole: Array,
+    alpha: float,
+    unbounded: bool = False,
 ) -> list[Array]:
     """The standard error, p-value, lower and upper end of each of `value`.
 
-    `pole` is the gradient of -log D; zeros give the delta method.
+    `pole` is the gradient of -log D; zeros give the delta method. Where D could be zero
+    the exact interval has no end. That is reported if `unbounded`, as for a long run;
+    and otherwise the lean is capped, since a fit keeps rho within its bound.
     """
     z, variance = stats.norm.isf(alpha / 2), row_variances(gradient, cov)
-    # Where D could be zero the exact interval has no end, so the lean is capped.
-    pole = pole / max(1, z * np.sqrt(2 * max(pole @ cov @ pole, 0)))
+    if not unbounded:
+        pole = pole / max(1, z * np.sqrt(2 * max(pole @ cov @ pole, 0)))
     own, cross = pole @ cov @ pole, gradient @ (cov @ pole)
-    leading = 1 - z * z * own
-    middle = value + z * z * cross / leading
-    half = z * np.sqrt((z * cross) ** 2 + variance * leading) / leading
+    if (leading := 1 - z * z * own) > 0:
+        middle = value + z * z * cross / leading
+        half = z * np.sqrt((z * cross) ** 2 + variance * leading) / leading
+    else:
+        middle, half = value, np.where(variance > 0, np.inf, 0)
     at_zero = variance - 2 * value * cross + value**2 * own
     ratio = np.abs(value) / np.sqrt(np.where(at_zero > 0, at_zero, np.inf))
     return [np.sqrt(variance), 2 * stats.norm.sf(ratio), middle - half, middle + half]
+
+
+def by_kind(values: ImpactValues) -> list[tuple[Array, Array]]:
+    """The direct, indirect and total impacts, each with its gradient."""
+    indirect = values.total - values.direct
+    gradient = values.total_gradient - values.direct_gradient
+    # Rounding must not pass for a spillover, with a p-value of its own.
+    void = np.abs(indirect) <= 1e-12 * np.abs(values.total)
+    indirect[void], gradient[void] = 0, 0
+    # Adding zero takes the sign off a negative zero.
+    direct = values.direct + 0.0, values.direct_gradient
+    return [direct, (indirect, gradient), (values.total + 0.0, values.total_gradient)]
+
+
+def impact_statistics(found: Estimated, cov: Array, alpha: float) -> list[list[Array]]:
+    """For each of those three: the estimate, and then its `ratio_statistics`."""
+    cov = cov[np.ix_(found.index, found.index)]
+    poles = found.direct_pole, found.pole, found.pole
+    return [
+        [value, *ratio_statistics(value, gradient, cov, pole, alpha, found.unbounded)]
+        for (value, gradient), pole in zip(by_kind(found.values), poles, strict=True)
+    ]

@@ -24,7 +24,7 @@ def number(value: float, decimals: int = 4) -> str:
     """At most ten characters, showing at least three significant digits."""
     size = abs(value)
     if not np.isfinite(value):
-        return ""
+        return "" if np.isnan(value) else f"{value:g}"
     if size and not 1e-3 <= size < 1e8:
         return f"{value:.2e}"
     whole = len(f"{size:.0f}")

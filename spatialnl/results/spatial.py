@@ -24,6 +24,7 @@ from spatialnl.graphics import curves
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import prediction, shapes
 from spatialnl.postestimation.impacts import Impacts
+from spatialnl.postestimation.impulse import ImpulseResponse
 from spatialnl.postestimation.targets import (
     read_changed,
     read_target,
@@ -31,11 +32,12 @@ from spatialnl.postestimation.targets import (
 )
 from spatialnl.postestimation.uncertainty import delta_method
 from spatialnl.report.tables import Summary, Table
-from spatialnl.results import specification, summary
+from spatialnl.results import in_time, specification, summary
 from spatialnl.results.coefficients import CoefficientResults
 from spatialnl.results.diagnosis import Diagnosis
 from spatialnl.results.least_squares import as_statsmodels, with_ols_attributes
 from spatialnl.results.specification import null_errors, require_lag
+from spatialnl.utils.arguments import check_choice, check_count
 from spatialnl.utils.types import (
     Align,
     Array,
@@ -152,7 +154,9 @@ class SpatialResults(CoefficientResults):
         """
         return summary.as_frames(self, yname, xname, title, alpha, float_format)
 
-    def impacts(self, by: str = "variable", alpha: float = 0.05) -> Impacts:
+    def impacts(
+        self, by: str = "variable", alpha: float = 0.05, *, horizon: int | str = 0
+    ) -> Impacts:
         """Direct, indirect and total impacts, on average and unit by unit.
 
         Parameters
@@ -162,13 +166,83 @@ class SpatialResults(CoefficientResults):
             category its contrast. By column is spatialreg's table.
         alpha : float
             Intervals cover 1 - alpha.
+        horizon : int or "long"
+            With ``dynamic=`` or ``tlag()``: the impacts of a lasting change after so
+            many periods, or their limit. At 0, the short run, each ``tlag(x)`` is a
+            variable of its own. Later it counts towards x.
+
+        Raises
+        ------
+        EquilibriumError
+            For the long run of a fit that is not stable, or did not converge.
 
         Examples
         --------
         >>> sar.impacts().summary_frame().shape
         (6, 5)
         """
-        return Impacts(self.structure, by, alpha)
+        return Impacts(self.structure, by, alpha, horizon)
+
+    def impulse_response(
+        self,
+        name: str,
+        periods: int = 10,
+        alpha: float = 0.05,
+        *,
+        cumulative: bool = False,
+    ) -> ImpulseResponse:
+        """The average impacts of a change in `name` that lasts one period.
+
+        There is a row for that period, and for each of the `periods` after it. With
+        `cumulative` the change lasts, as in :meth:`impacts`. Call ``plot()`` on it.
+
+        Examples
+        --------
+        >>> sar.impulse_response("INC", 2).shape
+        (3, 9)
+        """
+        check_choice("cumulative", cumulative, [False, True])
+        impacts = self.impacts(alpha=alpha, horizon=check_count("periods", periods))
+        return impacts._by_period(name, cumulative)
+
+    def forecast(
+        self,
+        exog: FrameLike = None,
+        w: WeightsLike = None,
+        *,
+        time_effects: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Forecast the periods after a dynamic fit's last.
+
+        Parameters
+        ----------
+        exog : DataFrame
+            The regressors, with a row for each unit in each period to come.
+        w : optional
+            Their weights, if those are not the fit's.
+        time_effects : "last", float or mapping, optional
+            Needed if the fit has any. "last" holds them, and any common factors, as in
+            its last period. Numbers by period are on the scale of `fixed_effects`.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``mean``; and ``std_err``, ``lower`` and ``upper`` for the observation to
+            come. They take the regressors and the time effects as known.
+
+        Examples
+        --------
+        >>> data, w = snl.datasets.load_us_incomes()
+        >>> res = snl.SAR.from_formula(
+        ...     "growth ~ 1", data[data.year < 2008], w, panel=("state", "year"),
+        ...     dynamic=True,
+        ... ).fit()
+        >>> res.forecast(data[data.year >= 2008]).shape
+        (96, 4)
+        """
+        return in_time.forecast(self, exog, w, time_effects, alpha)
 
     def lag_function(
         self,

@@ -11,6 +11,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.cautions import response_note
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
+from spatialnl.results.in_time import multiplier_table, stability_facts
 from spatialnl.results.specification import leftover_notes, serial_notes
 from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
@@ -102,7 +103,7 @@ def summarize(
 ) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
     facts = layout_facts(results) | {"Covariance Type": results.cov_type}
-    facts |= results._facts()
+    facts |= results._facts() | stability_facts(results.structure)
     if results.logdet:
         label = "Back end" if results.estimate.llf is None else "Log-determinant"
         facts[label] = results.logdet
@@ -112,6 +113,8 @@ def summarize(
     ).assign(lower=ends[0], upper=ends[1])
     table.index = _names(results, xname)
     tables = [head(results, facts, yname), *results._leading_tables(alpha)]
+    if results.structure.dynamics:
+        tables.append(multiplier_table(results.structure, alpha))
     regressors, remarks = results.model.regressors, notes(results)
     stages, about = instrument_report(results)
     tables, remarks = tables + stages, remarks + about
