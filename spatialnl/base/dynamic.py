@@ -51,6 +51,7 @@ def estimate_dynamic(
     dependence = (
         model._likelihood_dependence(how, equation.gls) if how.cov_kwds else None
     )
+    start = model._near if start is None else start
     found = solver.solve(maxiter, None if start is None else start[k:])
     at, covariance = found.at, DynamicCovariance(found.at)
     cov = covariance(dependence, solver.groups[-1] if equation.spline else None)

@@ -73,6 +73,7 @@ def fit_until_settled(model: Any, fit: Callable[[Any], Any]) -> Any:
             if not _TOLERANCE * spread < change < 1e6 * spread:
                 break
             model = type(model)(sample.with_filled(filled), **model.options)
+            model._near = results.estimate.params
     estimate = results.estimate
     if results.model is not first:
         estimate.problems += first._edited_weights()

@@ -73,6 +73,8 @@ class SpatialModel(FormulaModel):
     listed_as: ClassVar[str | None] = None
     #: Above this many rows, Moran's test does without refits.
     bootstrap_rows: ClassVar[int] = 5000
+    #: Parameters close to the estimates, if a fit to almost the same y has given some.
+    _near: Array | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -1,6 +1,10 @@
 """What to tell the user of rows that are not used, and of units that leave W."""
 
+import numpy as np
+
 from spatialnl.design.layout import Layout
+from spatialnl.utils.arguments import examples
+from spatialnl.weights.cells import Cells
 from spatialnl.weights.matched import Weights
 
 
@@ -40,6 +44,18 @@ def _if_unobserved(layout: Layout) -> str:
         )
     effects = "" if layout.has_fixed_effects else " with fixed effects"
     return f'{cause}, and pass missing="fill"{effects}.'
+
+
+def describe_gaps(cells: Cells) -> str | None:
+    """For a model with time lags, if its calendar lacks some periods."""
+    after = cells.periods[1:][np.diff(cells.calendar.steps) > 1]
+    if after.empty:
+        return None
+    return (
+        f"The calendar of {after.name!r}, in steps of {cells.calendar.step}, has a gap "
+        f"before {examples(after)}. Lags do not reach across a gap, so the rows just "
+        "after it are not fitted."
+    )
 
 
 def describe_absences(

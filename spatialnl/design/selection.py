@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design import frames
-from spatialnl.design.absences import describe_absences, describe_drop
+from spatialnl.design.absences import describe_absences, describe_drop, describe_gaps
 from spatialnl.design.dialects import bitwise_terms
 from spatialnl.design.formulas import factors_of, parse, resolve
 from spatialnl.design.imputation import imputed_frame
@@ -111,6 +111,8 @@ def select_sample(
         dropped = None
         if matched:
             dropped = describe_absences(reasons, len(kept), matched["w"], layout)
+        if clock and (lags or layout.dynamic) and (gap := describe_gaps(clock.cells)):
+            dropped = f"{dropped} {gap}" if dropped else gap
     else:
         matched = {
             name: _match_rows(w, data, align, transform, kept, name, source, chosen)

@@ -38,7 +38,7 @@ class Estimated:
     values: ImpactValues
     #: The parameters that the gradients are in. One may stand twice.
     index: Array
-    #: The gradients of -log D, for the denominators D of direct and of other impacts.
+    #: The gradients of -log D, for the denominators D of direct and total impacts.
     direct_pole: Array
     pole: Array
     #: Whether D is what could be zero, so that an interval may have no end.

@@ -188,7 +188,7 @@ class Impacts:
         notes = [
             f"Means over {len(self._structure.y):,} {units}; intervals by {source}."
         ]
-        if np.isinf(self._averages["upper"]).any():
+        if np.isinf(self._averages[["lower", "upper"]].to_numpy()).any():
             notes.append("An interval has no end where a unit root cannot be rejected.")
         title, more = self._timing()
         return Summary(title, tables, notes + more, self._notes)

@@ -32,14 +32,19 @@ def ratio_statistics(
     if not unbounded:
         pole = pole / max(1, z * np.sqrt(2 * max(pole @ cov @ pole, 0)))
     own, cross = pole @ cov @ pole, gradient @ (cov @ pole)
-    if (leading := 1 - z * z * own) > 0:
-        middle = value + z * z * cross / leading
-        half = z * np.sqrt((z * cross) ** 2 + variance * leading) / leading
-    else:
-        middle, half = value, np.where(variance > 0, np.inf, 0)
+    leading = 1 - z * z * own
+    discriminant = (z * cross) ** 2 + variance * leading
+    middle = value + z * z * cross / leading
+    half = z * np.sqrt(np.maximum(discriminant, 0)) / leading
+    lower, upper = middle - half, middle + half
+    if leading < 0:
+        # The set is all but the stretch between those roots. The side that does not
+        # hold the estimate has D < 0, where there is no equilibrium.
+        lower = np.where((discriminant >= 0) & (value >= lower), lower, -np.inf)
+        upper = np.where((discriminant >= 0) & (value <= upper), upper, np.inf)
     at_zero = variance - 2 * value * cross + value**2 * own
     ratio = np.abs(value) / np.sqrt(np.where(at_zero > 0, at_zero, np.inf))
-    return [np.sqrt(variance), 2 * stats.norm.sf(ratio), middle - half, middle + half]
+    return [np.sqrt(variance), 2 * stats.norm.sf(ratio), lower, upper]
 
 
 def by_kind(values: ImpactValues) -> list[tuple[Array, Array]]:
@@ -57,7 +62,8 @@ def by_kind(values: ImpactValues) -> list[tuple[Array, Array]]:
 def impact_statistics(found: Estimated, cov: Array, alpha: float) -> list[list[Array]]:
     """For each of those three: the estimate, and then its `ratio_statistics`."""
     cov = cov[np.ix_(found.index, found.index)]
-    poles = found.direct_pole, found.pole, found.pole
+    # A difference of two ratios has the product of their denominators.
+    poles = found.direct_pole, found.direct_pole + found.pole, found.pole
     return [
         [value, *ratio_statistics(value, gradient, cov, pole, alpha, found.unbounded)]
         for (value, gradient), pole in zip(by_kind(found.values), poles, strict=True)

@@ -71,8 +71,8 @@ def idle_notes(sample: Any) -> list[str]:
         given = sample.history.periods.iloc[:, 0]
         if len(unused := given[~given.isin(sample.frame[given.name])]):
             found.append(
-                f"No row of {given.name} {examples(unused)} has all its values and "
-                "lags, so none is among the observations."
+                f"The rows of {given.name} {examples(unused)} lack a lag or a value, "
+                "so they are not among the observations."
             )
     if sample.spells is not None:
         found.append("A unit's effect starts anew after each gap in its periods.")

@@ -60,7 +60,8 @@ def test_factors_include_the_mean_of_last_periods_y():
 
 def test_a_missing_year_is_not_bridged():
     data = draw(periods=10).query("year != 2004")
-    res = fit(data)
+    with pytest.warns(snl.DroppedWarning, match="gap before 2005"):
+        res = fit(data)
     assert sorted({*data.year[res.resid.index]}) == [
         2001,
         2002,

@@ -125,7 +125,13 @@ def test_near_a_unit_root_it_has_no_end():
     res = fit(draw(tau=0.7), snl.SDM)
     p = res.t_test("rho + tau + eta = 1").pvalue
     table = res.impacts(alpha=float(p) / 2, horizon="long")
-    assert table.summary_frame().upper["x1", "total"] == np.inf
+    row = table.summary_frame().loc["x1", "total"]
+    assert 0 < row.lower < row.estimate < row.upper == np.inf
+    weights = np.array([1, 0, 1, 0, *[row.lower] * 3])
+    z = (weights @ res.params - row.lower) / np.sqrt(
+        weights @ res.cov_params() @ weights
+    )
+    assert_allclose(z, stats.norm.isf(float(p) / 4))
     assert "has no end" in table.summary().as_text()
 
 
