@@ -22,6 +22,7 @@ from benchmarks.common.report import write_table
 FORMULAS = {
     "produc": "lgsp ~ lpcap + lpc + lemp + unemp",
     "ncovr": "HR ~ RD + PS",
+    "cigar": "logc ~ logp + logy",
     "boston": "np.log(CMEDV) ~ CRIM + RM + LSTAT + NOX",
     "columbus": "CRIME ~ INC + HOVAL",
 }
@@ -66,6 +67,14 @@ def fit(name, family, kind, variant=None):
     if family == "re" and not kind.endswith("kkp"):
         built = model(name, kind.split("_")[0], effects="random", **PANEL)
         return "random effects", built.fit()
+    if family == "dynamic_twoways" and variant != "yjl":
+        built = model(name, kind, effects="both", dynamic=True, align="unit", **PANEL)
+        corrected = variant == "own_recentred"
+        row = "dynamic, " + ("corrected" if corrected else "uncorrected")
+        return row, built.fit(bias_correction=corrected)
+    if family == "cce":
+        options = {"durbin": False, "factors": True, "align": "unit"}
+        return "common correlated effects", model(name, "slx", **options, **PANEL).fit()
     if family == "gmm":
         kind, form, *endogenous = kind.split("_")
         built = model(name, kind, endogenous=ENDOGENOUS[name] if endogenous else None)
@@ -90,8 +99,9 @@ def gaps(res, peer):
         "estimates": (res.params - params).abs().max(),
         "standard errors, relative": (res.bse / errors - 1).abs().max(),
     }
-    if res.estimate.variance_ratio:
-        # Theirs are from the expected information, or leave out the doubt in phi.
+    if res.estimate.variance_ratio or res.model.sample.layout.factors:
+        # Theirs are from the expected information, or leave out the doubt in phi; and
+        # plm's are from the spread of each unit's own coefficients.
         del found["standard errors, relative"]
     if peer.get("llf") and hasattr(res, "llf"):
         found["log-likelihood"] = abs(res.llf - peer["llf"])

@@ -105,6 +105,10 @@ JOBS = {
     ),
     "SAR, 40,000 rows in groups of 400": (fit("SAR", make=in_groups), 20),
     "SAR, 100,000 units by 10 periods": (fit("SAR", model=PANEL, make=large_panel), 15),
+    "SAR, dynamic, 100,000 units by 10 periods": (
+        fit("SAR", model=PANEL | {"dynamic": True}, make=large_panel),
+        None,
+    ),
     "NonlinearSAR, a million rows": (fit("NonlinearSAR", rows=10**6), None),
     "SAC by robust GMM, a million rows": (
         fit("SAC", "gmm", rows=10**6, cov_type="robust"),

@@ -73,6 +73,8 @@ def serial_test(
         return _without_pvalue(
             f"{cells.periods.name!r} does not tell the order of time"
         )
+    if estimated and not s.converged:
+        return _without_pvalue("the estimating equation was not solved")
     if estimated and len(cells.periods) < 4:
         return _without_pvalue("a dynamic fit needs four periods after the first")
     later, earlier = _successive_rows(s)

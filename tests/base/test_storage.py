@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow
 import pytest
 from helpers import HERE
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from released import odd_frame
 from subjects import MODELS, Subject
@@ -69,17 +70,24 @@ def test_every_format_version_still_opens(columbus, version):
     data = columbus.data
     new = data.assign(side=data.EW.map({0: "west", 1: "east"}), INC=0.9 * data.INC + 1)
     long = snl.datasets.load_st_louis().data.eval("deprivation = 0.9 * deprivation")
+    years = snl.datasets.load_us_incomes().data.query("year >= 1997")
+    changed = {"state": years.assign(x=0.9 * np.sin(years.income)), "county": long}
     for saved in pickle.loads(gzip.decompress(path.read_bytes())):
         res = pickle.loads(saved["file"])
         assert_allclose(res.params, saved["params"], rtol=1e-12)
         assert_allclose(res.bse, saved["bse"], rtol=1e-12)
-        change = res.counterfactual(long if res.model.sample.cells else new)
+        sample = res.model.sample
+        other = changed[sample.cells.units.name] if sample.cells else new
+        change = res.counterfactual(
+            other.loc[sample.labels_given] if sample.history else other
+        )
         assert_allclose(change, saved["change"], atol=1e-7)
-        assert "Dropped 1 " in res.summary().as_text()
+        assert ("year 1997" if sample.history else "Dropped 1 ") in str(res.summary())
         assert res.version == {4: "0.2.0", 5: "0.3.0"}.get(version, "0.1.0")
         assert f"Fitted by spatialnl {res.version}" in res.summary().as_text()
         assert pickle.loads(pickle.dumps(res)).version == res.version
-        assert res.plot_map().axes
+        assert res.plot_map(period=2009 if sample.history else None).axes
+        pyplot.close("all")
 
 
 def classes_named(payload):

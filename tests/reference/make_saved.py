@@ -5,6 +5,8 @@ import pickle
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import spatialnl as snl
 from spatialnl.base.storage import FORMAT_VERSION
 
@@ -60,6 +62,22 @@ panels = [
     on_panel(snl.NonlinearSAR).fit(),
     on_panel(snl.PSARANN).fit(),
 ]
+years, states = snl.datasets.load_us_incomes()
+years = years[years.year >= 1997].assign(x=lambda d: np.sin(d.income))
+gappy = years.assign(growth=years.growth.mask(years.index % 37 == 0))
+
+
+def in_time(kind, data, **options):
+    options |= {"panel": ("state", "year"), "effects": "both"}
+    return kind.from_formula("growth ~ x + tlag(x)", data, states, **options)
+
+
+timed = [
+    in_time(snl.SDM, years[years.year != 2003], dynamic=True).fit(cov_type="robust"),
+    in_time(snl.NonlinearSAR, gappy, dynamic="time", missing="fill").fit(),
+    in_time(snl.SEM, years, absorb="state[year]").fit(cov_type="driscoll-kraay"),
+    in_time(snl.YatchewSAR, gappy, factors=True, missing="fill").fit(),
+]
 saved = [
     {
         "file": pickle.dumps(res, protocol=4),
@@ -70,6 +88,10 @@ saved = [
     for some, new in [
         (fits, data.assign(INC=0.9 * data.INC + 1)),
         (panels, long.assign(deprivation=0.9 * long.deprivation)),
+        *(
+            ([res], years.loc[res.model.sample.labels_given].eval("x = 0.9 * x"))
+            for res in timed
+        ),
     ]
     for res in some
 ]
