@@ -174,22 +174,32 @@ class Feedback:
         return Products(_symmetric(square), gram, _symmetric(curvature))
 
     def diagonal_gradient(self, variances: Array | None = None) -> Array:
-        """For one term: diag(G diag(b') G) for each coefficient, less the effects'.
+        """The derivative of each term's diag(G), less the effects' part.
 
-        That is the derivative of diag(G) in it. Any `variances` multiply b'.
+        Its axes are the term j, the row and the coefficient k, and it holds
+        diag(G_j diag(b_k') G_k). Any `variances` multiply b_k'.
         """
-        assert isinstance(self.derivative, OneTermDerivative)
-        g, (slopes,) = self.derivative.multiplier, self.derivative.basis_slopes
-        slopes = slopes if variances is None else slopes * variances[:, None]
-        slopes = np.broadcast_to(slopes, (self.gls.n, slopes.shape[1]))
-        found = []
-        for b, diagonal in zip(slopes.T, g.feedback_gradient(slopes).T, strict=True):
+        derivative = self.derivative
+        found = derivative.feedback_gradient(variances)
+        if not self.gls.corrects:
+            return found
+        weights = np.ones(self.gls.n) if variances is None else variances
+        slopes = [(t, b) for t, s in enumerate(derivative.basis_slopes) for b in s.T]
+        for j, k in np.ndindex(len(found), len(slopes)):
 
-            def product(z: Array, b: Array = b) -> Array:
-                return g.lagged(b[:, None] * g.lagged(z))
+            def product(z: Array, j: int = j, k: int = k) -> Array:
+                term, b = slopes[k]
+                pushed = (weights * b)[:, None] * derivative.lagged(z)[term]
+                return derivative.lagged(pushed)[j]
 
-            found.append(self._less_effects(diagonal, product))
-        return np.array(found).T
+            found[j, :, k] = self._less_effects(found[j, :, k], product)
+        return found
+
+    def curvature(self, gradient: Array, variances: Array | None = None) -> Array:
+        """tr(V M H_j H_k), from a `diagonal_gradient`. V holds any `variances`."""
+        weights = np.ones(self.gls.n) if variances is None else variances
+        terms = zip(gradient, self.derivative.basis_slopes, strict=True)
+        return np.hstack([part.T @ (weights[:, None] * b) for part, b in terms])
 
     def pairs(self, variances: Array) -> Array:
         """The sum over i != k of H_ik H_ki d_i d_k, for each two parameters.
@@ -203,9 +213,7 @@ class Feedback:
         if self.of_errors or self.gls.corrects or not one_term:
             whole = self.products(variances).square
         else:
-            whole = self.diagonal_gradient(variances).T @ (
-                d * self.derivative.basis_slopes[0]
-            )
+            whole = self.curvature(self.diagonal_gradient(variances), variances)
         own = d * self.own
         return positive_part(whole - own.T @ own)
 

@@ -64,6 +64,13 @@ class Derivative:
         """For each term, diag(G_j): how much of a unit's own shock returns in A_j y."""
         return list(self.diagonals(self.lagged))
 
+    def feedback_gradient(self, weights: Array | None = None) -> Array:
+        """The derivative of `feedback`, with the axes term, row and coefficient.
+
+        Any `weights` multiply the coefficients' slopes b'.
+        """
+        raise NotImplementedError
+
     def diagonals(self, products: Callable[[Array], list[Array]]) -> Array:
         """Those of some matrices, from their `products`, by a solve for every row."""
         batches = unit_vectors(self.operators[0].shape[0])
@@ -84,3 +91,8 @@ class OneTermDerivative(Derivative):
 
     def feedback(self) -> list[Array]:
         return [self.multiplier.feedback()]
+
+    def feedback_gradient(self, weights: Array | None = None) -> Array:
+        weights = np.ones(self.multiplier.jacobian.n) if weights is None else weights
+        directions = weights[:, None] * self.basis_slopes[0]
+        return self.multiplier.feedback_gradient(directions)[None]

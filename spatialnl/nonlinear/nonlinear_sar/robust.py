@@ -1,113 +1,13 @@
-"""NonlinearSAR under heteroskedasticity, which biases its likelihood.
-
-The score takes s^2 B'_i G_ii from each unit, where its own variance belongs. The robust
-equation instruments f with the lag as it would be without the unit's own error:
-
-    sum_i [x_i, B(Wy_i - G_ii e_i)] e_i = 0.
-
-With spatial errors the instrument is the regressor less diag(H) e, its first order.
-"""
-
-from dataclasses import dataclass, replace
-from functools import cached_property
+"""Warn where unequal variances bend the likelihood's f."""
 
 import numpy as np
 
 from spatialnl.diagnostics.variance import variance_test
-from spatialnl.estimation.covariance import leave_one_out
-from spatialnl.estimation.smoothness import penalize
+from spatialnl.estimation.newton.robust import robust_gap
 from spatialnl.exceptions import AccuracyWarning, SpatialWarning
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point
-from spatialnl.utils.linalg import invert_information, row_variances, solve_upper
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
-
-
-@dataclass(frozen=True, eq=False)
-class RobustPoint(Point):
-    """The robust equation in the place of the score."""
-
-    #: What F adds to diag(H). It is small and costly, so a search holds it fixed.
-    whitening_offset: Array | float = 0.0
-
-    @classmethod
-    def like(cls, at: Point) -> "RobustPoint":
-        """At the same parameters, with `whitening_offset` brought up to date."""
-        point = cls(at.data, at.params, at.scale, at.error_curve)
-        if at.gls.errors:
-            offset = at.feedback.own - at.feedback.diagonals
-            return replace(point, whitening_offset=offset)
-        # The inversion is the costly part, and it is the same.
-        vars(point).update(multiplier=at.multiplier, feedback=at.feedback)
-        return point
-
-    @cached_property
-    def _own(self) -> Array:
-        """diag(MH)."""
-        return self.feedback.diagonals + self.whitening_offset
-
-    @cached_property
-    def _own_error_part(self) -> Array:
-        """What each unit's own error adds to its spatial regressors."""
-        data, e, weigh = self.data, self.innovations, self.gls.whitening.weigh
-        if self.gls.errors:
-            return self._own * (e / self.gls.hc2_divisor)[:, None]
-        returned = self.multiplier.feedback() * weigh(e, inverse=True)
-        return weigh(data.basis - data.spline.value_gradient(data.wy - returned))
-
-    @cached_property
-    def _effects_part(self) -> Array:
-        """The mean that each unit's term has from sharing effects with neighbours."""
-        if self.gls.errors or not self.gls.corrects:
-            return np.zeros((1, len(self.spatial)))
-        returned = self.gls.residual_share * self.multiplier.feedback()
-        return self.feedback.diagonals - self.data.basis_slopes * returned[:, None]
-
-    def score_correction(self) -> Array:
-        own_errors = self.innovations @ self._own_error_part / self.scale
-        return -own_errors - self._effects_part.sum(axis=0)
-
-    def _derivative_correction(self, diagonal_gradient: Array) -> Array:
-        """The `information_correction` of this equation, with each unit's variance.
-
-        It is too noisy to choose the smoothness by, so that uses the likelihood's.
-        """
-        divisor = self.gls.hc2_divisor
-        variances = self.innovations**2 / self.scale / divisor
-        whole = diagonal_gradient.T @ (variances[:, None] * self.data.basis_slopes)
-        if of_errors := self.feedback.of_errors:
-            of_lambda = float(variances @ of_errors.diagonal_gradient()[:, 0])
-            whole = self._with_lambda(whole, of_lambda)
-        own_terms = self._own.T @ ((variances / divisor)[:, None] * self._own)
-        return (whole + whole.T) / 2 - 2 * own_terms
-
-    def step_r(self, working: Array, diagonal_gradient: Array, penalty: Array) -> Array:
-        """By the equation's own derivative, unless that is all but singular."""
-        own = self.working_r(self._derivative_correction(diagonal_gradient))
-        root = penalize(working, penalty)[:-1, :-1]
-        ratio = penalize(own, penalty)[:-1, :-1] @ solve_upper(root, np.eye(len(root)))
-        least = np.linalg.svd(ratio, compute_uv=False).min() ** 2
-        return own if least > 0.2 else working
-
-    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
-        """Minus the equation's derivative, in a symmetric form with the same mean."""
-        correction = self._derivative_correction(diagonal_gradient)
-        information = self._least_squares_plus(correction, axes)
-        if invert_information(information)[1]:
-            return information
-        # One wild residual in a tail can spoil it; the likelihood's has no such term.
-        plain = Point(self.data, self.params, self.scale, self.error_curve)
-        return plain.information(diagonal_gradient, axes)
-
-    def unit_scores(self, bread: Array, axes: Array) -> Array:
-        """Each unit's term of the equation along `axes`, with leverage allowed for."""
-        instruments = self.regression[:, :-1] @ axes
-        leverage = row_variances(instruments, bread) / self.scale
-        instruments[:, self.data.k :] -= self._own_error_part
-        e = leave_one_out(self.innovations, leverage, self.scale)
-        scores = instruments * (e / self.scale)[:, None]
-        scores[:, self.data.k :] -= self._effects_part
-        return scores
 
 
 def unequal_variances(
@@ -115,8 +15,7 @@ def unequal_variances(
 ) -> list[SpatialWarning]:
     """A warning if the robust fit would give another slope, or much wider bands.
 
-    It is judged one Newton step from the likelihood's fit, of covariance `cov`, at 19
-    quantiles of Wy.
+    It is judged at 19 quantiles of Wy.
     """
     data, e = at.data, at.innovations
     test = variance_test(e, at.gls, groups, data.wy, at.multiplier.feedback())
@@ -125,19 +24,14 @@ def unequal_variances(
     linked = np.flatnonzero(~is_island(data.jacobian.matrix))
     ranks = (np.linspace(0.05, 0.95, 19) * (len(linked) - 1)).astype(int)
     rows = linked[np.argsort(data.wy[linked])[ranks]]
-    slopes = np.zeros((len(rows), len(cov)))
-    slopes[:, data.k : data.k + data.size] = data.basis_slopes[rows]
-    gap = RobustPoint.like(at).score_correction() - at.score_correction()
-    step = cov @ np.pad(gap, (data.k, 0))
-    shift = np.abs(slopes @ step) / np.sqrt(row_variances(slopes, cov))
-    weights = (at.regression[:, :-1] @ (cov @ slopes.T)) ** 2
-    widening = np.sqrt((e**2 / np.mean(e**2)) @ weights / weights.sum(axis=0))
-    if shift.max() < 0.5 and widening.max() < 1.2:
+    (slopes,) = at.feedback.derivative.basis_slopes
+    shift, widening = robust_gap(at, cov, slopes[rows])
+    if shift < 0.5 and widening < 1.2:
         return []
     message = (
         "The errors' variance changes with the lag, which bends the likelihood's f. "
-        f"A robust fit would move the slope by up to {shift.max():.1f} standard "
-        f"errors, and widen its band up to {widening.max():.1f} times. Refit with "
+        f"A robust fit would move the slope by up to {shift:.1f} standard "
+        f"errors, and widen its band up to {widening:.1f} times. Refit with "
         'cov_type="robust".'
     )
     return [AccuracyWarning(message)]

@@ -1,0 +1,214 @@
+"""The likelihood of y = B theta + X b + u, and its quadratic model at a point.
+
+    l = log det(I - D) + log det F - n/2 log(s^2) - e'e / (2 s^2),
+    e = M F (y - X b - B theta).
+
+B holds the lag's regressors, and D is the derivative of B theta in y. With fixed
+effects, n becomes tr(M) and the log-determinants are corrected for them.
+
+The parameters are b, and then the "spatial" ones: theta and any lambda. The likelihood
+is least squares plus the log-determinants, and only those need the back end.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from spatialnl.estimation.concentrated import gaussian_loglike
+from spatialnl.estimation.correction import corrected_logdet, curve_value
+from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.working import working_r
+from spatialnl.jacobian import Curve, Jacobian, Operator
+from spatialnl.parts.derivative import Derivative
+from spatialnl.parts.gls import GLSTransform
+from spatialnl.parts.lags import FittedLag
+from spatialnl.utils.linalg import columns, r_factor, solve_upper
+from spatialnl.utils.types import Array
+
+#: Probes are kept while the slope retains this share of its distance from instability.
+_KEEP_PROBES = 0.7
+
+
+class LagData(ABC):
+    """What does not change in a fit. `gls` gives the form of any spatial errors."""
+
+    #: f, with theta for its coefficients, if the lag is a nonlinear f(Wy).
+    spline: FittedLag | None = None
+
+    def __init__(
+        self, y: Array, x: Array, basis: Array, jacobian: Jacobian, gls: GLSTransform
+    ) -> None:
+        self.y, self.x, self.basis = y, x, basis
+        self.jacobian, self.gls, self.wy = jacobian, gls, jacobian.matrix @ y
+        #: The numbers of columns in X and in B.
+        self.k, self.size = x.shape[1], basis.shape[1]
+        self._probed: Operator | None = None
+
+    @abstractmethod
+    def derivative(self, theta: Array) -> Derivative:
+        """D and K = (I - D)^-1 at theta."""
+
+    @property
+    def is_probed(self) -> bool:
+        """Whether the traces come from random probes."""
+        return self.jacobian.probed
+
+    def _multiplier(self, slope: Array) -> Operator:
+        """(I - diag(slope) W)^-1.
+
+        A back end that probes its diagonals keeps the same probes from point to point,
+        so that the score is smooth. It takes more once the slope is much steeper.
+        """
+        if not self.jacobian.probed:
+            return self.jacobian.at(slope)
+        bound, last = self.jacobian.spectrum.upper_bound, self._probed
+        margin = bound - np.abs(slope).max()
+        if last and margin > _KEEP_PROBES * (bound - np.abs(last.slope).max()):
+            return last.moved_to(slope)
+        self._probed = self.jacobian.at(slope).coarse()
+        return self._probed
+
+    @cached_property
+    def transformed(self) -> Array:
+        """M F [X, B, y], where the errors are not spatial."""
+        return self.gls.with_errors(None)(columns(self.x, self.basis, self.y))
+
+    @cached_property
+    def r(self) -> Array:
+        """The R factor of `transformed`."""
+        return r_factor(self.transformed)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The likelihood at `params`, with `scale` as s^2."""
+
+    data: LagData
+    params: Array
+    scale: float
+    #: log det(I - lambda W) as a function of lambda, if the errors are spatial.
+    error_curve: Curve | None = None
+
+    @property
+    def spatial(self) -> Array:
+        """theta, and any lambda."""
+        return self.params[self.data.k :]
+
+    @cached_property
+    def gls(self) -> GLSTransform:
+        """M F at this lambda."""
+        gls = self.data.gls
+        return gls.at(self.params[-1]) if gls.errors else gls
+
+    @property
+    def multiplier(self) -> Operator:
+        """K = (I - D)^-1."""
+        assert self.feedback.derivative.multiplier is not None
+        return self.feedback.derivative.multiplier
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        """The traces of the estimating equation."""
+        theta = self.spatial[: self.data.size]
+        return Feedback(self.data.derivative(theta), self.gls)
+
+    @cached_property
+    def regression(self) -> Array:
+        """[Z, t], such that e = t - Z params here, and to first order nearby.
+
+        Z is M F [X, B]. Under spatial errors it ends with v = -de / d lambda, and t is
+        M F y + lambda v, as in a Gauss-Newton step.
+        """
+        data = self.data
+        if not self.gls.errors:
+            return data.transformed
+        raw = columns(data.x, data.basis, data.y)
+        v = self.gls.error_regressor(raw @ np.append(-self.params[:-1], 1))
+        transformed = self.gls(raw)
+        return columns(transformed[:, :-1], v, transformed[:, -1] + self.params[-1] * v)
+
+    @cached_property
+    def r(self) -> Array:
+        """The R factor of `regression`."""
+        return r_factor(self.regression) if self.gls.errors else self.data.r
+
+    @cached_property
+    def innovations(self) -> Array:
+        """e."""
+        return self.regression @ np.append(-self.params, 1)
+
+    def sse(self, params: Array) -> float:
+        """e'e at `params` nearby."""
+        return float(np.sum((self.r @ np.append(-params, 1)) ** 2))
+
+    def loglike(self) -> float:
+        """With no penalty, and the variance at its best."""
+        k, gls = self.multiplier, self.gls
+        value = corrected_logdet(k.logdet(), k.jacobian, k.slope, gls)
+        if self.error_curve:
+            value += curve_value(self.error_curve, self.params[-1], gls)
+        return value + gaussian_loglike(self.sse(self.params), gls)
+
+    def score_correction(self) -> Array:
+        """The spatial parameters' score less Z'e / s^2: -tr(MH) for each."""
+        correction = -self.feedback.lag_diagonals.sum(axis=0)
+        if self.error_curve:
+            correction = np.append(correction, self.error_curve(self.params[-1])[1])
+        return correction
+
+    def information_correction(self, diagonal_gradient: Array) -> Array:
+        """Their information less Z'Z / s^2: tr(M H_j H_k) for each two of theta.
+
+        `diagonal_gradient` is that of `feedback`. It is costly, so the solver may pass
+        one from a point nearby. With effects the product is not quite symmetric, and
+        its symmetric part is kept.
+        """
+        of_theta = self.feedback.curvature(diagonal_gradient)
+        if not self.error_curve:
+            return (of_theta + of_theta.T) / 2
+        return self._with_lambda(of_theta, -self.error_curve(self.params[-1])[2])
+
+    def _with_lambda(self, of_theta: Array, of_lambda: float) -> Array:
+        """Both blocks, and their cross term e' diag(root) W B / s^2.
+
+        B is taken net of X, since b follows theta. The like term for b, e'WX / s^2,
+        has a mean of zero and is left out, as is any change of tr(MH) with lambda.
+        """
+        assert self.gls.errors is not None
+        data, k, r = self.data, self.data.k, self.r
+        net_of_x = data.basis - data.x @ solve_upper(r[:k, :k], r[:k, k:-2])
+        lagged_e = self.gls.errors.w.T @ self.gls.whitening.weigh(self.innovations)
+        cross = lagged_e @ self.gls.annihilator.before_lagging(net_of_x) / self.scale
+        both = linalg.block_diag((of_theta + of_theta.T) / 2, of_lambda)
+        both[-1, :-1] = both[:-1, -1] = cross
+        return both
+
+    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
+        """The observed information along `axes`, with the variance concentrated out.
+
+        That takes away 2 g g' / df, with g the `score_correction`. It holds at an
+        optimum within the box, and the model warns of one on its edge.
+        """
+        traces = self.score_correction()
+        through_scale = 2 * np.outer(traces, traces) / self.gls.df
+        correction = self.information_correction(diagonal_gradient) - through_scale
+        return self._least_squares_plus(correction, axes)
+
+    def _least_squares_plus(self, correction: Array, axes: Array) -> Array:
+        # `axes` leave the spatial parameters as they are, and so the correction too.
+        root = self.r[:-1, :-1] @ axes
+        return root.T @ root / self.scale + np.pad(correction, (self.data.k, 0))
+
+    def working_r(self, information_correction: Array) -> Array:
+        """The R factor of a regression whose least squares are a Newton step."""
+        score, information = self.score_correction(), information_correction
+        return working_r(
+            self.r, self.spatial, self.scale * score, self.scale * information
+        )
+
+    def step_r(self, working: Array, diagonal_gradient: Array, penalty: Array) -> Array:
+        """The `working_r` to step by. For a likelihood it is `working` itself."""
+        return working
