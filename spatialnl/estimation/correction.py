@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve, Jacobian, Operator
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
@@ -233,7 +232,9 @@ def _lag_logdet(lag: LagTerms, y: Array, gls: GLSTransform, own: bool) -> float:
     if not (gls.corrects and lag.terms):
         return lag.logdet(y)
     if not lag.is_one_term:
-        raise InputError("Fixed effects have a corrected likelihood for one term only.")
+        k = lag.derivative(y).multiplier
+        assert k is not None
+        return corrected_logdet(lag.logdet(y), k.jacobian, k.slope, gls)
     return corrected_logdet(
         lag.logdet(y), lag.jacobian, lag.terms[0].slope(y), gls, own
     )

@@ -13,10 +13,12 @@ from spatialnl.exceptions import SizeError
 from spatialnl.jacobian.core.base import Jacobian
 from spatialnl.jacobian.core.blocks import BlockJacobian, Part
 from spatialnl.jacobian.core.spectrum import Spectrum
+from spatialnl.jacobian.core.union import Pattern, Union
 from spatialnl.jacobian.exact.acyclic import AcyclicJacobian
 from spatialnl.jacobian.exact.eigen import EigenJacobian
 from spatialnl.jacobian.exact.factors import SparseJacobian
 from spatialnl.jacobian.exact.groups import GroupJacobian, complete_groups
+from spatialnl.jacobian.exact.sums import DenseUnion, SparseUnion
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.stack import Block, blocks_of
 from spatialnl.utils.types import Sparse
@@ -46,6 +48,7 @@ class _Entry:
 
 _CACHE_SIZE = 4
 _cache: list[_Entry] = []
+_unions: dict[str, Union] = {}
 _lock = threading.RLock()
 
 
@@ -61,6 +64,7 @@ def clear_cache() -> None:
     """
     with _lock:
         _cache.clear()
+        _unions.clear()
 
 
 def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
@@ -78,6 +82,34 @@ def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
                 entry.jacobians[name] = grouped or _build(entry.matrix, name)
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
+
+
+def get_union(operators: Sequence[Sparse], method: str = "auto") -> Union:
+    """The back end `method` for sums of these matrices. The last ones' is kept."""
+    with _lock:
+        kept = next((union.pattern for union in _unions.values()), None)
+        alike = kept and len(kept.operators) == len(operators)
+        if not (kept and alike and all(map(_same, kept.operators, operators))):
+            _unions.clear()
+            kept = Pattern(operators)
+        if method not in _unions:
+            _unions[method] = union = _build_union(kept, method)
+            _unions.setdefault(union.name, union)
+        return _unions[method]
+
+
+def _build_union(pattern: Pattern, method: str) -> Union:
+    name = _cheapest(pattern.matrix) if method == "auto" else method
+    large = pattern.n > thresholds.INSTANT_EIGEN_ROWS
+    if name == "eigen" and large and blocks_of(pattern.operators[0]):
+        # A panel's periods are dense at most one by one.
+        name = "sparse"
+    _check_fits(pattern.matrix, name)
+    if name == "approx":
+        from spatialnl.jacobian.approx.sums import ProbedUnion
+
+        return ProbedUnion(pattern)
+    return DenseUnion(pattern) if name == "eigen" else SparseUnion(pattern)
 
 
 def period_back_ends(matrix: Sparse, method: str) -> Sequence[Part]:

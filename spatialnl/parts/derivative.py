@@ -6,20 +6,22 @@ K carries a shock to its equilibrium effect on y. A coefficient of term j, whose
 function has the slopes b', moves D by diag(b') A_j.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 
 from spatialnl.jacobian import Operator
 from spatialnl.jacobian.core.base import COARSE
-from spatialnl.utils.linalg import unit_vectors
+from spatialnl.jacobian.core.union import SumOperator, Union
 from spatialnl.utils.types import Array, Sparse
 
 
 class Derivative:
-    """For any terms. Each has its `operators` A_j, and its `basis_slopes` b_j'.
+    """Each term has its `operators` A_j, and its `basis_slopes` b_j'.
 
     The latter have a column for each coefficient, and one row if all rows are alike.
     """
@@ -62,7 +64,7 @@ class Derivative:
 
     def feedback(self) -> list[Array]:
         """For each term, diag(G_j): how much of a unit's own shock returns in A_j y."""
-        return list(self.diagonals(self.lagged))
+        return []
 
     def feedback_gradient(self, weights: Array | None = None) -> Array:
         """The derivative of `feedback`, with the axes term, row and coefficient.
@@ -70,11 +72,6 @@ class Derivative:
         Any `weights` multiply the coefficients' slopes b'.
         """
         raise NotImplementedError
-
-    def diagonals(self, products: Callable[[Array], list[Array]]) -> Array:
-        """Those of some matrices, from their `products`, by a solve for every row."""
-        batches = unit_vectors(self.operators[0].shape[0])
-        return sum((np.sum(z * products(z), axis=2) for z in batches), np.zeros(()))
 
 
 class OneTermDerivative(Derivative):
@@ -96,3 +93,54 @@ class OneTermDerivative(Derivative):
         weights = np.ones(self.multiplier.jacobian.n) if weights is None else weights
         directions = weights[:, None] * self.basis_slopes[0]
         return self.multiplier.feedback_gradient(directions)[None]
+
+
+class SumDerivative(Derivative):
+    """For any terms. Each has its place among the operators of `union`, and a slope."""
+
+    multiplier: SumOperator
+
+    def __init__(
+        self,
+        union: Union,
+        places: Sequence[int],
+        slopes: Sequence[Array | float],
+        basis_slopes: Sequence[Array],
+    ) -> None:
+        self._pattern, self._places = union.pattern, places
+        parts = map(self._pattern.scaled, places, slopes)
+        operators = [self._pattern.operators[j] for j in places]
+        super().__init__(union.at(reduce(add, parts)), operators, basis_slopes)
+
+    def _changes(self, weights: Array | None = None) -> Iterator[Array]:
+        """For each coefficient, the values of diag(b') A."""
+        for j, slopes in zip(self._places, self.basis_slopes, strict=True):
+            for b in slopes.T:
+                yield self._pattern.scaled(j, b if weights is None else b * weights)
+
+    def _by_term(self, entries: Array) -> list[Array]:
+        pattern = self._pattern
+        return [pattern.row_sums(pattern.values[j] * entries) for j in self._places]
+
+    def feedback(self) -> list[Array]:
+        return self._by_term(self.multiplier.entries)
+
+    def feedback_gradient(self, weights: Array | None = None) -> Array:
+        moved = map(self.multiplier.entries_gradient, self._changes(weights))
+        return np.stack([self._by_term(entries) for entries in moved], axis=2)
+
+    def diagonal(self, durbin: bool) -> tuple[Array, Array]:
+        """diag(K) or diag(KW), and its gradient. W is the union's first operator."""
+        k, pattern = self.multiplier, self._pattern
+        rough, w, d = k.coarse(), pattern.values[0], k.jacobian.matrix.data
+        assert isinstance(rough, SumOperator)
+        gradient = []
+        for change in self._changes():
+            moved = rough.entries_gradient(change)
+            if durbin:
+                gradient.append(pattern.column_sums(w * moved))
+            else:
+                # K = I + DK.
+                gradient.append(pattern.row_sums(change * rough.entries + d * moved))
+        value = pattern.column_sums(w * k.entries) if durbin else k.inverse_diagonal()
+        return value, np.reshape(gradient, (-1, pattern.n)).T

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from spatialnl.exceptions import InputError
-from spatialnl.jacobian import Jacobian, get_jacobian
+from spatialnl.jacobian import Jacobian, get_jacobian, get_union
 from spatialnl.jacobian.core.spectrum import extreme_eigenvalue, scale_rows
-from spatialnl.jacobian.exact.factors import SparseJacobian
-from spatialnl.parts.derivative import Derivative, OneTermDerivative
+from spatialnl.jacobian.core.union import Union
+from spatialnl.parts.derivative import Derivative, OneTermDerivative, SumDerivative
 from spatialnl.parts.lags import FittedLag, LagFunction
 from spatialnl.utils.types import Array, Sparse
 
@@ -68,6 +68,17 @@ class LagTerms:
         return get_jacobian(self.w, self.backend)
 
     @property
+    def operators(self) -> list[Sparse]:
+        """W, and then each other one that a term has."""
+        every = [self.w, *(term.operator for term in self.terms)]
+        return list({id(a): a for a in every}.values())
+
+    @property
+    def union(self) -> Union:
+        """The back end for sums of those."""
+        return get_union(self.operators, self.backend)
+
+    @property
     def current(self) -> "LagTerms":
         """The terms in the y of the same period: all, unless the model is dynamic."""
         return self
@@ -114,25 +125,35 @@ class LagTerms:
             return OneTermDerivative(
                 self.jacobian.at(self.terms[0].slope(y)), slopes[0]
             )
-        multiplier = None
-        if self.terms:
-            multiplier = SparseJacobian(self.slope_matrix(y)).at(np.ones(len(y)))
-        return Derivative(multiplier, [term.operator for term in self.terms], slopes)
+        if not self.terms:
+            return Derivative(None, [], [])
+        known = [id(a) for a in self.operators]
+        places = [known.index(id(term.operator)) for term in self.terms]
+        values = [term.slope(y) for term in self.terms]
+        return SumDerivative(self.union, places, values, slopes)
+
+    def gain(self, y: Array) -> float:
+        """The spectral radius of D, or a bound on it that is below 1."""
+        if self.is_one_term:
+            return self.jacobian.gain(self.terms[0].slope(y))
+        sizes = (np.abs(t.slope(y)) * t.operator.sum(axis=1) for t in self.terms)
+        if (bound := float(sum(sizes, np.zeros(())).max())) < 1:
+            return bound
+        return extreme_eigenvalue(self.slope_matrix(y), "LM")
 
     def instability(self, y: Array) -> str | None:
         """Why `y` is not a stable equilibrium, if it is not."""
         slopes = [term.slope(y) for term in self.terms]
-        if not any(map(np.any, slopes)):
+        if not any(map(np.any, slopes)) or (gain := self.gain(y)) < 1:
             return None
         if not self.is_one_term:
-            gain = extreme_eigenvalue(self.slope_matrix(y), "LM")
-            cause = f"the lag's derivative has a spectral radius of {gain:.3g}"
-            return None if gain < 1 else f"{cause}, not under 1"
+            return (
+                f"the lag's derivative has a spectral radius of {gain:.3g}, not under 1"
+            )
         slope, spectrum = slopes[0], self.jacobian.spectrum
-        if (gain := self.jacobian.gain(slope)) < 1:
-            return None
         if np.ndim(slope):
-            return f"diag(f'(Wy)) W has a spectral radius of {gain:.3g}, not under 1"
+            name = "rho" if self.is_linear else "f'(Wy)"
+            return f"diag({name}) W has a spectral radius of {gain:.3g}, not under 1"
         low, high = spectrum.lower_bound, spectrum.upper_bound
         if low < slope < high:
             return None

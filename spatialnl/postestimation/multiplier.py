@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialnl.jacobian import Curve, Operator, get_jacobian
+from spatialnl.parts.derivative import SumDerivative
 from spatialnl.parts.terms import LagTerms
 from spatialnl.parts.trends import Response
 from spatialnl.utils.linalg import columns, probes
@@ -62,19 +63,14 @@ class Multiplier:
         self.lag, self.y, self.n = lag, y, len(y)
         self.derivative = lag.derivative(y)
         self._diagonals: dict[bool, tuple[Array, Array]] = {}
+        #: The same from fewer probes, which is enough for a mean.
+        self._rough_diagonals: dict[bool, tuple[Array, Array]] = {}
 
     def _diagonal(self, durbin: bool) -> tuple[Array, Array]:
         """diag(K), or diag(KW), and its gradient in the lag's coefficients."""
-        derivative = self.derivative
-        if not self.lag.terms:
-            return np.full(self.n, 0.0 if durbin else 1.0), np.empty((self.n, 0))
-
-        def products(z: Array) -> list[Array]:
-            x = derivative.solve(self.lag.w @ z if durbin else z)
-            return [x, *map(derivative.solve, derivative.gradient(x))]
-
-        found = derivative.diagonals(products)
-        return found[0], found[1:].T
+        if isinstance(self.derivative, SumDerivative):
+            return self.derivative.diagonal(durbin)
+        return np.full(self.n, 0.0 if durbin else 1.0), np.empty((self.n, 0))
 
     def _unit_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
         """`_diagonal` times a variable's `slope`, which has this `gradient`."""
@@ -84,7 +80,16 @@ class Multiplier:
 
     def _mean_direct(self, durbin: bool, slope: Array, gradient: Array) -> _Estimated:
         """The mean of `_unit_direct`."""
-        value, gradient = self._unit_direct(durbin, slope, gradient)
+        if isinstance(self.derivative, SumDerivative) and self.lag.union.probed:
+            if durbin not in self._rough_diagonals:
+                self._rough_diagonals[durbin] = self.derivative.coarse().diagonal(
+                    durbin
+                )
+            value, gradient = times_slope(
+                *self._rough_diagonals[durbin], slope, gradient
+            )
+        else:
+            value, gradient = self._unit_direct(durbin, slope, gradient)
         return value.mean(keepdims=True), gradient.mean(axis=0, keepdims=True)
 
     def _direct(self, response: Response, averaged: bool) -> _Estimated:

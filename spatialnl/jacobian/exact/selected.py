@@ -38,10 +38,15 @@ class SelectedInverse:
 
     def factorise(self, slope: Array | float) -> tuple[tuple[Array, ...], float]:
         """The kernels' arrays holding the factors, and log |det J|."""
-        n, links = self.n, self.links
+        return self._factorise(self._scaled(slope))
+
+    def _scaled(self, slope: Array | float) -> Array:
+        return np.broadcast_to(slope, self.n)[self.links.row] * self.links.data
+
+    def _factorise(self, of_links: Array) -> tuple[tuple[Array, ...], float]:
+        n = self.n
         values, pivot = np.zeros((len(self.row), 2)), np.ones(n)
-        slopes = np.broadcast_to(slope, n)[links.row]
-        values.reshape(-1)[self.slot] = -slopes * links.data
+        values.reshape(-1)[self.slot] = -of_links
         lists = np.full((n, 3), -1, np.int64)
         arrays = self.start, self.row, values, pivot, np.zeros((n, 4)), lists
         run = _factorise.for_work(self.steps)
@@ -57,13 +62,19 @@ class SelectedInverse:
         lists[:] = -1
         return arrays, logdet
 
+    def entries(self, of_links: Array) -> tuple[Array, float]:
+        """V where W' has a link, and log |det J|, if I - J has these values."""
+        arrays, logdet = self._factorise(of_links)
+        run = _invert.for_work(2 * self.steps)
+        for span in reversed(row_spans(self.n, 2000)):
+            run(*span, *arrays)
+        return arrays[2].reshape(-1)[self.slot ^ 1], logdet
+
     def __call__(self, slope: Array | float) -> tuple[Array, Array, float]:
         """diag(WV), diag(VW) and log |det J|."""
-        n, links, (arrays, logdet) = self.n, self.links, self.factorise(slope)
-        run = _invert.for_work(2 * self.steps)
-        for span in reversed(row_spans(n, 2000)):
-            run(*span, *arrays)
-        products = links.data * arrays[2].reshape(-1)[self.slot ^ 1]
+        n, links = self.n, self.links
+        entries, logdet = self.entries(self._scaled(slope))
+        products = links.data * entries
         by_row = np.bincount(links.row, products, n)
         return by_row, np.bincount(links.col, products, n), logdet
 

@@ -1,0 +1,78 @@
+"""Exact back ends for a sum of operators: a dense inverse, or selected inversion."""
+
+from functools import cached_property
+
+import numpy as np
+
+from spatialnl.jacobian.core.spectrum import with_values
+from spatialnl.jacobian.core.union import BoundedSpectrum, SumOperator, Union
+from spatialnl.jacobian.exact.factors import SparseJacobian
+from spatialnl.jacobian.exact.selected import SelectedInverse
+from spatialnl.utils.types import Array
+
+
+class DenseUnion(Union):
+    """For few rows."""
+
+    name = "eigen"
+
+    def at(self, values: Array) -> SumOperator:
+        return _Sum(self, values).at(1.0)
+
+
+class SparseUnion(DenseUnion):
+    """All values share one ordering, and one filled pattern."""
+
+    name = "sparse"
+
+    @cached_property
+    def selected_inverse(self) -> SelectedInverse:
+        """The symbolic part of selected inversion."""
+        return SelectedInverse(self.pattern.matrix)
+
+
+class _Sum(SparseJacobian):
+    """One D in the place of W."""
+
+    def __init__(self, union: Union, values: Array) -> None:
+        super().__init__(with_values(union.pattern.matrix, values))
+        self.union, self.spectrum = union, BoundedSpectrum(self.matrix)
+
+    def at(self, slope: Array | float) -> SumOperator:
+        kind = _Selected if isinstance(self.union, SparseUnion) else _Dense
+        operator = kind(self, slope)
+        operator.union = self.union
+        return operator
+
+
+class _Dense(SumOperator):
+    @cached_property
+    def _inverse(self) -> Array:
+        j = -self.slope * self.jacobian.matrix.toarray()
+        np.fill_diagonal(j, 1)
+        return np.linalg.inv(j)
+
+    def _entries(self) -> Array:
+        pattern = self.union.pattern
+        return self._inverse[pattern.matrix.indices, pattern.rows]
+
+    def entries_gradient(self, change: Array) -> Array:
+        pattern, k = self.union.pattern, self._inverse
+        whole = k @ (with_values(pattern.matrix, change) @ k)
+        return whole[pattern.matrix.indices, pattern.rows]
+
+
+class _Selected(SumOperator):
+    union: SparseUnion
+
+    def _at(self, change: Array | float) -> Array:
+        values = self.slope * self.jacobian.matrix.data + change
+        return self.union.selected_inverse.entries(values)[0]
+
+    def _entries(self) -> Array:
+        return self._at(0.0)
+
+    def entries_gradient(self, change: Array) -> Array:
+        reach = self.union.pattern.row_sums(np.abs(change)).max()
+        step = self.jacobian.step / (reach or 1)
+        return (self._at(step * change) - self.entries) / step
