@@ -4,7 +4,7 @@ import itertools
 from functools import cache
 
 import numpy as np
-from helpers import dense_inverse, lattice, sample
+from helpers import dense_inverse, knn, lattice, sample
 from scipy import sparse
 
 import spatialnl as snl
@@ -17,6 +17,9 @@ STACKED = sparse.block_diag([W, W], "csr")
 #: What a user can ask for, as arguments of the model or of its fit.
 MODEL = {
     "Durbin terms": {"durbin": "x1"},
+    "varying": {"rho_by": "region"},
+    #: `model_arguments` puts in the W that suits the data.
+    "several W": {"w_extra": None},
     "neurons": {"neurons": 1},
     "t": {"dist": "t"},
     "Laplace": {"dist": "laplace"},
@@ -44,6 +47,8 @@ LONG_W = lattice(6)
 ALTERNATIVES = [
     ["Durbin terms"],
     ["s()"],
+    ["varying"],
+    ["several W"],
     ["neurons", "endogenous"],
     ["t", "Laplace"],
     ["autoregressive"],
@@ -67,6 +72,7 @@ def combination_data():
         year=year,
         unit=unit,
         size=rng.uniform(1, 2, 2 * n),
+        region=unit < n // 2,
     )
 
 
@@ -83,6 +89,7 @@ def long_data(periods=20):
         year=year,
         unit=unit,
         size=rng.uniform(1, 2, len(unit)),
+        region=unit < n // 2,
     )
 
 
@@ -99,18 +106,38 @@ def w_for(wanted):
     return W if wanted & {"fixed", "random"} else STACKED
 
 
+@cache
+def unrelated(units):
+    return knn(units, 3)
+
+
+def extra_for(wanted):
+    if w_for(wanted) is STACKED:
+        return {"other": sparse.block_diag([unrelated(W.shape[0])] * 2, "csr")}
+    return {"other": unrelated(w_for(wanted).shape[0])}
+
+
 def model_arguments(model, wanted):
     arguments = {"neurons": 0} if model == "PSARANN" else {}
     arguments |= POOLED if wanted & IN_TIME else {}
     arguments |= {k: v for o in MODEL if o in wanted for k, v in MODEL[o].items()}
+    arguments |= {"w_extra": extra_for(wanted)} if "several W" in wanted else {}
     return arguments | (MODEL["random"] if "random" in wanted else {})
 
 
-def requests():
-    asked = itertools.product(*([None, *options] for options in ALTERNATIVES))
-    return [frozenset(options) - {None} for options in asked]
+def requests(offered):
+    """Every way to ask for some of these options."""
+    choices = ([None, *(o for o in some if o in offered)] for some in ALTERNATIVES)
+    return [frozenset(options) - {None} for options in itertools.product(*choices)]
 
 
+def few_at_a_time():
+    """Every way to ask for at most two options."""
+    pairs = itertools.combinations(itertools.chain(*ALTERNATIVES), 2)
+    return list(dict.fromkeys(wanted for pair in pairs for wanted in requests(pair)))
+
+
+@cache
 def covering(row):
     """A few of its requests, among which any two options meet, or are left out."""
 
@@ -118,10 +145,11 @@ def covering(row):
         chosen = [wanted & {*options} or i for i, options in enumerate(ALTERNATIVES)]
         return set(itertools.combinations(chosen, 2))
 
-    left = {wanted: pairs(wanted) for wanted in requests() if wanted <= row.offered}
+    found, left = [], {wanted: pairs(wanted) for wanted in requests(row.offered)}
     while left[best := max(left, key=lambda wanted: len(left[wanted]))]:
-        yield best
+        found.append(best)
         left = {wanted: some - left[best] for wanted, some in left.items()}
+    return found
 
 
 def fit(model, method, wanted):

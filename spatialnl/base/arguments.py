@@ -4,7 +4,7 @@ A model's constructor ends in ``**shared``, so a field added here reaches them a
 """
 
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 from spatialnl.utils.types import Align, Values, WeightsLike
@@ -16,6 +16,8 @@ class Shared:
 
     spatial_errors: bool | None = None
     w_error: WeightsLike = None
+    rho_by: str | Sequence[Hashable] | None = None
+    w_extra: Mapping[str, WeightsLike] | None = None
     panel: tuple[Hashable, Hashable] | None = None
     effects: str | None = "auto"
     absorb: str | Sequence[Hashable] | None = None

@@ -27,6 +27,8 @@ from spatialnl.utils.types import Options
 #: The argument that asks for each option of the table, and any that go with it.
 _ARGUMENTS = {
     "Durbin terms": ["durbin"],
+    "varying": ["rho_by"],
+    "several W": ["w_extra"],
     "neurons": ["neurons"],
     "endogenous": ["endogenous"],
     "fixed": ["effects"],
@@ -73,6 +75,8 @@ class Call:
         given |= {name: Variable(name) for name in sample.vectors_given}
         if sample.error_weights:
             given["w_error"] = Variable("w_error")
+        if sample.extra_weights:
+            given["w_extra"] = Variable("w_extra")
         return cls(model, None if sample.from_arrays else sample.formula, given)
 
     @property
@@ -95,6 +99,9 @@ class Call:
             "Durbin terms": any(np.ravel(given.get("durbin", False)).tolist()),
             "s()": any(map(_smooths_in, [self.formula, given.get("durbin")])),
             "endogenous": given.get("endogenous") is not None,
+            "varying": given.get("rho_by") is not None,
+            "several W": given.get("w_extra") is not None
+            and not _is_empty(given["w_extra"]),
             "neurons": np.any(given.get("neurons")),
             "t": given.get("dist") == "t",
             "Laplace": given.get("dist") == "laplace",
@@ -199,6 +206,10 @@ class Call:
         if "neurons" in row.offered and self.arguments.get("neurons") == 0:
             model.append("neurons=0")
         return f"{self.model}({', '.join(['...', *model])}).fit({', '.join(fit)})"
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, dict) and not value
 
 
 def _is_literal(value: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from spatialnl.base import filling, storage
+from spatialnl.base import filling, lag_checks, storage
 from spatialnl.base.arguments import Shared, show_shared
 from spatialnl.base.calls import Call, Variable
 from spatialnl.base.cov_kwds import read_cov_kwds
@@ -20,7 +20,8 @@ from spatialnl.base.settings import Settings, for_refits
 from spatialnl.design.cautions import absorbed_weights, many_dummies
 from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.layout import read_layout
-from spatialnl.design.regressors import Regressors, read_durbin
+from spatialnl.design.regressors import Regressors, read_durbin, right_hand_side
+from spatialnl.design.rho_by import read_extra, rho_design
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
 from spatialnl.design.typed_lags import typed_time_lags
@@ -43,6 +44,7 @@ from spatialnl.parts.dynamics import Timeline
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import FittedLag, LinearLag, SplineLag
+from spatialnl.parts.linear_terms import LinearTerms
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms, Term
@@ -50,6 +52,7 @@ from spatialnl.parts.trends import LinearTrend
 from spatialnl.postestimation import prediction
 from spatialnl.postestimation.targets import read_target
 from spatialnl.utils.arguments import check_choice, check_keywords, unnamed
+from spatialnl.utils.linalg import columns
 from spatialnl.utils.types import (
     Array,
     Options,
@@ -72,7 +75,9 @@ class SpatialModel(FormulaModel):
     #: The model's name in the table of combinations, if it or a parent is there.
     listed_as: ClassVar[str | None] = None
     #: Above this many rows, Moran's test does without refits.
-    bootstrap_rows: ClassVar[int] = 5000
+    bootstrap_rows: int = 5000
+    #: Z, where rho varies.
+    rho_by: Regressors | None = None
     #: Parameters close to the estimates, if a fit to almost the same y has given some.
     _near: Array | None = None
 
@@ -94,6 +99,10 @@ class SpatialModel(FormulaModel):
     ) -> None:
         if options.get("spatial_errors"):
             self.error_name = "lambda"
+        if side := options.get("rho_by"):
+            self.rho_by = rho_design(sample, side)
+            own_names = [*own_names, *(f"rho:{n}" for n in self.rho_by.names[1:])]
+        own_names = [*own_names, *(f"rho_{name}" for name in sample.extra_weights)]
         names = [*own_names, self.error_name] if self.error_name else own_names
         if sample.start:
             names = (
@@ -101,6 +110,9 @@ class SpatialModel(FormulaModel):
             )
         super().__init__(sample, regressors, names, options)
         self.endogenous = read_endogenous(sample, regressors)
+        if terms := self.linear_terms:
+            table = columns(self.exog, terms.regressors(self.endog))
+            lag_checks.require_distinct(sample, table, self.param_names)
 
     @classmethod
     def _check_arguments(cls, source: Any, arguments: Options) -> None:
@@ -145,12 +157,20 @@ class SpatialModel(FormulaModel):
                 "not apply. It goes with SEM, SDEM, SAC, SARMA or spatial_errors=True."
             )
         weights = {"w": given.w_error if w is None else w, "w_error": given.w_error}
+        weights["w_extra"] = extra = read_extra(given.w_extra)
+        if given.rho_by is not None:
+            options["rho_by"] = right_hand_side("rho_by", given.rho_by)
+        if (extra or "rho_by" in options) and not self.listed_as:
+            raise InputError(
+                f"{type(self).__name__} takes neither rho_by nor w_extra. Fit SAR."
+            )
         parts = given.endogenous, given.factors, given.dynamic
         layout = read_layout(given.panel, given.effects, given.absorb, *parts)
         if layout.dynamic and not self.listed_as:
             raise InputError(f"{type(self).__name__} has no dynamic form. Fit SAR.")
         reading = given.align, given.missing, given.transform, layout, given.weights
-        sample = as_sample(endog, exog, weights, [options["durbin"], *sides], *reading)
+        texts = [options["durbin"], options.get("rho_by"), *sides]
+        sample = as_sample(endog, exog, weights, texts, *reading)
         return sample, options
 
     def _settings(
@@ -183,8 +203,8 @@ class SpatialModel(FormulaModel):
     def _likelihood_dependence(self, how: Settings, gls: GLSTransform) -> Dependence:
         """The same for the likelihood of a lag, if that stays consistent under it."""
         dependence = self._dependence(how, gls)
-        if isinstance(dependence, Clusters) and dependence.hold_neighbours(
-            self.sample.w
+        if isinstance(dependence, Clusters) and any(
+            map(dependence.hold_neighbours, [self.sample.w, *self.sample.further])
         ):
             raise CombinationError(
                 "These clusters hold neighbours. The likelihood would read errors that "
@@ -224,6 +244,19 @@ class SpatialModel(FormulaModel):
         if not (sample.start and sample.cells):
             return None
         return Timeline(sample.w, sample.cells.period, sample.start)
+
+    @cached_property
+    def linear_terms(self) -> LinearTerms | None:
+        """The form of a linear lag that has more than one coefficient."""
+        if not (self.rho_by or self.sample.further):
+            return None
+        modifiers = self.rho_by.matrix if self.rho_by else None
+        return LinearTerms(self.sample.w, modifiers, self.sample.further)
+
+    def _penalties(self) -> list[Array]:
+        """For each smoothing parameter, the positions that it penalises."""
+        of_rho = self.rho_by.penalties() if self.rho_by else []
+        return self.regressors.penalties() + [self.exog.shape[1] + g for g in of_rho]
 
     def _edited_weights(self) -> list[SpatialWarning]:
         """A warning for each of those copies that was changed, as if to refit."""
@@ -282,6 +315,14 @@ class SpatialModel(FormulaModel):
             estimate.problems += absorbed_weights(
                 self.regressors, self.sample.w, "the lag"
             )
+        for name, w in self.sample.extra_weights.items():
+            estimate.problems += absorbed_weights(
+                self.regressors, w.matrix, f"rho_{name}"
+            )
+        estimate.problems += lag_checks.alike_weights(self.sample)
+        if self.rho_by:
+            fitted = self.structure(self.endog, estimate)
+            estimate.problems += lag_checks.missing_levels(fitted, self.rho_by)
         if (lagged or errors) and estimate.llf is not None:
             estimate.problems += many_dummies(self.regressors)
         if self.sample.fixed_effects:
@@ -334,6 +375,9 @@ class SpatialModel(FormulaModel):
 
     def _lag_terms(self, estimate: Estimate) -> LagTerms:
         backend = estimate.backends.get("w", "auto")
+        if terms := self.linear_terms:
+            k = self.exog.shape[1]
+            return terms.at(estimate.params[k : k + terms.size], k, backend)
         if not self.timeline:
             return LagTerms(self.sample.w, backend, tuple(self._terms(estimate)))
         first = self.param_names.index("tau")
@@ -393,6 +437,7 @@ class SpatialModel(FormulaModel):
             effects,
             how.groups(sample),
             estimate.converged,
+            self.rho_by,
         )
 
     def residuals_for(self, first: Estimate, responses: Array) -> Array:

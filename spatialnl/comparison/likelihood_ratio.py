@@ -131,6 +131,12 @@ def _dependence(fit: Any) -> dict[str, Any]:
     return found
 
 
+def _modifiers(fit: Any) -> Array:
+    """The columns that its rho varies with."""
+    rho_by = fit.model.rho_by
+    return rho_by.matrix if rho_by else np.ones((len(fit.model.endog), 1))
+
+
 def _nested(small: Any, large: Any) -> bool:
     inner, outer = _dependence(small), _dependence(large)
     x, left = small.model.exog, large.model.exog
@@ -145,6 +151,8 @@ def _nested(small: Any, large: Any) -> bool:
     shared = all(
         name in outer and not (w != outer[name]).nnz for name, w in inner.items()
     )
+    if "rho" in inner and shared:
+        shared = _spans(orthonormal(_modifiers(large)), _modifiers(small))
     if not is_ols(large) and large.model.sample.fixed_effects:
         x, left = map(large.structure.gls.with_errors(None), (x, left))
     return shared and dists[0] == dists[1] and _spans(orthonormal(left), x)

@@ -118,7 +118,7 @@ def compare(
         )
     spatial = [fit for fit in results if not is_ols(fit)]
     labels = list(dict.fromkeys(n for fit in results for n in fit.model.exog_names))
-    labels.sort(key=lambda name: name in _SPATIAL)
+    labels.sort(key=lambda name: name in _SPATIAL or name[:4] in ("rho:", "rho_"))
     values, texts = {}, {}
     for name, fit in zip(names, results, strict=True):
         values[name], texts[name] = _column(fit, labels, _moran(fit, spatial, w, align))

@@ -54,6 +54,8 @@ class Sample:
     #: Which of those lack the response; and a fit's values for it, on its own scale.
     unobserved: Array | None = None
     filled: Array | None = None
+    #: Those of ``w_extra``, by name.
+    extra_weights: dict[str, Weights] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._factors: dict[Any, Factor] = {}
@@ -72,6 +74,11 @@ class Sample:
     def w_error(self) -> Sparse:
         """The weights of the errors: their own, or else W."""
         return self.w if self.error_weights is None else self.error_weights.matrix
+
+    @property
+    def further(self) -> tuple[Sparse, ...]:
+        """The matrices of `extra_weights`."""
+        return tuple(weights.matrix for weights in self.extra_weights.values())
 
     @cached_property
     def root(self) -> Array | None:
@@ -158,7 +165,7 @@ class Sample:
     def warnings(self) -> list[str]:
         """What was warned of when the data and W were read, for the summary."""
         parts: list[Any] = [self.weights, self.error_weights, *self.factors]
-        doubts = [part.doubt for part in parts if part]
+        doubts = [p.doubt for p in (*parts, *self.extra_weights.values()) if p]
         doubts += self.label_doubts
         doubts += [self.effects.singletons()] if self.effects else []
         return [doubt for doubt in doubts if doubt]
@@ -184,6 +191,7 @@ class Sample:
             frame=self.frame.iloc[rows],
             weights=self.weights and self.weights.among(rows),
             error_weights=self.error_weights and self.error_weights.among(rows),
+            extra_weights={k: w.among(rows) for k, w in self.extra_weights.items()},
             kept=self.kept[rows],
             geometry=None if self.geometry is None else self.geometry[rows],
             bases={k: v for k, v in self.bases.items() if k == "place"},
@@ -245,6 +253,11 @@ class Sample:
                 "Check the column, and any filter on the rows."
             )
         return y
+
+
+def extra_label(name: str) -> str:
+    """How messages name one W of ``w_extra``."""
+    return f"w_extra[{name!r}]"
 
 
 def cells_of(data: pd.DataFrame, layout: Layout) -> Cells:

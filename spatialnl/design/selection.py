@@ -28,7 +28,7 @@ from spatialnl.design.panel_rows import (
     assign_roles,
     unexpected_gaps,
 )
-from spatialnl.design.sample import Sample, cells_of, row_labels
+from spatialnl.design.sample import Sample, cells_of, extra_label, row_labels
 from spatialnl.design.source import Source
 from spatialnl.design.starting import history_of
 from spatialnl.design.tlag import lags_in, on_lag_columns, variables_by_term
@@ -55,8 +55,12 @@ def select_sample(
 ) -> Sample:
     """Select the usable rows, and match each of `weights` to them.
 
-    `sides` are further right-hand sides, whose columns count as used.
+    `sides` are further right-hand sides, whose columns count as used. Under the key
+    "w_extra", `weights` may hold more of them by name.
     """
+    extra = weights.get("w_extra", {})
+    weights = {name: w for name, w in weights.items() if name != "w_extra"}
+    weights |= {extra_label(name): w for name, w in extra.items()}
     check_choice("missing", missing, ["drop", "raise", "none", "fill"])
     data, layout = add_case_weights(source.data, layout, case_weights)
     layout = prefer_columns(layout, data.columns)
@@ -149,6 +153,7 @@ def select_sample(
         single_precision=[name for name in used if is_rounded_to_single(frame[name])],
         idle=idle if idle.any() else None,
         unobserved=unobserved if unobserved.any() else None,
+        extra_weights={name: matched[extra_label(name)] for name in extra},
     )
     sample.given, sample.label_doubts = data.copy(deep=False), doubts
     if source.subset is not None:

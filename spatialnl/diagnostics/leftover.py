@@ -62,7 +62,7 @@ def _derivatives(s: Structure, both: Sparse) -> Array:
 def barely_told_apart(s: Structure) -> str | None:
     """Why the split of dependence between the lag and lambda may be chance."""
     assert s.process.errors is not None
-    if not s.lag_terms.is_one_term:
+    if s.rho_by or not s.lag_terms.is_one_term:
         return None
     wy, at = s.wy[s.shaping], np.append(s.lag.index, len(s.cov) - 1)
     slope, error = float(np.mean(s.lag.slope(wy))), s.process.errors.coefficient

@@ -11,11 +11,9 @@ from spatialnl import thresholds
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.null import Draws, LinearNull, Problem, other_terms
 from spatialnl.estimation.differencing import Differencing, check_order
-from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.ordering import sorted_rows
 from spatialnl.exceptions import InputError
-from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_choice
@@ -120,14 +118,14 @@ def v_test(
         raise InputError('control_function applies to method="published" alone.')
     problem, n = Problem.of(s, errors), len(s.y)
     if method == "published":
-        if s.gls.effects or s.gls.root is not None:
+        if s.gls.effects or s.gls.root is not None or problem.terms:
             raise InputError(
-                "The published V test has no form for effects or case weights. Use the "
-                'default method="bootstrap".'
+                "The published V test has no form for effects, case weights, rho_by or "
+                'w_extra. Use the default method="bootstrap".'
             )
         problem = replace(problem, x=other_terms(s, islands=False))
     plain = problem.with_errors(None).null
-    k = plain.basis.shape[1]
+    k = plain.size - 1
     if method == "published":
         order = check_order(order, n, k, 10)
         v = _published_v(s, plain, order, control_function)
@@ -215,9 +213,7 @@ def _quadratic_form(score: Array, rows: Array, size: Array) -> Array:
 def score_test(problem: Problem, how: Draws) -> HypothesisTest:
     """The score test; see ``results.linearity_test``."""
     null = problem.null
-    derivative = OneTermDerivative(null.jacobian.at(null.rho))
-    feedback = Feedback(derivative, null.gls).lag_diagonals[:, 0]
-    value, pvalue = null.test(_Score(null, feedback, problem.robust), how)
+    value, pvalue = null.test(_Score(null, null.feedback(), problem.robust), how)
     source = _source(null, how)
     return HypothesisTest(
         "The likelihood score test", _NULL, "LM", value, pvalue, source, advice=_ADVICE

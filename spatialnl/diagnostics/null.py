@@ -12,12 +12,17 @@ from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglik
 from spatialnl.estimation.correction import corrected, process_logdet
 from spatialnl.estimation.dynamic.equation import DynamicEquation
 from spatialnl.estimation.dynamic.solver import MAXITER, Solver
+from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.gaussian import GaussianLikelihood
+from spatialnl.estimation.newton.linear import fit_linear_terms
+from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve, Jacobian
-from spatialnl.parts.dynamics import DynamicLag, Timeline
+from spatialnl.parts.derivative import OneTermDerivative
+from spatialnl.parts.dynamics import Timeline
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
+from spatialnl.parts.linear_terms import LinearTerms
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms
@@ -65,6 +70,8 @@ class Problem:
     robust: bool = False
     #: That of a dynamic model, whose null also has tau and eta.
     timeline: Timeline | None = None
+    #: The form of the lag, if rho varies or there are further weights.
+    terms: LinearTerms | None = None
 
     @classmethod
     def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
@@ -73,6 +80,14 @@ class Problem:
         cells = s.sample.cells
         periods = cells.period if cells and s.groups is cells.unit else None
         problem = cls(s.y, other_terms(s), s.process.jacobian, gls, s.groups, periods)
+        if s.rho_by or s.sample.further:
+            modifiers = s.rho_by.matrix if s.rho_by else None
+            terms = LinearTerms(s.process.w, modifiers, s.sample.further)
+            return replace(problem, terms=terms)
+        if s.lag_terms.terms and not s.lag_terms.current.is_one_term:
+            raise InputError(
+                "This needs a lag of one term, f(Wy), and the fit has more."
+            )
         return replace(problem, timeline=s.dynamics.timeline) if s.dynamics else problem
 
     def with_errors(self, errors: SpatialErrors | None) -> "Problem":
@@ -89,18 +104,32 @@ class Problem:
     def null(self) -> "LinearNull":
         """Its fit."""
         with thin_products(self.x.shape):
+            if self.terms:
+                return self._fit_terms(self.terms)
             return self._fit_dynamic(self.timeline) if self.timeline else self._fit()
 
-    def _fit_dynamic(self, timeline: Timeline) -> "DynamicNull":
+    def _fit_terms(self, terms: LinearTerms) -> "ConditionalNull":
+        plain = self.gls.with_errors(None)
+        x = plain.whitening.inverse(orthonormal(plain(self.x)))
+        problem = self.y, x, terms, self.jacobian.name, self.gls
+        fit = fit_linear_terms(*problem, [], self.robust)
+        at, others = fit.found.at, partial(_beyond_wy, terms)
+        rho = float(np.mean(fit.lag.terms[0].slope(self.y)))
+        curve = corrected(self.jacobian.accurate_curve(rho, at.gls.n**-0.5), at.gls)
+        basis = orthonormal(at.gls(x))
+        parts = self, self.y, basis, at.gls, rho, curve
+        return ConditionalNull(*parts, fit.lag, at.innovations, others)
+
+    def _fit_dynamic(self, timeline: Timeline) -> "ConditionalNull":
         gls, static = self.gls, replace(self, timeline=None)
-        static_fit = static.adding(timeline.regressors(self.y))._fit()
-        exogenous = orthonormal(gls(self.x))
-        x = gls.whitening.inverse(exogenous)
+        curve = static.adding(timeline.regressors(self.y))._fit().curve
+        basis = orthonormal(gls(self.x))
+        x = gls.whitening.inverse(basis)
         equation = DynamicEquation(self.y, x, timeline, self.jacobian, gls, self.robust)
         at = Solver(equation, []).solve(MAXITER).at
-        parts = static_fit.basis, gls, float(at.theta[0]), static_fit.curve
+        parts = self, self.y, basis, gls, float(at.theta[0]), curve
         lag = equation.lag(at.theta)
-        return DynamicNull(self, self.y, *parts, exogenous, lag, at.innovations)
+        return ConditionalNull(*parts, lag, at.innovations, timeline.regressors)
 
     def _fit(self) -> "LinearNull":
         gls, plain = self.gls, self.gls.with_errors(None)
@@ -138,6 +167,16 @@ class LinearNull:
         """rho W y."""
         w = self.jacobian
         return LagTerms.of(w.matrix, LinearLag(self.rho), w.name)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.basis.shape[1] + 1
+
+    def feedback(self) -> Array:
+        """diag(G), less what any effects take of it."""
+        derivative = OneTermDerivative(self.jacobian.at(self.rho))
+        return Feedback(derivative, self.gls).lag_diagonals[:, 0]
 
     def like(self, y: Array) -> "LinearNull":
         """The fit to another response, with the errors' parameter held."""
@@ -200,7 +239,7 @@ class LinearNull:
         kept = gls.n
         if gls.effects and groups is not None:
             kept -= gls.effects.sweep.nested_rank([groups])
-        e = self.innovations * np.sqrt(kept / (gls.df - self.basis.shape[1] - 1))
+        e = self.innovations * np.sqrt(kept / (gls.df - self.size))
         bootstrap = Bootstrap(
             self.outcome,
             e,
@@ -215,18 +254,23 @@ class LinearNull:
         return observed, upper_tail(observed, draws)
 
 
-@dataclass(frozen=True, eq=False)
-class DynamicNull(LinearNull):
-    """Draws come from the corrected dynamic fit, and pass through all the periods.
+def _beyond_wy(terms: LinearTerms, y: Array) -> Array:
+    return terms.regressors(y)[:, 1:]
 
-    A statistic takes each draw's own y and Wy of last period as further regressors. The
-    bias that this gives it is the same in the draws as in the data.
+
+@dataclass(frozen=True, eq=False)
+class ConditionalNull(LinearNull):
+    """For a lag with more than rho Wy: the past, a rho that varies, or further weights.
+
+    Draws come from the whole fit. A statistic takes each draw's own values of the other
+    terms as further regressors. The bias that this gives it is the same in the draws as
+    in the data.
     """
 
-    #: `basis` without last period's values.
-    exogenous: Array
-    lag: DynamicLag
+    lag: LagTerms
     residuals: Array
+    #: Gives the other terms' regressors for a response. `basis` lacks them.
+    others: Callable[[Array], Array]
 
     @property
     def lag_terms(self) -> LagTerms:
@@ -236,11 +280,18 @@ class DynamicNull(LinearNull):
     def innovations(self) -> Array:
         return self.residuals
 
-    def given_the_past(self, y: Array) -> LinearNull:
-        """The static null for one response."""
-        past = self.gls(self.lag.timeline.regressors(y))
-        past -= self.exogenous @ (self.exogenous.T @ past)
-        basis = columns(self.exogenous, orthonormal(past))
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1] + len(self.lag.index)
+
+    def feedback(self) -> Array:
+        if self.lag.current is not self.lag:
+            return super().feedback()
+        return Feedback(self.lag.derivative(self.y), self.gls).lag_diagonals[:, 0]
+
+    def given(self, y: Array) -> LinearNull:
+        """The null with one rho, for one response."""
+        basis = columns(self.basis, orthonormal(self.partial(self.others(y))))
         return LinearNull(self.problem, y, basis, self.gls, self.rho, self.curve)
 
     def test(self, statistic: Any, how: Draws) -> tuple[float, float]:
@@ -248,8 +299,6 @@ class DynamicNull(LinearNull):
         return super().test(partial(_by_draw, self, statistic), how)
 
 
-def _by_draw(null: DynamicNull, statistic: Any, responses: Array) -> Array:
-    each = (
-        replace(statistic, null=null.given_the_past(y))(y[:, None]) for y in responses.T
-    )
+def _by_draw(null: ConditionalNull, statistic: Any, responses: Array) -> Array:
+    each = (replace(statistic, null=null.given(y))(y[:, None]) for y in responses.T)
     return np.concatenate(list(each))

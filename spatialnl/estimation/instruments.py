@@ -1,5 +1,6 @@
 """First stages, for Wy and any endogenous columns: their instruments and strength."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,12 +25,19 @@ LAG = "Wy"
 _WEAK = 10
 
 
-def spatial_instruments(x: Array, weights: Weights, order: int) -> Array:
-    """WX up to W^order X. A constant is lagged only if W is not row-standardised."""
-    lags = [x[:, np.ptp(x, axis=0) > 0] if weights.row_standardized else x]
-    for _ in range(order):
-        lags.append(weights.matrix @ lags[-1])
-    return columns(x[:, :0], *lags[1:])
+def spatial_instruments(
+    x: Array, weights: Weights, order: int, further: Sequence[Weights] = ()
+) -> Array:
+    """WX up to W^order X; with `further` weights, every product of so many of them.
+
+    A constant is lagged only by a W that is not row-standardised.
+    """
+    varying, every = x[:, np.ptp(x, axis=0) > 0], [weights, *further]
+    last = [w.matrix @ (varying if w.row_standardized else x) for w in every]
+    lags = list(last)
+    for _ in range(order - 1):
+        lags += (last := [w.matrix @ lag for w in every for lag in last])
+    return columns(x[:, :0], *lags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +186,11 @@ class FirstStage:
                 names = " and ".join(self.names)
                 weak[f"{names} are weak together (Kleibergen and Paap's F"] = joint
         mend = "SAR by maximum likelihood and NonlinearSAR need no instruments."
-        mend = mend if self.names == [LAG] else "Look for stronger ones."
+        if self.names[0] != LAG:
+            mend = "Look for stronger ones."
+        if len(weak) > 3:
+            least = min(weak.values())
+            weak = {f"{len(weak)} columns are weak (least first-stage F": least}
         return [
             WeakInstrumentWarning(
                 f"The instruments for {finding} = {f:.3g}, under {_WEAK}), so "

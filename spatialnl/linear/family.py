@@ -20,9 +20,11 @@ from spatialnl.estimation.random_effects import (
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian.choice import get_jacobian
 from spatialnl.linear.random import random_effects
+from spatialnl.linear.several import estimate_terms, solve_terms
 from spatialnl.linear.twostage import TwoStageDetails
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.results.spatial import SpatialResults
+from spatialnl.results.summary import has_several_stages
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
@@ -43,11 +45,12 @@ class LinearResults(SpatialResults):
         """The instruments' F test for Wy, or else for the last endogenous column."""
         if not isinstance(details := self.estimate.details, TwoStageDetails):
             return None
-        name = "Wy" if self.model.has_lag else self.first_stages.index[-1]
+        one_lag = self.model.has_lag and not self.model.linear_terms
+        name = "Wy" if one_lag else self.first_stages.index[-1]
         return first_stage_test(details.first_stage, name)
 
     def _facts(self) -> dict[str, object]:
-        test = None if self.model.endogenous.mask.any() else self.first_stage
+        test = None if has_several_stages(self.model) else self.first_stage
         return {"First-stage F": f"{test.statistic:.4g}"} if test else {}
 
 
@@ -57,7 +60,7 @@ class GaussianModel(SpatialModel):
 
     results_class: ClassVar[Any] = LinearResults
     details_class: ClassVar[type | None] = TwoStageDetails
-    bootstrap_rows: ClassVar[int] = 30_000
+    bootstrap_rows = 30_000
     has_lag: ClassVar[bool] = False
     durbin_by_default: ClassVar[bool] = False
 
@@ -74,6 +77,8 @@ class GaussianModel(SpatialModel):
         sample, options = self._read(endog, exog, w, shared, durbin)
         regressors = Regressors(sample, options["durbin"])
         super().__init__(sample, regressors, ["rho"] if self.has_lag else [], options)
+        if self.linear_terms:
+            self.bootstrap_rows = SpatialModel.bootstrap_rows
         if not self.param_names:
             raise InputError("The model has no parameters. Add a term to the formula.")
 
@@ -123,6 +128,8 @@ class GaussianModel(SpatialModel):
         how = Settings(**settings)
         if self.timeline:
             return estimate_dynamic(self, y, how)[0]
+        if self.linear_terms:
+            return estimate_terms(self, y, how)
         groups, dependence = self.regressors.penalties(), None
         if how.sandwich:
             find = self._likelihood_dependence if self.has_lag else self._dependence
@@ -151,7 +158,7 @@ class GaussianModel(SpatialModel):
         return predicted_effects(gls, estimate.variance_ratio, u)[0]
 
     def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
-        if self.timeline:
+        if self.timeline or self.linear_terms:
             return super()._estimate_like(first, rows)
         plain = replace(Settings.of(first.options), cov_type="nonrobust", cov_kwds=None)
         return self._estimate(self.endog, **vars(plain))
@@ -159,6 +166,9 @@ class GaussianModel(SpatialModel):
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         if self.timeline:
             return super().reestimate(y, first)
+        if self.linear_terms:
+            fit = solve_terms(self, y, Settings.of(first.options))
+            return replace(first, params=fit.to_user @ fit.found.at.params)
         if first.variance_ratio is not None:
             return self._estimate(y, logdet=Settings.of(first.options).logdet)
         likelihood = self._likelihood(y, Settings.of(first.options))

@@ -9,7 +9,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.settings import Settings, for_refits
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.estimation.concentrated import check_identified
-from spatialnl.estimation.dependence import Clusters
+from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.instruments import LAG, FirstStage, spatial_instruments
 from spatialnl.estimation.moments import Moments
 from spatialnl.exceptions import (
@@ -24,7 +24,13 @@ from spatialnl.linear.twostage import Staged, TwoStageDetails, two_stage
 from spatialnl.parts.combinations import is_spatial_hac
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_choice, check_count, unnamed
-from spatialnl.utils.linalg import columns, invert_information, r_factor, regress
+from spatialnl.utils.linalg import (
+    columns,
+    independent_columns,
+    invert_information,
+    r_factor,
+    regress,
+)
 from spatialnl.utils.types import Array, Options
 
 _METHODS = {"2SLS": "2sls", "GMM": "gmm"}
@@ -53,22 +59,50 @@ class InstrumentedModel(GaussianModel):
         )
 
     def _regressors(self, y: Array) -> Array:
+        if self.linear_terms:
+            return columns(self.exog, self.linear_terms.regressors(y))
         lag = [self.sample.w @ y] if self.has_lag else []
         return columns(self.exog, *lag)
 
+    def _lag_names(self) -> list[str]:
+        """Those of the lag's regressors."""
+        varying = self.rho_by.names[1:] if self.rho_by else []
+        return [
+            *([LAG] if self.has_lag else []),
+            *(f"{LAG}:{name}" for name in varying),
+            *(f"{LAG}_{name}" for name in self.sample.extra_weights),
+        ]
+
     def _excluded(self, y: Array, instruments: Any, gls: GLSTransform) -> Array:
-        """The outside instruments, and those for any lag."""
+        """The outside instruments, and those for any lag.
+
+        Where rho varies, Z and Z times the first stage's fit of Wy are among them.
+        """
+        excluded = self._for_constant_rho(y, instruments, gls)
+        if self.rho_by is None or not excluded.size:
+            return excluded
+        z = self.rho_by.matrix[:, 1:]
+        exogenous = columns(self.exog[:, ~self.endogenous.mask], z, excluded)
+        # What the effects absorb has no coefficient, and would only add noise.
+        kept = independent_columns(r_factor(within := gls(exogenous)))
+        fitted = exogenous[:, kept] @ regress(within[:, kept], gls(self.sample.w @ y))
+        return columns(excluded, z, z * (fitted - fitted.mean())[:, None])
+
+    def _for_constant_rho(self, y: Array, instruments: Any, gls: GLSTransform) -> Array:
         outside, weights = self.endogenous.instruments, self.sample.weights
         x = columns(self.exog[:, ~self.endogenous.mask], outside)
+        further = list(self.sample.extra_weights.values())
         assert weights is not None
         if not self.has_lag:
             return outside
         if isinstance(instruments, str):
             check_choice("instruments", instruments, ["fitted"])
-            return columns(outside, self.sample.w @ (x @ regress(gls(x), gls(y))))
+            fitted = x @ regress(gls(x), gls(y))
+            return columns(outside, *(w.matrix @ fitted for w in [weights, *further]))
         if np.ndim(instruments):
             return columns(outside, instruments)
-        lags = spatial_instruments(x, weights, check_count("instruments", instruments))
+        order = check_count("instruments", instruments)
+        lags = spatial_instruments(x, weights, order, further)
         own = self.sample.error_weights
         second = [spatial_instruments(columns(x, lags), own, 1)] if own else []
         return columns(outside, lags, *second)
@@ -79,9 +113,8 @@ class InstrumentedModel(GaussianModel):
         z, response = gls(self._regressors(y)), gls(y)
         check_identified(r_factor(z, response), self.endog_names, self.has_lag)
         names = np.array(self.param_names[: len(mask)])[mask].tolist()
-        if self.has_lag:
-            names.append(LAG)
-        marked = np.append(mask, np.ones(int(self.has_lag), bool))
+        names += self._lag_names()
+        marked = np.append(mask, np.ones(z.shape[1] - len(mask), bool))
         excluded = gls(self._excluded(y, instruments, gls))
         first = FirstStage.fit(
             z[:, ~marked], excluded, z[:, marked], names, gls.annihilator.rank
@@ -98,8 +131,7 @@ class InstrumentedModel(GaussianModel):
         dependence = self._dependence(how, gls) if how.sandwich else None
         if not self.error_name:
             assert staged is not None
-            groups = self.regressors.penalties()
-            estimate = two_stage(staged, groups, dependence, method == "2sls")
+            estimate = self._two_stage(y, staged, dependence, method == "2sls")
         elif isinstance(dependence, Clusters) and dependence.hold_neighbours(
             self.sample.w_error
         ):
@@ -120,6 +152,19 @@ class InstrumentedModel(GaussianModel):
                 'mean nothing. method="ml" keeps rho inside.'
             )
             estimate.problems.append(BoundaryWarning(message))
+        return estimate
+
+    def _two_stage(
+        self, y: Array, staged: Staged, dependence: Dependence | None, spend: bool
+    ) -> Estimate:
+        groups = self._penalties()
+        if not (groups and self.linear_terms):
+            return two_stage(staged, groups, dependence, spend)
+        centring = self.linear_terms.centring(y, self.exog, staged.gls)
+        centred = replace(staged, z=staged.z @ centring)
+        estimate = two_stage(centred, groups, dependence, spend)
+        estimate.params = centring @ estimate.params
+        estimate.cov = centring @ estimate.cov @ centring.T
         return estimate
 
     def _instability(self, estimate: Estimate) -> str | None:

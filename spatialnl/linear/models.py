@@ -29,6 +29,13 @@ class SAR(InstrumentedModel):
         Add autoregressive errors to SplineSAR, NonlinearSAR or PSARANN.
     w_error : optional
         Other weights for the errors, in the models that have spatial errors.
+    rho_by : str or list of str, optional
+        Let rho vary with these terms, such as ``"C(region)"``, ``"income"`` or
+        ``"s(x, y)"``. ``rho`` is their intercept, and the rest are ``rho:<column>``.
+        Put them in the formula too, or rho takes up their level.
+    w_extra : dict, optional
+        Further lags by name: ``{"trade": w2}`` adds ``rho_trade``. Each is matched to
+        the rows as `w` is. Both go with SAR, SDM, SAC and SplineSAR.
     panel : (str, str), optional
         The unit and the period of a long frame, as columns or index levels. `w` is
         then over the units, or a mapping from period to such weights.

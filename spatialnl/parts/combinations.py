@@ -12,6 +12,11 @@ from spatialnl.utils.arguments import check_choice
 #: The options of each choice, and how a user asks for them; "" is the default.
 CHOICES = {
     "lag": {"no lag": "", "linear": "", "spline": ""},
+    "rho": {
+        "one": "",
+        "varying": 'rho_by="region"',
+        "several W": "w_extra=w_extra",
+    },
     "trend": {
         "columns": "",
         "Durbin terms": "durbin=True",
@@ -65,7 +70,7 @@ NEEDED_EFFECTS = {
     "filled": ("auto", "unit", "time", "both"),
 }
 _EVERYWHERE = frozenset(
-    ["columns", "Durbin terms", "s()", "none", "static"]
+    ["columns", "Durbin terms", "s()", "none", "static", "one"]
     + ["normal", "case weights", "information"]
 )
 
@@ -102,23 +107,25 @@ _USUAL = f"{_FIXED}, robust, cluster"
 _DYNAMIC = f"{_USUAL}, dynamic"
 _HAC = "Conley, Driscoll-Kraay"
 _STAGED = f"{_USUAL}, endogenous, {_HAC}"
+_TERMS = "varying, several W"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
     *_rows("SAR SDM", "ml", "linear", _DYNAMIC),
-    *_rows("SAR SDM", "2sls", "linear", _STAGED),
-    *_rows("SAR SDM", "gmm", "linear", _STAGED),
+    *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, {_TERMS}"),
+    *_rows("SAR SDM", "2sls", "linear", f"{_STAGED}, {_TERMS}"),
+    *_rows("SAR SDM", "gmm", "linear", f"{_STAGED}, {_TERMS}"),
     *_rows("SLX", "ml", "no lag", f"{_USUAL}, {_HAC}"),
     *_rows("SLX", "ml", "no lag", "random, robust, cluster"),
     *_rows("SLX", "2sls", "no lag", _STAGED),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", f"{_USUAL}, {_HAC}"),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", "random"),
     *_rows("SEM SDEM", "gmm", "no lag, autoregressive", *_MOMENTS),
-    *_rows("SAC", "ml", "linear, autoregressive", _USUAL),
+    *_rows("SAC", "ml", "linear, autoregressive", f"{_USUAL}, {_TERMS}"),
     *_rows("SAC", "ml", "linear, autoregressive", "random"),
     *_rows("SAC", "gmm", "linear, autoregressive", *_MOMENTS),
     *_rows("SARMA", "ml", "linear, moving average", "robust, cluster"),
-    *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive"),
+    *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive, {_TERMS}"),
     *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),
     *_rows("SplineSAR", "ml", "linear", "random, autoregressive"),
     *_rows("SplineSAR", "ml", "linear", _DYNAMIC),

@@ -8,6 +8,7 @@ of its inverse K are those of the first term alone, and K b takes one spatial so
 each period.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,7 +96,7 @@ class DynamicLag(LagTerms):
         """That of its Wy last period; 0 if the model has none."""
         return sum(float(term.slope(self.timeline.period)) for term in self.terms[2:])
 
-    def on(self, w: Sparse) -> LagTerms:
+    def on(self, w: Sparse, further: Sequence[Sparse] = ()) -> LagTerms:
         raise InputError(
             "A dynamic fit predicts its own rows alone, since each needs the period "
             "before it. For later periods, use forecast()."

@@ -62,6 +62,28 @@ class LinearLag(FittedLag):
 
 
 @dataclass(frozen=True, eq=False)
+class VaryingLag(FittedLag):
+    """f(u)_i = rho_i u_i, with rho_i = z_i'c. `modifiers` holds a z for each row."""
+
+    modifiers: Array
+    coefficients: Array
+    index: Array
+    is_linear = True
+
+    def value(self, u: Array) -> Array:
+        return (self.slope(u) * u.T).T
+
+    def slope(self, u: Array) -> Array:
+        return self.modifiers @ self.coefficients
+
+    def value_gradient(self, u: Array) -> Array:
+        return u[:, None] * self.modifiers
+
+    def slope_gradient(self, u: Array) -> Array:
+        return self.modifiers
+
+
+@dataclass(frozen=True, eq=False)
 class SplineLag(FittedLag):
     """A cubic spline, continued by its tangents. `basis` maps to B-spline weights."""
 

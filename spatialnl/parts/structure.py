@@ -1,23 +1,26 @@
 """A fitted model, reduced to what impacts and predictions need."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from spatialnl.design.matrices import Design
+from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample
+from spatialnl.design.variables import Column, Variable
 from spatialnl.exceptions import InputError
 from spatialnl.parts.dynamics import DynamicLag
 from spatialnl.parts.gls import GLSTransform
-from spatialnl.parts.lags import FittedLag, LinearLag
+from spatialnl.parts.lags import FittedLag, LinearLag, VaryingLag
 from spatialnl.parts.process import Process
 from spatialnl.parts.stability import largest_root
 from spatialnl.parts.terms import LagTerms
-from spatialnl.parts.trends import LinearTrend
-from spatialnl.utils.types import Array
+from spatialnl.parts.trends import LinearTrend, Response
+from spatialnl.utils.types import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,8 @@ class Structure:
     #: Labels of the rows whose errors may be correlated, as a panel's are in a unit.
     groups: Array | None = None
     converged: bool = True
+    #: Z, where rho varies.
+    rho_by: Regressors | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -59,11 +64,50 @@ class Structure:
         """f, for what takes the lag as f(Wy) alone. Without a lag it is zero."""
         if not self.lag_terms.terms:
             return LinearLag()
-        if not self.lag_terms.current.is_one_term:
+        if self.rho_by or not self.lag_terms.current.is_one_term:
             raise InputError(
-                "This needs a lag of one term, f(Wy), and the fit has more."
+                "This needs a lag of one term, f(Wy), and the fit has more. See its "
+                "params, and local_rho."
             )
         return cast(FittedLag, self.lag_terms.terms[0].function)
+
+    @property
+    def designs(self) -> list[Design]:
+        """Those of g, and of a rho that varies."""
+        return self.trend.designs + ([self.rho_by.own] if self.rho_by else [])
+
+    def lag_for(
+        self, frame: pd.DataFrame | None, w: Sparse, further: Sequence[Sparse] = ()
+    ) -> LagTerms:
+        """The lag for the rows of `frame`, which have these weights."""
+        lag = self.lag_terms
+        if w is not lag.w:
+            lag = lag.on(w, further)
+        if self.rho_by is None or frame is None:
+            return lag
+        own, *others = lag.terms
+        assert isinstance(own.function, VaryingLag)
+        function = replace(own.function, modifiers=self.rho_by.evaluate(frame, None))
+        return replace(lag, terms=(replace(own, function=function), *others))
+
+    def response(self, variable: Variable) -> Response:
+        """That of g. A variable that rho varies with also adds d(rho_i) times Wy."""
+        found = self.trend.response(variable)
+        if self.rho_by is None or isinstance(variable, Column):
+            return found
+        change = self.rho_by.changes(variable)[0]
+        if not change.columns.size:
+            return found
+        index = self.lag_terms.index[change.columns]
+        gradient = change.delta * self.wy[:, None]
+        own = np.broadcast_to(found.own_gradient, (len(self.y), len(found.index)))
+        return Response(
+            np.append(found.index, index),
+            found.own + gradient @ self.trend.params[index],
+            np.hstack([own, gradient]),
+            found.lagged,
+            np.pad(found.lagged_gradient, ((0, 0), (0, len(index)))),
+        )
 
     @property
     def dynamics(self) -> DynamicLag | None:

@@ -5,6 +5,7 @@ identity for b, and NonlinearSAR has one with a spline. Impacts, predictions, si
 and the bootstrap ask only for the lag's value, its derivative and a solve.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,14 +100,16 @@ class LagTerms:
         fitted = [t.function for t in self.terms if isinstance(t.function, FittedLag)]
         return np.array([at for function in fitted for at in function.index], int)
 
-    def on(self, w: Sparse) -> "LagTerms":
-        """The same functions, for units with other weights."""
-        if any(term.operator is not self.w for term in self.terms):
+    def on(self, w: Sparse, further: Sequence[Sparse] = ()) -> "LagTerms":
+        """The same functions, for units with another of each of `operators`."""
+        if len(further) != len(self.operators) - 1:
             raise InputError(
                 "The lag has a term on other weights than W, so it cannot move to a "
                 "new w. Predict for the units of the fit."
             )
-        return LagTerms(w, "auto", tuple(replace(t, operator=w) for t in self.terms))
+        new = dict(zip(map(id, self.operators), [w, *further], strict=True))
+        terms = (replace(t, operator=new[id(t.operator)]) for t in self.terms)
+        return LagTerms(w, "auto", tuple(terms))
 
     def value(self, y: Array) -> Array:
         """The sum of f_j(A_j y)."""
@@ -132,12 +135,20 @@ class LagTerms:
         values = [term.slope(y) for term in self.terms]
         return SumDerivative(self.union, places, values, slopes)
 
+    def gain_bound(self, y: Array) -> float:
+        """A bound on the spectral radius of D: for several terms, a row sum of |D|."""
+        if self.is_one_term:
+            steepest = np.abs(self.terms[0].slope(y)).max()
+            return float(steepest * self.jacobian.spectrum.radius)
+        ones = np.ones(self.w.shape[0])
+        sizes = (np.abs(t.slope(y)) * (t.operator @ ones) for t in self.terms)
+        return float(sum(sizes, np.zeros(())).max())
+
     def gain(self, y: Array) -> float:
         """The spectral radius of D, or a bound on it that is below 1."""
         if self.is_one_term:
             return self.jacobian.gain(self.terms[0].slope(y))
-        sizes = (np.abs(t.slope(y)) * t.operator.sum(axis=1) for t in self.terms)
-        if (bound := float(sum(sizes, np.zeros(())).max())) < 1:
+        if (bound := self.gain_bound(y)) < 1:
             return bound
         return extreme_eigenvalue(self.slope_matrix(y), "LM")
 

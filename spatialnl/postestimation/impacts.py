@@ -77,7 +77,9 @@ class Impacts:
         if by == "column":
             found = variables.by_column(designs)
         else:
-            found = variables.by_variable(designs, structure.sample.frame)
+            found = variables.by_variable(structure.designs, structure.sample.frame)
+        if structure.rho_by:
+            found = [v for v in found if any(v.change(d).columns.size for d in designs)]
         regressors = structure.trend.regressors
         known = [v for v in found if regressors.identifies(v)]
         lost = [v for v in found if not any(v is other for other in known)]
@@ -93,6 +95,10 @@ class Impacts:
         if products:
             names = examples(v.name for v in products)
             self._notes[-1] += f" Their products are given by column: {names}."
+        self._moving_rho = []
+        if (rho_by := structure.rho_by) and by == "variable":
+            moving = [v for v in known if rho_by.changes(v)[0].columns.size]
+            self._moving_rho = [v.name for v in moving]
         if cause := structure.lag_terms.instability(structure.y):
             self._notes.append(
                 f"The fitted lag has no stable equilibrium: {cause}. These impacts "
@@ -106,8 +112,8 @@ class Impacts:
 
     def _responses(self, name: str) -> Delayed:
         check_choice("name", name, self.names)
-        trend = self._structure.trend
-        return [(delay, trend.response(v)) for delay, v in self._variables[name]]
+        response = self._structure.response
+        return [(delay, response(v)) for delay, v in self._variables[name]]
 
     def _statistics(self, parts: Delayed, averaged: bool) -> list[list[Array]]:
         """For each of `KINDS`, an array for each of `_COLUMNS`."""
@@ -190,6 +196,11 @@ class Impacts:
         ]
         if np.isinf(self._averages[["lower", "upper"]].to_numpy()).any():
             notes.append("An interval has no end where a unit root cannot be rejected.")
+        if self._moving_rho:
+            notes.append(
+                f"The impacts of {examples(self._moving_rho)} include the change in "
+                'rho, to first order. by="column" holds rho as it is.'
+            )
         title, more = self._timing()
         return Summary(title, tables, notes + more, self._notes)
 

@@ -163,7 +163,7 @@ def held_out(s: Structure, whole: Structure, test: Array) -> Array:
         errors = errors.at(s.process.errors.coefficient)
     frame = whole.sample.frame
     trend = s.trend.value(frame, w) + s.levels(frame, strict=False)
-    process = Process(s.lag_terms.on(w), trend, errors)
+    process = Process(s.lag_for(frame, w, whole.sample.further), trend, errors)
     return complete(process, np.where(test, np.nan, whole.y), whole.gls.root)[test]
 
 

@@ -176,7 +176,7 @@ class FormulaResults(LikelihoodModelResults):
 
         Parameters
         ----------
-        values : "resid" or Series
+        values : "resid", "local_rho" or Series
             Such as the result of ``counterfactual`` or ``predict``, or units' effects.
         ax : Axes, optional
         geometry : GeoDataFrame or GeoSeries, optional
@@ -195,8 +195,13 @@ class FormulaResults(LikelihoodModelResults):
         """
         if isinstance(values, str) and values == "resid":
             values = self.resid.rename("residual")
+        if isinstance(values, str) and values == "local_rho" and hasattr(self, values):
+            values = self.local_rho["rho"]
         if not isinstance(values, pd.Series):
-            raise InputError(f'values must be "resid" or a Series; got {values!r}.')
+            raise InputError(
+                f'values must be "resid", a lag\'s "local_rho" or a Series; got '
+                f"{values!r:.60}."
+            )
         label = str(values.name or "value")
         return maps.plot_sample(self.model.sample, values, geometry, label, ax, period)
 

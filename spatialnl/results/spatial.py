@@ -4,7 +4,7 @@ This is their public face: each method documents itself, and hands the work to a
 function of `postestimation`, `diagnostics` or `graphics`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -32,7 +32,7 @@ from spatialnl.postestimation.targets import (
 )
 from spatialnl.postestimation.uncertainty import delta_method
 from spatialnl.report.tables import Summary, Table
-from spatialnl.results import in_time, specification, summary
+from spatialnl.results import in_time, local_rho, specification, summary
 from spatialnl.results.coefficients import CoefficientResults
 from spatialnl.results.diagnosis import Diagnosis
 from spatialnl.results.least_squares import as_statsmodels, with_ols_attributes
@@ -106,6 +106,29 @@ class SpatialResults(CoefficientResults):
         """The range of rho that W's spectrum allows."""
         spectrum = self.structure.process.jacobian.spectrum
         return spectrum.lower_bound, spectrum.upper_bound
+
+    @property
+    def local_rho(self) -> pd.DataFrame:
+        """Each row's ``rho``, with ``std_err``, and ``lower`` and ``upper`` at 95%.
+
+        It is the slope on Wy, so under a nonlinear lag it is f'. To map it, call
+        ``plot_map("local_rho")``.
+        """
+        return local_rho.local_rho(self)
+
+    def constant_rho_test(self) -> HypothesisTest:
+        """Wald's test that all the terms of ``rho_by`` are zero.
+
+        It uses the fit's `cov_type`. An ``s()`` term counts with the degrees of freedom
+        that smoothing left it.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CRIME ~ INC + CP", *columbus, rho_by="CP").fit()
+        >>> res.constant_rho_test().df
+        1.0
+        """
+        return local_rho.constant_rho_test(self)
 
     def summary(
         self,
@@ -364,6 +387,7 @@ class SpatialResults(CoefficientResults):
         kind: str = "reduced",
         *,
         w_error: WeightsLike = None,
+        w_extra: Mapping[str, WeightsLike] | None = None,
         align: Align = None,
         transform: bool = True,
     ) -> pd.Series:
@@ -382,8 +406,8 @@ class SpatialResults(CoefficientResults):
             neighbours' observed y; or the best prediction of new units among the
             observed ones. For "blup", `exog` holds either the new units alone
             (last in `w`, if it has no ids) or all of them.
-        w_error : optional
-            New weights for the errors, if the fit had its own.
+        w_error, w_extra : optional
+            New weights for the errors, and for further lags, if the fit had any.
         align : str, optional
             How to match `w` to `exog`, as for the models.
         transform : bool
@@ -400,7 +424,9 @@ class SpatialResults(CoefficientResults):
         True
         """
         s = self.structure
-        target = read_target(s, exog, w, kind, w_error, align, transform)
+        target = read_target(
+            s, exog, w, kind, w_error, align, transform, w_extra=w_extra
+        )
         return pd.Series(prediction.predict(s, target), target.index, name=kind)
 
     def get_prediction(
@@ -410,6 +436,7 @@ class SpatialResults(CoefficientResults):
         kind: str = "reduced",
         *,
         w_error: WeightsLike = None,
+        w_extra: Mapping[str, WeightsLike] | None = None,
         align: Align = None,
         transform: bool = True,
         weights: Values = None,
@@ -431,7 +458,9 @@ class SpatialResults(CoefficientResults):
         (49, 6)
         """
         s = self.structure
-        target = read_target(s, exog, w, kind, w_error, align, transform, noisy=True)
+        target = read_target(
+            s, exog, w, kind, w_error, align, transform, noisy=True, w_extra=w_extra
+        )
         if weights is not None:
             target = with_case_weights(s, target, weights)
         mean, variance = delta_method(self, prediction.nearby(s, target))

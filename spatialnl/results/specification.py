@@ -16,7 +16,7 @@ from spatialnl.utils.types import Seed
 
 def require_lag(results: Any, what: str) -> Structure:
     """The structure of a fit that has a lag, for the method `what`."""
-    if not results.structure.lag.index.size:
+    if not results.structure.lag_terms.terms:
         raise InputError(
             f"{type(results.model).__name__} has no lag of y, so {what} does not "
             "apply. Fit SAR, SDM or another model with a lag."

@@ -12,12 +12,14 @@ from spatialnl.design.cautions import response_note
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
 from spatialnl.results.in_time import multiplier_table, stability_facts
+from spatialnl.results.local_rho import rho_notes, rho_table
 from spatialnl.results.specification import leftover_notes, serial_notes
 from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
 
 #: A spline term with more columns than this is shown by its test alone.
 _LONG_BASIS = 6
+_MOST_STAGES = 10
 _KINDS = {"unit": "unit", "time": "time", "both": "unit, time", "random": "random"}
 
 
@@ -46,6 +48,7 @@ def notes(results: Any) -> list[str]:
     """What the reader should know of the data, W and the method."""
     sample = results.model.sample
     weights = {"W": sample.weights, "W for the errors": sample.error_weights}
+    weights |= {f"W for rho_{name}": w for name, w in sample.extra_weights.items()}
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
     if sample.dropped:
         found.append(sample.dropped)
@@ -113,6 +116,8 @@ def summarize(
     ).assign(lower=ends[0], upper=ends[1])
     table.index = _names(results, xname)
     tables = [head(results, facts, yname), *results._leading_tables(alpha)]
+    if rho_by := results.model.rho_by:
+        tables.append(rho_table(results, alpha))
     if results.structure.dynamics:
         tables.append(multiplier_table(results.structure, alpha))
     regressors, remarks = results.model.regressors, notes(results)
@@ -132,12 +137,16 @@ def summarize(
     smooths = terms[np.concatenate([[], *regressors.penalties()]).astype(int)]
     long = terms.isin(smooths) | (terms.isin(splines) & (widths > _LONG_BASIS))
     hidden = [*np.flatnonzero(long), *results._basis_params()]
+    if rho_by:
+        smooth = [rho_by.terms[group[0]] for group in rho_by.penalties()]
+        hidden += list(len(terms) + np.flatnonzero(np.isin(rho_by.terms, smooth)))
     if hidden and not basis:
         table = table.drop(table.index[hidden])
         remarks.append(
             f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
         )
     tables.append(results._coefficient_table(table, alpha))
+    remarks += rho_notes(results)
     remarks += [*leftover_notes(results), *serial_notes(results), version_note(results)]
     title = title or f"{type(results.model).__name__} Regression Results"
     if slim:
@@ -224,9 +233,14 @@ def layout_facts(results: Any) -> dict[str, object]:
     return facts
 
 
+def has_several_stages(model: Any) -> bool:
+    """Whether a fit by instruments has a first stage for more than Wy."""
+    return bool(model.endogenous.mask.any() or model.linear_terms)
+
+
 def instrument_report(results: Any) -> tuple[list[Table], list[str]]:
     """For the summary of a fit with endogenous columns."""
-    if not results.model.endogenous.mask.any() or results._instruments is None:
+    if not has_several_stages(results.model) or results._instruments is None:
         return [], []
     table = results.first_stages
     rows = [
@@ -239,9 +253,13 @@ def instrument_report(results: Any) -> tuple[list[Table], list[str]]:
         ]
         for name, r in table.iterrows()
     ]
-    notes = [
-        f"Endogenous, with its instruments: {results.model.sample.layout.endogenous}."
-    ]
+    notes = []
+    if endogenous := results.model.sample.layout.endogenous:
+        notes.append(f"Endogenous, with its instruments: {endogenous}.")
+    if len(rows) > _MOST_STAGES:
+        weakest = np.sort(np.argsort(table.conditional.to_numpy())[:_MOST_STAGES])
+        notes.append(f"The weakest of {len(rows)} first stages are shown.")
+        rows = [rows[i] for i in weakest]
     if len(table) > 1 and not np.isnan((test := results.kleibergen_paap_test()).pvalue):
         notes.append(f"{test.name} of their strength: F = {test.statistic:.4g}.")
     if results._instruments.moments.size:

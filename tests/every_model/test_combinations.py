@@ -15,8 +15,9 @@ from combos import (
     combination_data,
     covering,
     data_for,
+    extra_for,
+    few_at_a_time,
     fit,
-    requests,
     w_for,
 )
 from helpers import lattice
@@ -84,10 +85,8 @@ def test_listed_combination_fits(row, wanted):
 def test_other_combinations_name_the_nearest_that_works(model):
     own, advice = combinations.rows_of(model), {}
     methods = [None] if own[0].method is None else ["ml", "2sls", "gmm", "mcmc"]
-    for method, wanted in itertools.product(methods, requests()):
-        if len(wanted) > 2 or any(
-            r.method == method and wanted <= r.options for r in own
-        ):
+    for method, wanted in itertools.product(methods, few_at_a_time()):
+        if any(r.method == method and wanted <= r.options for r in own):
             continue
         with pytest.raises(snl.CombinationError) as caught:
             fit(model, method, wanted)
@@ -97,7 +96,7 @@ def test_other_combinations_name_the_nearest_that_works(model):
         assert (name, how) in [(row.model, row.method) for row in TABLE]
         advice[str(caught.value).splitlines()[-1]] = name, wanted
     for call, (name, wanted) in advice.items():
-        res = follow(call, data_for(wanted), w_for(wanted))
+        res = follow(call, data_for(wanted), w_for(wanted), w_extra=extra_for(wanted))
         assert type(res.model).__name__ == name
 
 

@@ -23,6 +23,7 @@ from combos import (
     covering,
     data_for,
     model_arguments,
+    unrelated,
 )
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -80,8 +81,9 @@ class Spelling:
             return data
         return data.sample(frac=1, random_state=self.shuffle)
 
-    def w(self, wanted=frozenset()):
+    def w(self, wanted=frozenset(), other=False):
         w = LONG_W if wanted & IN_TIME else W
+        w = unrelated(w.shape[0]) if other else w
         ids = IDS[self.ids](np.arange(w.shape[0])).tolist()
         return libpysal.graph.Graph.from_sparse(w, ids)
 
@@ -90,6 +92,8 @@ class Spelling:
         options |= {"method": row.method} if row.method else {}
         options |= {"starts": 2} if row.model == "PSARANN" else {}
         arguments = POOLED | model_arguments(row.model, wanted)
+        if "several W" in wanted:
+            arguments["w_extra"] = {"other": self.w(wanted, other=True)}
         formula = "y ~ x1 + " + ("s(x2, k=6)" if "s()" in wanted else "x2")
         kind, data, w = getattr(snl, row.model), self.data(wanted), self.w(wanted)
         return kind.from_formula(formula, data, w, **arguments).fit(**options)
@@ -130,7 +134,7 @@ def in_plain_units(res, spelling):
     impacts = res.impacts().summary_frame()
     units = np.repeat([y / {"x1": x1, "x2": x2}[n] for n in res.impacts().names], 3)
     spatial = res.params.index.intersection(
-        ["x1", "W_x1", "rho", "tau", "eta", "lambda", "theta"]
+        ["x1", "W_x1", "rho", "rho_other", "tau", "eta", "lambda", "theta"]
     )
     found = {
         "impacts": impacts[["estimate", "std_err", "lower", "upper"]].T / units,
@@ -141,7 +145,7 @@ def in_plain_units(res, spelling):
         "prediction": res.get_prediction().summary_frame().sort_index() / y,
         "fit": [res.pseudo_rsquared, res.df_resid, res.df_resid_inference],
     }
-    if res.structure.lag.index.size:
+    if res.structure.lag_terms.terms:
         found["V"] = res.v_test(reps=1).statistic
         found["score"] = res.linearity_test(reps=1).statistic
     if hasattr(res, "first_stages"):

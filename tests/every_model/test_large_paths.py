@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from combos import DISTINCT, covering, fit
+from combos import DISTINCT, IN_TIME, covering, fit
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
@@ -50,7 +50,10 @@ def _leave_no_back_end():
     ("lowered", "share"), [(EXACT, 1e-3), (PROBED, 0.05)], ids=["exact", "probed"]
 )
 def test_fits_agree_to_a_share_of_a_standard_error(monkeypatch, row, lowered, share):
-    requests = [wanted - {"neurons"} for wanted in list(covering(row))[:3]]
+    short = [wanted for wanted in covering(row) if not wanted & IN_TIME]
+    # Few clusters would take thousands of probes, each with a sweep by iteration.
+    long = [one - {"robust", "cluster"} for one in covering(row) if one & IN_TIME]
+    requests = [wanted - {"neurons"} for wanted in short[:3] + long[-1:]]
 
     def fits():
         return [fit(row.model, row.method, r) for r in requests]

@@ -9,12 +9,13 @@ import pandas as pd
 
 from spatialnl.design.frames import missing_cells
 from spatialnl.design.newdata import clean_new
-from spatialnl.design.sample import row_labels
+from spatialnl.design.sample import extra_label, row_labels
 from spatialnl.exceptions import InputError
 from spatialnl.inputs.ids import comparable, counts_from
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation.targets.target import (
     ALL,
+    OtherWeights,
     Target,
     compare_scales,
     needed_columns,
@@ -22,7 +23,7 @@ from spatialnl.postestimation.targets.target import (
     same_units,
     uses_lag,
 )
-from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
+from spatialnl.utils.types import Align, Array, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights, match_weights
@@ -34,7 +35,7 @@ class _NewWeights:
     """Weights given to ``predict``, and how to match them."""
 
     links: Links
-    w_error: WeightsLike
+    others: OtherWeights
     align: Hashable
     seen: Seen
 
@@ -45,7 +46,7 @@ def in_cross_section(
     labelled: bool,
     w: WeightsLike,
     kind: str,
-    w_error: WeightsLike,
+    others: OtherWeights,
     align: Align,
     noisy: bool,
 ) -> Target:
@@ -65,17 +66,17 @@ def in_cross_section(
         return same_units(s, kind, data, labelled)
     seen, units = _seen(s, exog is not None, labelled), data
     new = _NewWeights(
-        read_weights(w), w_error, _alignment(s, data, labelled, align), seen
+        read_weights(w), others, _alignment(s, data, labelled, align), seen
     )
     if kind == "blup":
         return _blup(s, data, labelled, new)
     if exog is None and align is None:
         units, new = _with_fitted_ids(s, data, new)
-    place = _elsewhere(s, units, new, noisy or kind == "signal")
+    target = _elsewhere(s, kind, units, new, noisy or kind == "signal")
     y = s.y if exog is None else None
     if kind == "signal" and y is None:
         y = response_of(s, data, np.arange(len(data)))
-    return Target(kind, data.index, ALL, *place, y)
+    return replace(target, index=data.index, y=y)
 
 
 def _is_original(s: Structure, data: pd.DataFrame, names: list[Any]) -> bool:
@@ -121,8 +122,8 @@ def _with_fitted_ids(
 
 
 def _elsewhere(
-    s: Structure, data: pd.DataFrame, new: _NewWeights, noisy: bool
-) -> tuple[pd.DataFrame, Sparse, Sparse | None]:
+    s: Structure, kind: str, data: pd.DataFrame, new: _NewWeights, noisy: bool
+) -> Target:
     """The data and weights of other units; and if `noisy`, those of their errors."""
 
     def matched(w: WeightsLike, old: Weights | None, name: str) -> Any:
@@ -140,8 +141,17 @@ def _elsewhere(
     matrix, second = matched(new.links, s.sample.weights, "w"), None
     if noisy and s.process.errors:
         own = s.sample.error_weights
-        second = matrix if own is None else matched(new.w_error, own, "w_error")
-    return clean_new(s.sample, data, needed_columns(s, data)), matrix, second
+        second = matrix if own is None else matched(new.others.w_error, own, "w_error")
+    further = []
+    for name, old in s.sample.extra_weights.items():
+        if name not in new.others.w_extra:
+            raise InputError(
+                f"The fit has a lag on {extra_label(name)}, so a new w needs a new one "
+                f"of those too. Pass w_extra={{{name!r}: ...}}."
+            )
+        further.append(matched(new.others.w_extra[name], old, extra_label(name)))
+    frame = clean_new(s.sample, data, needed_columns(s, data))
+    return Target(kind, data.index, ALL, frame, matrix, second, further=tuple(further))
 
 
 def _blup(
@@ -165,8 +175,8 @@ def _blup(
             f"w has {size} units, the fit has {n} and exog has {len(data)}. It must "
             "cover both, with exog holding either the new units or all of them."
         )
-    place = _elsewhere(s, everything, weights, noisy=True)
-    return Target("blup", data.index, slice(-len(data), None), *place, y)
+    target = _elsewhere(s, "blup", everything, weights, noisy=True)
+    return replace(target, index=data.index, rows=slice(-len(data), None), y=y)
 
 
 def _joint_labels(

@@ -1,14 +1,18 @@
 """Other rows of a panel, which are known by their unit and period."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from spatialnl.design.newdata import clean_new
 from spatialnl.design.newpanel import new_cells, places_in_fit, weights_for
+from spatialnl.design.sample import extra_label
 from spatialnl.exceptions import InputError
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation.targets.target import (
     ALL,
+    OtherWeights,
     Target,
     compare_scales,
     needed_columns,
@@ -26,7 +30,7 @@ def in_panel(
     labelled: bool,
     w: WeightsLike,
     kind: str,
-    w_error: WeightsLike,
+    others: OtherWeights,
     align: Align,
     noisy: bool,
 ) -> Target:
@@ -53,10 +57,16 @@ def in_panel(
     compare_scales(sample.weights, weights, "w")
     second = weights.matrix if s.process.errors else None
     if sample.error_weights and (noisy or y is not None):
-        own = sample.error_weights
+        own, w_error = sample.error_weights, others.w_error
         second = weights_for(sample, everything, w_error, own, align, "w_error").matrix
+    further = []
+    for name, own in sample.extra_weights.items():
+        given, label = others.w_extra.get(name), extra_label(name)
+        further.append(new := weights_for(sample, everything, given, own, align, label))
+        compare_scales(own, new, label)
     frame = clean_new(sample, everything, names)
-    return Target(kind, data.index, rows, frame, weights.matrix, second, y)
+    target = Target(kind, data.index, rows, frame, weights.matrix, second, y)
+    return replace(target, further=tuple(new.matrix for new in further))
 
 
 def _with_observed(s: Structure, data: pd.DataFrame) -> tuple[pd.DataFrame, Array]:

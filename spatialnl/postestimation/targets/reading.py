@@ -1,6 +1,7 @@
 """From the arguments of ``predict`` and ``counterfactual`` to a `Target`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from spatialnl.design.newdata import (
     design_columns,
     read_new,
 )
+from spatialnl.design.rho_by import read_extra
 from spatialnl.exceptions import (
     DroppedWarning,
     InputError,
@@ -26,7 +28,13 @@ from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import LinearTrend
 from spatialnl.postestimation.targets.cross_section import in_cross_section
 from spatialnl.postestimation.targets.panel import in_panel
-from spatialnl.postestimation.targets.target import ALL, Target, same_units, uses_lag
+from spatialnl.postestimation.targets.target import (
+    ALL,
+    OtherWeights,
+    Target,
+    same_units,
+    uses_lag,
+)
 from spatialnl.utils.arguments import check_choice, examples
 from spatialnl.utils.types import Align, FrameLike, Values, WeightsLike
 
@@ -42,19 +50,21 @@ def read_target(
     align: Align,
     transform: bool = True,
     noisy: bool = False,
+    w_extra: Any = None,
 ) -> Target:
     """From the arguments of ``results.predict``. `noisy` is for intervals."""
     check_choice("kind", kind, _KINDS)
     check_choice("transform", transform, [True, False])
     if not (transform or exog is None or s.sample.from_arrays):
         return _with_layout(s, _design(s, exog, w, kind))
+    others = OtherWeights(w_error, _read_extra(s, w_extra, w))
     data, labelled = None, True
     if exog is not None:
         data, labelled = _read(s, exog)
     if s.sample.layout.panel and (data is not None or w is not None):
-        target = in_panel(s, data, labelled, w, kind, w_error, align, noisy)
+        target = in_panel(s, data, labelled, w, kind, others, align, noisy)
     else:
-        target = in_cross_section(s, data, labelled, w, kind, w_error, align, noisy)
+        target = in_cross_section(s, data, labelled, w, kind, others, align, noisy)
     return _with_layout(s, target)
 
 
@@ -63,8 +73,20 @@ def read_changed(s: Structure, new_data: FrameLike) -> Target:
     return _with_layout(s, same_units(s, "reduced", *_read(s, new_data)))
 
 
+def _read_extra(s: Structure, w_extra: Any, w: WeightsLike) -> dict[str, Any]:
+    extra = read_extra(w_extra)
+    if unknown := [name for name in extra if name not in s.sample.extra_weights]:
+        raise InputError(
+            f"The fit has no W named {examples(unknown)}. Its w_extra had "
+            f"{examples(s.sample.extra_weights) or 'none'}."
+        )
+    if extra and w is None:
+        raise InputError("New weights in w_extra need w= too, even if it is the same.")
+    return extra
+
+
 def _read(s: Structure, exog: Values) -> tuple[pd.DataFrame, bool]:
-    data, labelled = read_new(s.sample, exog, columns_used(s.trend.designs))
+    data, labelled = read_new(s.sample, exog, columns_used(s.designs))
     return completed(s.sample, lift_levels(data, s.sample.layout.columns)), labelled
 
 

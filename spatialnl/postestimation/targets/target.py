@@ -1,5 +1,6 @@
 """Units to predict, and the helpers that every way of naming them shares."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from spatialnl.exceptions import (
 )
 from spatialnl.parts.process import Process
 from spatialnl.parts.structure import Structure
-from spatialnl.utils.types import Array, Sparse
+from spatialnl.utils.types import Array, Sparse, WeightsLike
 from spatialnl.weights.matched import Weights
 
 ALL = slice(None)
@@ -44,6 +45,8 @@ class Target:
     levels: Sparse | None = None
     #: The square roots of the units' case weights.
     root: Array | None = None
+    #: The units' further weights, unless `w` is the fit's.
+    further: tuple[Sparse, ...] = ()
 
     def trend(self, s: Structure) -> Array:
         """g and any effects for these units."""
@@ -57,12 +60,22 @@ class Target:
 
     def process(self, s: Structure) -> Process:
         """The fitted process on these units."""
+        frame = self.values if isinstance(self.values, pd.DataFrame) else None
+        lag = s.lag_for(frame, self.w, self.further)
         if self.w is s.process.w and self.w_error is None:
-            return replace(s.process, trend=self.trend(s))
+            return Process(lag, self.trend(s), s.process.errors)
         errors = None
         if s.process.errors and self.w_error is not None:
             errors = replace(s.process.errors, w=self.w_error, backend="auto")
-        return Process(s.lag_terms.on(self.w), self.trend(s), errors)
+        return Process(lag, self.trend(s), errors)
+
+
+@dataclass(frozen=True)
+class OtherWeights:
+    """Those given to ``predict`` beside w."""
+
+    w_error: WeightsLike
+    w_extra: Mapping[str, WeightsLike]
 
 
 def uses_lag(s: Structure, kind: str) -> bool:
@@ -70,9 +83,9 @@ def uses_lag(s: Structure, kind: str) -> bool:
 
 
 def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:
-    """The columns for g and the effects, and the case weights if `data` has them."""
+    """The columns for g, rho and the effects, and any case weights in `data`."""
     layout = s.sample.layout
-    names = [*columns_used(s.trend.designs), *(c for g in layout.categories for c in g)]
+    names = [*columns_used(s.designs), *(c for g in layout.categories for c in g)]
     names += [name for _, name in layout.slopes]
     if s.sample.history:
         names += layout.panel or ()

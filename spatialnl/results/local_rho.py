@@ -1,0 +1,91 @@
+"""Each row's rho, and the test that they are all the same."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
+from spatialnl.diagnostics.terms import term_test
+from spatialnl.exceptions import InputError
+from spatialnl.report.tables import Table
+from spatialnl.utils.linalg import row_variances
+from spatialnl.utils.types import Array
+
+#: With at most this many values of rho, the summary lists them all.
+_MOST_LISTED = 12
+
+
+def local_rho(results: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """See ``results.local_rho``."""
+    s = results.structure
+    if not s.lag_terms.terms:
+        raise AttributeError(
+            f"{type(results.model).__name__} has no lag, and so no rho."
+        )
+    term, ones = s.lag_terms.terms[0], np.ones(len(s.y))
+    at = term.function.index
+    rho = term.slope(s.y) * ones
+    std_err = np.sqrt(row_variances(term.basis_slopes(s.y), s.cov[np.ix_(at, at)]))
+    half = results._half_width(alpha, std_err)
+    columns = {"rho": rho, "std_err": std_err * ones}
+    return pd.DataFrame(columns | {"lower": rho - half, "upper": rho + half}, s.index)
+
+
+def constant_rho_test(results: Any) -> HypothesisTest:
+    """See ``results.constant_rho_test``."""
+    if (design := results.model.rho_by) is None:
+        raise InputError(
+            'This fit has one rho. Refit with rho_by="C(region)" or other terms; or '
+            "call diagnose(), which tries a surface."
+        )
+    estimate, z = results.estimate, design.matrix[:, 1:]
+    at = results.model.exog.shape[1] + 1 + np.arange(z.shape[1])
+    spent = estimate.smoothing.test_df[at].sum() if estimate.smoothing else len(at)
+    cov = estimate.cov[np.ix_(at, at)]
+    df, statistic, _ = term_test(z - z.mean(axis=0), estimate.params[at], cov, spent)
+    name, null = "The Wald test", "a constant rho"
+    if not results.use_t:
+        return chi_square_test(name, null, "chi2", statistic, df)
+    pvalue = float(stats.f.sf(statistic / df, df, results.df_resid_inference))
+    return HypothesisTest(name, null, "F", statistic / df, pvalue, "F test", df)
+
+
+def rho_table(results: Any, alpha: float) -> Table:
+    """For the summary: each value of rho if there are few, and else percentiles."""
+    design, found = results.model.rho_by, local_rho(results, alpha)
+    variables = list(dict.fromkeys(v for f in design.own.factors for v in f.variables))
+    frame = results.model.sample.frame[variables].reset_index(drop=True)
+    distinct = frame.drop_duplicates()
+    if len(distinct) <= _MOST_LISTED:
+        distinct = distinct.sort_values(variables)
+        rows: Array = distinct.index.to_numpy()
+        labels = [", ".join(map(str, row)) for row in distinct.itertuples(index=False)]
+        title = f"rho by {', '.join(map(str, variables))}"
+    else:
+        percents = np.array([0, 5, 25, 50, 75, 95, 100])
+        rows = np.argsort(found.rho.to_numpy())[percents * (len(found) - 1) // 100]
+        labels = ["least", *(f"{p}th percentile" for p in percents[1:-1]), "greatest"]
+        title = "rho over the rows"
+    names = ["rho", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table.of_frame(
+        found.iloc[rows].set_axis(labels).set_axis(names, axis=1), title
+    )
+
+
+def rho_notes(results: Any) -> list[str]:
+    """The summary's test, and a word on any rho beyond the usual bound."""
+    if results.model.rho_by is None:
+        return []
+    test, s = constant_rho_test(results), results.structure
+    figures = f"{test.symbol} = {test.statistic:.4g}, df = {test.df:.0f}"
+    notes = [f"Test of a constant rho: {figures}, p = {test.pvalue:.3g}."]
+    bound = s.process.jacobian.spectrum.upper_bound
+    beyond = np.sum(np.abs(s.lag_terms.terms[0].slope(s.y)) >= bound)
+    if beyond and not s.lag_terms.instability(s.y):
+        notes.append(
+            f"In {beyond:,} rows rho is beyond {bound:.3g} in size. The lag as a whole "
+            "is stable, since their neighbours' rho is smaller."
+        )
+    return notes
