@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.sparse import csgraph
 
 from spatialnl.base.formula_model import FormulaModel
+from spatialnl.comparison.scales import OTHER_ROWS, Response, original_scale
+from spatialnl.comparison.smearing import errors_in_y
 from spatialnl.comparison.table import headings
 from spatialnl.design.sweep import indicators
 from spatialnl.diagnostics.ols import is_ols
@@ -33,12 +35,18 @@ def cross_validate(
 
     It needs no likelihood, so it is the one footing on which all fits compare.
 
+    Fits of one response are scored on its scale. Where the formulas transform it in
+    different ways, as ``y`` and ``np.log(y)`` do, all are scored on the scale of y
+    itself, and predictions are carried back by Duan's smearing with the other folds'
+    errors. Responses made of several columns, such as ``I(y / pop)`` and
+    ``np.log(y / pop)``, are scored on the first fit's scale.
+
     Parameters
     ----------
     *results
-        Our results or statsmodels' OLS, fitted to one response on the same rows.
-        Where time lags cost some fits their first periods, the rows that all have
-        count.
+        Our results or statsmodels' OLS, fitted on the same rows to one response, or to
+        strictly monotone transformations of it. Where time lags cost some fits their
+        first periods, the rows that all have count.
     folds : int or array_like
         How many; or a label for each row of the fits.
     seed : int or Generator, optional
@@ -56,25 +64,31 @@ def cross_validate(
     DataFrame
         A row for each fit: ``rmse`` with its ``std_err``; ``relative``, that over the
         first fit's, with its paired ``relative_std_err``; and ``warned``, the number of
-        refits that had a warning.
+        refits that had a warning. ``attrs["scale"]`` names what the errors are in.
 
     Examples
     --------
     >>> sem = snl.SEM.from_formula("CRIME ~ INC + HOVAL", *columbus).fit()
     >>> list(snl.cross_validate(sar, sem))
     ['rmse', 'std_err', 'relative', 'relative_std_err', 'warned']
+    >>> logged = snl.SAR.from_formula("np.log(CRIME) ~ INC + HOVAL", *columbus).fit()
+    >>> snl.cross_validate(logged, sar).attrs["scale"]
+    'CRIME'
     """
     _check_fits(results)
     shortest = min(results, key=lambda fit: len(fit.model.endog))
     n = len(shortest.model.endog)
     places = [_places(shortest, fit) for fit in results]
+    shared = _shared_rows(results, places)
+    own_rows = [at[shared] for at in places]
+    scale = _common_scale(results, own_rows)
     whole = [f for f in results if not is_ols(f) and len(f.model.endog) == n]
     labels = _assign(folds, n, spatial, whole, seed)
-    tests = [labels == fold for fold in range(labels.max() + 1)]
+    tests = [(labels == fold) & shared for fold in range(labels.max() + 1)]
     for fit, at in zip(results, places, strict=True):
         if not is_ols(fit):
             tests = [
-                _predictable(_own(test, at, fit), fit)[at] & (at >= 0) for test in tests
+                _predictable(_own(test, at, fit), fit)[at] & shared for test in tests
             ]
     tests = [test for test in tests if test.any()]
     if len(tests) < 2:
@@ -85,12 +99,16 @@ def cross_validate(
         for test in tests
     ]
     done = parallel_map(_Fold.run, tasks, n_jobs, "cross-validation")
-    squares = np.concatenate([errors**2 for errors, _ in done]).reshape(
-        len(results), -1
-    )
+    errors = np.concatenate([errors for errors, _ in done]).reshape(len(results), -1)
+    fold = np.repeat(np.arange(len(tests)), [test.sum() for test in tests])
+    if scale:
+        held = np.concatenate([np.flatnonzero(test[shared]) for test in tests])
+        for j, (fit, rows) in enumerate(zip(results, own_rows, strict=True)):
+            z, spread = np.asarray(fit.model.endog, float)[rows], _spread(fit)[rows]
+            errors[j] = errors_in_y(z, scale.values, spread, held, fold, errors[j])
+    squares = errors**2
     rmse = np.sqrt(squares.mean(axis=1))
     shares = squares / squares.mean(axis=1, keepdims=True) / 2
-    fold = np.repeat(np.arange(len(tests)), [test.sum() for test in tests])
     regions = fold if spatial or np.ndim(folds) else None
     table = {
         "rmse": rmse,
@@ -99,7 +117,9 @@ def cross_validate(
         "relative_std_err": rmse / rmse[0] * _std_err(shares - shares[0], regions),
         "warned": np.reshape([warned for _, warned in done], (len(results), -1)).sum(1),
     }
-    return pd.DataFrame(table, headings(results, names))
+    frame = pd.DataFrame(table, headings(results, names))
+    frame.attrs["scale"] = scale.name if scale else str(results[0].model.endog_names)
+    return frame
 
 
 def _check_fits(results: Sequence[Any]) -> None:
@@ -115,18 +135,45 @@ def _places(shortest: Any, fit: Any) -> Array:
     y, other = shortest.model.endog, fit.model.endog
     if np.array_equal(y, other):
         return np.arange(len(y))
-    if not (is_ols(shortest) or is_ols(fit)):
-        first, second = shortest.model.sample, fit.model.sample
-        timed = first.history or second.history
-        if timed and first.labels_given.equals(second.labels_given):
-            at = pd.Index(second.kept).get_indexer(first.kept)
-            both = (at >= 0) & first.counted & second.counted[at]
-            if both.any() and np.array_equal(y[both], other[at[both]]):
+    ours = [f.model.sample for f in (shortest, fit) if not is_ols(f)]
+    timed = any(sample.history for sample in ours)
+    if timed and len(ours) == 2 and ours[0].labels_given.equals(ours[1].labels_given):
+        return pd.Index(ours[1].kept).get_indexer(ours[0].kept)
+    if len(y) == len(other):
+        return np.arange(len(y))
+    if timed and len(ours) == 1:
+        wanted, labels = (f.model.data.row_labels for f in (shortest, fit))
+        if wanted is not None and labels is not None and labels.is_unique:
+            at = labels.get_indexer(wanted)
+            if np.all(np.diff(at[at >= 0]) > 0):
                 return at
-    raise InputError(
-        "The fits differ in their response, rows or row order, so their errors do "
-        "not compare. Fit them to one frame, with incomplete rows dropped first."
-    )
+    raise InputError(OTHER_ROWS)
+
+
+def _shared_rows(results: Sequence[Any], places: list[Array]) -> Array:
+    """Which rows of the shortest fit have an equation in all."""
+    shared = np.all([at >= 0 for at in places], axis=0)
+    for fit, at in zip(results, places, strict=True):
+        if not is_ols(fit):
+            shared &= fit.model.sample.counted[at]
+    if not shared.any():
+        raise InputError(OTHER_ROWS)
+    return shared
+
+
+def _common_scale(results: Sequence[Any], rows: list[Array]) -> Response | None:
+    """What to carry the predictions back to, or None if the responses are the same."""
+    pairs = list(zip(results, rows, strict=True))
+    first, *others = (fit.model.endog[at] for fit, at in pairs)
+    if all(np.array_equal(first, other) for other in others):
+        return None
+    return original_scale([Response.of(fit, at) for fit, at in pairs])
+
+
+def _spread(fit: Any) -> Array:
+    """The relative size of each row's error, by any case weights."""
+    root = None if is_ols(fit) else fit.model.sample.root
+    return np.ones(len(fit.model.endog)) if root is None else 1 / root
 
 
 def _own(test: Array, places: Array, fit: Any) -> Array:
