@@ -1,26 +1,51 @@
-"""Hausman's test between fixed and random effects."""
+"""Hausman's tests: the entry to both, and that between fixed and random effects."""
 
 from typing import Any
 
 import numpy as np
 
 from spatialnl.base.settings import Settings
+from spatialnl.comparison.agreement import agreement_test, is_instrumented
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
+from spatialnl.utils.arguments import check_count
+from spatialnl.utils.types import Seed
 
 
-def hausman_test(fixed: Any, random: Any) -> HypothesisTest:
-    """Hausman's test that the units' effects are unrelated to the regressors.
+def hausman_test(
+    fixed: Any,
+    random: Any,
+    *,
+    reps: int = 99,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+) -> HypothesisTest:
+    """Hausman's test that an efficient fit agrees with one that assumes less.
 
-    A small p-value says that the random-effects fit is biased. It compares the
+    For fixed against random effects, a small p-value says that the units' effects are
+    related to the regressors, so that the random-effects fit is biased. It compares the
     coefficients that both fits have, with both covariances at one error variance, in
     the directions in which fixed effects are the less precise.
+
+    For a likelihood against instruments, a small p-value says that the likelihood's lag
+    is biased, as by errors that neighbours share, or else that both are. It compares
+    the coefficients of a linear lag, jointly if there are several, and is robust or
+    clustered if either fit is. For NonlinearSAR against YatchewSAR it compares the mean
+    slope of f over the rows, by a wild bootstrap from the likelihood's fit. The test's
+    ``estimate`` is the likelihood's value less the instruments'.
 
     Parameters
     ----------
     fixed, random : results
-        One model on the same rows, with ``effects="unit"`` or ``"both"``, and with
-        ``effects="random"``. Either order will do.
+        One model on the same rows, in either order: with ``effects="unit"`` or
+        ``"both"``, and with ``effects="random"``; or by ``"ml"``, and by ``"2sls"`` or
+        ``"gmm"``; or as NonlinearSAR and as YatchewSAR.
+    reps : int
+        The draws of that bootstrap, each of which refits both models.
+    seed : int or Generator, optional
+        For those draws.
+    n_jobs : int, optional
+        Workers, as in joblib. The answer does not depend on it.
 
     Examples
     --------
@@ -30,8 +55,24 @@ def hausman_test(fixed: Any, random: Any) -> HypothesisTest:
     ...         for effects in ("unit", "random")]
     >>> snl.hausman_test(*fits).pvalue < 0.05
     True
+    >>> model = snl.SAR.from_formula("CRIME ~ INC + HOVAL", *columbus)
+    >>> snl.hausman_test(model.fit("ml"), model.fit("2sls")).pvalue < 0.05
+    False
     """
-    fixed, random = _in_order(fixed, random)
+    reps = check_count("reps", reps, 2)
+    if "random" not in (_effects(fixed), _effects(random)):
+        if is_instrumented(random):
+            return agreement_test(fixed, random, reps, seed, n_jobs)
+        if is_instrumented(fixed):
+            return agreement_test(random, fixed, reps, seed, n_jobs)
+    return _effects_test(*_in_order(fixed, random))
+
+
+def _effects(fit: Any) -> str | None:
+    return fit.model.sample.layout.effects if hasattr(fit, "structure") else None
+
+
+def _effects_test(fixed: Any, random: Any) -> HypothesisTest:
     names = [n for n in fixed.model.regressors.names if n in random.params.index]
     gap = (fixed.params - random.params)[names].to_numpy()
     loose, tight = (
@@ -58,16 +99,14 @@ def hausman_test(fixed: Any, random: Any) -> HypothesisTest:
 
 
 def _in_order(*fits: Any) -> tuple[Any, Any]:
-    kinds = [
-        fit.model.sample.layout.effects if hasattr(fit, "structure") else None
-        for fit in fits
-    ]
+    kinds = [_effects(fit) for fit in fits]
     if kinds[0] == "random":
         fits, kinds = fits[::-1], kinds[::-1]
     if kinds[0] not in ("unit", "both") or kinds[1] != "random":
         raise InputError(
             'Pass two fits of a panel: one with effects="unit", and one with '
-            f'effects="random". These have {kinds[0]!r} and {kinds[1]!r}.'
+            f'effects="random". These have {kinds[0]!r} and {kinds[1]!r}. Or pass '
+            'one model fitted by "ml", and by "2sls" or "gmm".'
         )
     fixed, random = fits
     spatial = [{"rho", "lambda"} & {*fit.params.index} for fit in fits]
