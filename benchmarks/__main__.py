@@ -17,6 +17,7 @@ STUDIES = {
         "groups",
         "predictions",
         "networks",
+        "hausman",
     ],
     "replication": ["papers", "agreement"],
 }
