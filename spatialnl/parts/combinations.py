@@ -110,9 +110,9 @@ _STAGED = f"{_USUAL}, endogenous, {_HAC}"
 _TERMS = "varying, several W"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
-    *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, random"),
-    *_rows("SAR SDM", "ml", "linear", _DYNAMIC),
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, {_TERMS}"),
+    *_rows("SAR SDM", "ml", "linear", "random, robust, cluster"),
+    *_rows("SAR SDM", "ml", "linear", _DYNAMIC),
     *_rows("SAR SDM", "2sls", "linear", f"{_STAGED}, {_TERMS}"),
     *_rows("SAR SDM", "gmm", "linear", f"{_STAGED}, {_TERMS}"),
     *_rows("SLX", "ml", "no lag", f"{_USUAL}, {_HAC}"),

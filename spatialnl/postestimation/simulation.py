@@ -10,6 +10,7 @@ from spatialnl.exceptions import InputError
 from spatialnl.parts.densities import make_density
 from spatialnl.parts.lags import CallableLag, LagFunction, LinearLag
 from spatialnl.parts.process import Process
+from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
@@ -80,7 +81,7 @@ def simulate(
         scale = model.scale if scale is None else scale
         outcome = model.structure.outcome if errors is None else process.outcome
         if hasattr(errors, "iloc") and errors.index.equals(model.resid.index):
-            errors = _with_idle_rows(errors, model.structure.sample.counted)
+            errors = _with_idle_rows(errors, model.structure)
         if dist is None:
             dist, df = model.dist, df or model.df
     elif hasattr(model, "_simulate"):
@@ -116,10 +117,10 @@ def draw(
     return pd.Series(y, index, name="y") if y.ndim == 1 else pd.DataFrame(y, index)
 
 
-def _with_idle_rows(errors: pd.Series | pd.DataFrame, counted: Array) -> Array:
-    """Zeros for the rows that are only neighbours, and so have no residual."""
-    whole = np.zeros((len(counted), *errors.shape[1:]))
-    whole[counted] = errors
+def _with_idle_rows(errors: pd.Series | pd.DataFrame, s: Structure) -> Array:
+    """Rows that are only neighbours keep their own: zero, but for spatial errors."""
+    whole = np.multiply.outer(s.innovations, np.ones(errors.shape[1:]))
+    whole[s.sample.counted] = errors
     return whole
 
 

@@ -30,6 +30,7 @@ from spatialnl.parts.combinations import CHOICES, TABLE
 
 pytestmark = [
     pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore:Each unit's neighbours are over a tenth"),
     pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
 ]
 

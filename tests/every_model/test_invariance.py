@@ -34,6 +34,7 @@ import spatialnl as snl
 
 pytestmark = [
     pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore:Each unit's neighbours are over a tenth"),
     pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
     pytest.mark.filterwarnings("ignore:The errors. variance changes"),
 ]

@@ -10,6 +10,7 @@ from spatialnl import thresholds
 
 pytestmark = [
     pytest.mark.usefixtures("misfit_allowed"),
+    pytest.mark.filterwarnings("ignore:Each unit's neighbours are over a tenth"),
     pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning"),
     pytest.mark.filterwarnings("ignore:The errors. variance changes"),
 ]
