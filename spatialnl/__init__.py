@@ -54,6 +54,7 @@ from spatialnl.weights.builders import (
     minimum_distance,
     sphere_of_influence,
 )
+from spatialnl.weights.second_order import second_order
 
 __version__ = VERSION
 
@@ -112,6 +113,7 @@ __all__ = [
     "lr_test",
     "minimum_distance",
     "moran_test",
+    "second_order",
     "simulate",
     "sphere_of_influence",
 ]

@@ -63,6 +63,13 @@ class Weights:
         part.data *= np.repeat(sums[0] / sums[1], np.diff(part.indptr))
         return replace(self, matrix=part, ids=None)
 
+    def cut_to(self, rows: Array) -> "Weights":
+        """As if the other units had been dropped from the data."""
+        matrix = cut(self.matrix, rows, self.row_standardized)
+        alone = is_island(matrix) & ~is_island(self.matrix)[rows]
+        ids = None if self.ids is None else self.ids[rows]
+        return replace(self, matrix=matrix, ids=ids, new_islands=int(alone.sum()))
+
     def describe(self) -> str:
         """What W is, and how it was matched."""
         blocks = blocks_of(self.matrix)
@@ -115,7 +122,7 @@ def match_weights(
             "island. Widen the distance band, or use k nearest neighbours."
         )
     if transform == "r" or again:
-        matrix, standardized = _standardize(matrix), True
+        matrix, standardized = standardize(matrix), True
     ids = links.ids
     return Weights(
         matrix,
@@ -135,10 +142,11 @@ def cut(matrix: Sparse, rows: Array, standardized: bool) -> Sparse:
         return matrix
     part = matrix[rows][:, rows]
     part.sort_indices()
-    return _standardize(part) if standardized and len(rows) < matrix.shape[0] else part
+    return standardize(part) if standardized and len(rows) < matrix.shape[0] else part
 
 
-def _standardize(matrix: Sparse) -> Sparse:
+def standardize(matrix: Sparse) -> Sparse:
+    """With each row that has links summing to 1."""
     sums = np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     parts = matrix.data / sums, matrix.indices, matrix.indptr
     return sparse.csr_array(parts, matrix.shape)

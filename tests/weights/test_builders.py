@@ -98,3 +98,16 @@ def test_libpysal_kernels_are_refused_and_the_mend_works(columbus):
         snl.SAR.from_formula("CRIME ~ INC", columbus.data, kernel)
     mended = libpysal.weights.fill_diagonal(kernel, 0)
     assert snl.SAR.from_formula("CRIME ~ INC", columbus.data, mended).fit().converged
+
+
+def test_second_order_is_libpysals(columbus):
+    from libpysal.weights import W, higher_order
+
+    binary = W(columbus.w.neighbors)
+    found, expected = snl.second_order(columbus.w), higher_order(binary, 2)
+    assert {k: set(v) for k, v in found.neighbors.items()} == {
+        k: set(v) for k, v in expected.neighbors.items()
+    }
+    assert np.allclose(found.sparse.sum(axis=1), 1)
+    with pytest.raises(snl.InputError, match="no second order"):
+        snl.second_order(1 - np.eye(4))
