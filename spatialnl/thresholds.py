@@ -57,6 +57,10 @@ DIRECT_WHITENED_LEVELS = 300
 
 # Searches
 
+#: Above this many units, the smoothest eigenvectors of W are found on so many patches.
+SURFACE_CELLS = 1500
+#: The paths of two links beyond which ``diagnose()`` does not try W's second order.
+SECOND_ORDER_PATHS = 100_000_000
 #: From here, the grid for the error parameter is coarse: the profile is then smooth.
 COARSE_GRID_ROWS = 5000
 #: From here a grid on two parameters starts from the rough log-determinant.
@@ -89,5 +93,7 @@ THIN_ROWS = 20_000
 
 #: From here the wild bootstrap draws its signs as bits, in smaller batches.
 PACKED_SIGN_ROWS = 50_000
+#: From here ``diagnose()`` stops a row's bootstrap once its p-value is above 5%.
+SEQUENTIAL_TEST_ROWS = 20_000
 #: From here the sampler's R factor has a positive diagonal.
 POSITIVE_FACTOR_ROWS = 10_000

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -170,6 +170,20 @@ class Call:
             text += f", without {combinations.spell(lost, self.spelling)}"
         return f"{text}:\n    {moved}"
 
+    def keeping(self, needed: frozenset[str]) -> tuple["Call", frozenset[str]]:
+        """The nearest call that works with the options `needed`, and what it loses."""
+        own = combinations.rows_of(self.model)[0]
+        method, wanted = self.method or own.method, self.wanted | own.fixed
+        if not combinations.fault(self.model, method, self.wanted, self.spelling):
+            return self, frozenset()
+        rows = [row for row in TABLE if needed <= row.options]
+        row = combinations.nearest(self.model, method, wanted, rows)
+        moved = replace(self._moved_to(row, wanted), data=self.data)
+        is_default = row.method == combinations.rows_of(row.model)[0].method
+        return replace(
+            moved, method=None
+        ) if is_default else moved, wanted - row.options
+
     def _moved_to(self, row: Row, wanted: frozenset[str]) -> "Call":
         """For that row's estimator, less the options that it lacks."""
         lost, formula = wanted - row.options, self.formula
@@ -189,6 +203,8 @@ class Call:
         arguments["spatial_errors"] = "autoregressive" in wanted & row.offered or None
         if not (arguments["spatial_errors"] or row.fixed & {*CHOICES["errors"]}):
             arguments.pop("w_error", None)
+        if row.method == "ml":
+            fit.pop("instruments", None)
         if fit.get("cov_type") == "HC0":
             fit["cov_type"] = "robust"
         moved = Call(row.model, formula, arguments, row.method, fit)

@@ -27,6 +27,7 @@ from spatialnl.design.source import Source
 from spatialnl.design.typed_lags import typed_time_lags
 from spatialnl.diagnostics.instruments import Instrumented
 from spatialnl.diagnostics.leftover import barely_told_apart
+from spatialnl.diagnostics.sign import turned_by_errors
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
@@ -328,11 +329,14 @@ class SpatialModel(FormulaModel):
         if self.sample.fixed_effects:
             self._note_correction(estimate)
         if errors and lagged and not errors.moving_average:
-            doubt = barely_told_apart(self.structure(self.endog, estimate))
+            fitted = self.structure(self.endog, estimate)
+            doubt = barely_told_apart(fitted)
             if doubt and self.options.get("spatial_errors"):
                 estimate.problems.append(IdentificationWarning(doubt))
             elif doubt:
                 estimate.notes.append(doubt)
+            if turned := turned_by_errors(fitted):
+                estimate.problems.append(IdentificationWarning(turned))
         if errors and not (lagged and errors.w is self.sample.w):
             name = self.param_names[-1]
             estimate.problems += absorbed_weights(self.regressors, errors.w, name)

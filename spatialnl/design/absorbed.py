@@ -125,6 +125,11 @@ class Effects:
         spells = None if self._spells is None else self._spells[rows]
         return Effects(frame, self._layout, root, self.factors, idle, spells)
 
+    def sweeping_out(self, rows: Array) -> "Effects":
+        """With the rows in a mask idle too."""
+        parts = self._frame, self._layout, self.sweep.root, self.factors
+        return Effects(*parts, self._idle | rows, self._spells)
+
     def whole_levels(self, y: Array, share: float) -> Array:
         """About `share` of the rows, evenly spread in y, with small levels whole."""
         codes = self.sweep.codes[0]

@@ -61,6 +61,8 @@ class Sample:
         self._factors: dict[Any, Factor] = {}
         #: The frame as it was given, for ``cov_kwds`` to name. It is never saved.
         self.given: pd.DataFrame | None = None
+        #: Which of its rows ``subset`` chose, if that was passed.
+        self.chosen: Array | None = None
         #: Which of ``subset`` and ``weights`` came as values, for advice to repeat.
         self.vectors_given: list[str] = []
 
@@ -138,7 +140,7 @@ class Sample:
         """With these values of the response for the `unobserved` rows."""
         other = replace(self, filled=values)
         other.given, other.vectors_given = self.given, self.vectors_given
-        other.cells = self.cells
+        other.cells, other.chosen = self.cells, self.chosen
         return other
 
     @property

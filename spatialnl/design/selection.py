@@ -157,6 +157,7 @@ def select_sample(
     )
     sample.given, sample.label_doubts = data.copy(deep=False), doubts
     if source.subset is not None:
+        sample.chosen = chosen
         sample.vectors_given.append("subset")
     if np.ndim(case_weights):
         sample.vectors_given.append("weights")
@@ -243,6 +244,9 @@ def _match_rows(
     source: Source,
     chosen: Array,
 ) -> Weights:
+    if isinstance(w, Weights):
+        # Those of an earlier fit, which are matched to its rows already.
+        return w if len(kept) == w.matrix.shape[0] else w.cut_to(kept)
     links = read_weights(w, name)
     try:
         return match_weights(

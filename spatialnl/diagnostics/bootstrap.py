@@ -66,12 +66,30 @@ class Bootstrap:
             )
         return table - table.mean(axis=0)
 
-    def run(self, reps: int, seed: Seed, n_jobs: int | None, label: str) -> Array:
-        """The statistic for `reps` draws, in batches that depend on n alone."""
+    def _tasks(self, reps: int, seed: Seed) -> list[tuple[np.random.SeedSequence, int]]:
+        """Batches that depend on n alone."""
         batch = 50 if len(self.residuals) < thresholds.PACKED_SIGN_ROWS else 16
         sizes = np.diff([*range(0, check_count("reps", reps), batch), reps]).tolist()
-        tasks = list(zip(spawn_seeds(seed, len(sizes)), sizes, strict=True))
-        return np.concatenate(parallel_map(self, tasks, n_jobs, label))
+        return list(zip(spawn_seeds(seed, len(sizes)), sizes, strict=True))
+
+    def run(self, reps: int, seed: Seed, n_jobs: int | None, label: str) -> Array:
+        """The statistic for `reps` draws."""
+        return np.concatenate(
+            parallel_map(self, self._tasks(reps, seed), n_jobs, label)
+        )
+
+    def sequential_tail(self, observed: float, reps: int, seed: Seed) -> float:
+        """`upper_tail`, from only as many draws as it takes to pass 5%.
+
+        With h draws at or above the observed value by the L-th, it is h / L (Besag and
+        Clifford, "Sequential Monte Carlo p-values"). Up to 5% it is the usual p-value.
+        """
+        enough, draws = max((reps + 1) // 20, 10), np.empty(0)
+        for task in self._tasks(reps, seed):
+            draws = np.append(draws, self(task))
+            if len(above := np.flatnonzero(draws >= observed)) >= enough:
+                return enough / (above[enough - 1] + 1)
+        return upper_tail(observed, draws)
 
 
 def upper_tail(observed: float, draws: Array) -> float:

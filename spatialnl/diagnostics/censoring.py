@@ -54,7 +54,9 @@ def latent_draw(problem: Problem, side: Array, rng: np.random.Generator) -> Arra
         [m[:, g] for g in groups] for m in (root.tocsc(), (root @ w).tocsc())
     )
     for _ in range(_SWEEPS):
-        null = problem.null.like(latent)
+        null = (problem.with_response(latent) if problem.past else problem).null.like(
+            latent
+        )
         e = null.innovations
         scale = e @ e / gls.df
         for group, first, second in zip(groups, own, lagged, strict=True):

@@ -1,12 +1,14 @@
 """The model with a linear lag that the tests of linearity fit, draw from and refit."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from spatialnl import thresholds
 from spatialnl.diagnostics.bootstrap import Bootstrap, upper_tail
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.correction import corrected, process_logdet
@@ -17,7 +19,6 @@ from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.estimation.newton.linear import fit_linear_terms
 from spatialnl.exceptions import InputError
 from spatialnl.jacobian import Curve, Jacobian
-from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.dynamics import Timeline
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.gls import GLSTransform
@@ -31,6 +32,9 @@ from spatialnl.utils.blas import is_thin, thin_products
 from spatialnl.utils.linalg import columns, orthonormal
 from spatialnl.utils.types import Array, Seed
 from spatialnl.weights.matched import is_island
+
+#: With fewer columns a row than this, X takes nothing to speak of from a trace.
+_NEGLIGIBLE_COLUMNS = 0.002
 
 
 def other_terms(s: Structure, islands: bool = True) -> Array:
@@ -52,6 +56,8 @@ class Draws:
     seed: Seed
     errors: str
     n_jobs: int | None
+    #: Whether to stop once the p-value is sure to be above 5%.
+    sequential: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +78,9 @@ class Problem:
     timeline: Timeline | None = None
     #: The form of the lag, if rho varies or there are further weights.
     terms: LinearTerms | None = None
+    #: A timeline whose last period is taken as given, and so joins `x`. The effects
+    #: must sweep out the rows that have none in the sample.
+    past: Timeline | None = None
 
     @classmethod
     def of(cls, s: Structure, errors: SpatialErrors | None) -> "Problem":
@@ -94,7 +103,57 @@ class Problem:
         """With another form of the errors."""
         if errors is self.gls.errors:
             return self
-        return replace(self, gls=self.gls.with_errors(errors))
+        static = self.given_the_past()
+        return replace(static, gls=static.gls.with_errors(errors))
+
+    def given_the_past(self, timeline: Timeline | None = None) -> "Problem":
+        """With `timeline`, or any that it has, as `past`.
+
+        That is open to spatial errors, more terms and another y, at the cost of
+        Nickell's bias.
+        """
+        if not (timeline := timeline or self.timeline):
+            return self
+        assert self.gls.effects is not None
+        effects = self.gls.effects.sweeping_out(timeline.start.previous < 0)
+        gls = replace(self.gls, effects=effects)
+        return replace(self, gls=gls, timeline=None, past=timeline)
+
+    def with_unequal_variances(self) -> "Problem":
+        """With `robust`. One rho is fitted as before, so any fit is kept."""
+        other = replace(self, robust=True)
+        if self.has_one_rho and "null" in vars(self):
+            vars(other)["null"] = copy(self.null)
+            vars(other.null)["problem"] = other
+        return other
+
+    def with_response(self, y: Array) -> "Problem":
+        """With another y."""
+        return replace(self.given_the_past(), y=y)
+
+    def with_terms(self, terms: LinearTerms) -> "Problem":
+        """With another form of the lag."""
+        return replace(self.given_the_past(), terms=terms)
+
+    @property
+    def has_one_rho(self) -> bool:
+        """Whether its lag is rho Wy alone."""
+        return not (self.terms or self.timeline)
+
+    @property
+    def logdet(self) -> str:
+        """The back end for several weights, whose factors may be too large for W's."""
+        exact = self.jacobian.name == "sparse"
+        return (
+            "auto"
+            if exact and self.gls.n > thresholds.EXACT_ROWS
+            else self.jacobian.name
+        )
+
+    @property
+    def exog(self) -> Array:
+        """`x`, and the regressors of any `past`."""
+        return columns(self.x, self.past.regressors(self.y)) if self.past else self.x
 
     def adding(self, extra: Array) -> "Problem":
         """With more regressors."""
@@ -110,8 +169,9 @@ class Problem:
 
     def _fit_terms(self, terms: LinearTerms) -> "ConditionalNull":
         plain = self.gls.with_errors(None)
-        x = plain.whitening.inverse(orthonormal(plain(self.x)))
-        problem = self.y, x, terms, self.jacobian.name, self.gls
+        x = plain.whitening.inverse(orthonormal(plain(self.exog)))
+        logdet = self.logdet if terms.further else self.jacobian.name
+        problem = self.y, x, terms, logdet, self.gls
         fit = fit_linear_terms(*problem, [], self.robust)
         at, others = fit.found.at, partial(_beyond_wy, terms)
         rho = float(np.mean(fit.lag.terms[0].slope(self.y)))
@@ -133,7 +193,7 @@ class Problem:
 
     def _fit(self) -> "LinearNull":
         gls, plain = self.gls, self.gls.with_errors(None)
-        basis = orthonormal(plain(self.x))
+        basis = orthonormal(plain(self.exog))
         if gls.errors:
             x = plain.whitening.inverse(basis)
             best = GaussianLikelihood(self.y, x, "y", self.jacobian, gls).fit([])
@@ -166,7 +226,7 @@ class LinearNull:
     def lag_terms(self) -> LagTerms:
         """rho W y."""
         w = self.jacobian
-        return LagTerms.of(w.matrix, LinearLag(self.rho), w.name)
+        return LagTerms.of(w.matrix, LinearLag(self.rho, np.zeros(1, int)), w.name)
 
     @property
     def size(self) -> int:
@@ -175,8 +235,35 @@ class LinearNull:
 
     def feedback(self) -> Array:
         """diag(G), less what any effects take of it."""
-        derivative = OneTermDerivative(self.jacobian.at(self.rho))
-        return Feedback(derivative, self.gls).lag_diagonals[:, 0]
+        return self._diagonals[:, 0]
+
+    def _feedback(self) -> Feedback:
+        return Feedback(self.lag_terms.current.derivative(self.y), self.gls)
+
+    @cached_property
+    def _diagonals(self) -> Array:
+        return self._feedback().lag_diagonals
+
+    @cached_property
+    def own_parts(self) -> Array:
+        """diag(HM) for each coefficient of the lag within a period, net of X too."""
+        return self._diagonals - self.taken_by_x(self._feedback())
+
+    def taken_by_x(self, feedback: Feedback) -> Array | float:
+        """diag(HP), for the projection P on X. It matters if X has a whole surface."""
+        if self.basis.shape[1] < _NEGLIGIBLE_COLUMNS * self.gls.n:
+            return 0.0
+        count = sum(slopes.shape[1] for slopes in feedback.derivative.basis_slopes)
+        return np.einsum("jic,ic->ij", feedback.forward(self.basis)[:count], self.basis)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """tr(M H_j H_k) for those."""
+        return np.reshape(-self.curve(self.rho)[2], (1, 1))
+
+    def given(self, y: Array) -> "LinearNull":
+        """The null with one rho, for one response. It has no other terms to take."""
+        return self
 
     def like(self, y: Array) -> "LinearNull":
         """The fit to another response, with the errors' parameter held."""
@@ -250,6 +337,8 @@ class LinearNull:
         )
         with thin_products(self.basis.shape):
             observed = float(statistic(self.y[:, None])[0])
+            if how.sequential:
+                return observed, bootstrap.sequential_tail(observed, how.reps, how.seed)
             draws = bootstrap.run(how.reps, how.seed, how.n_jobs, "bootstrap")
         return observed, upper_tail(observed, draws)
 
@@ -284,10 +373,13 @@ class ConditionalNull(LinearNull):
     def size(self) -> int:
         return self.basis.shape[1] + len(self.lag.index)
 
-    def feedback(self) -> Array:
-        if self.lag.current is not self.lag:
-            return super().feedback()
-        return Feedback(self.lag.derivative(self.y), self.gls).lag_diagonals[:, 0]
+    @cached_property
+    def curvature(self) -> Array:
+        feedback = self._feedback()
+        return feedback.curvature(feedback.diagonal_gradient())
+
+    def like(self, y: Array) -> LinearNull:
+        return self.given(y).like(y)
 
     def given(self, y: Array) -> LinearNull:
         """The null with one rho, for one response."""

@@ -1,36 +1,46 @@
-"""The flaws that make a linear lag look bent: a test of each, and how to allow for it.
+"""What a rival of the fitted lag is, and those that are terms or errors of the model.
 
-Each is tested by itself against the linear model on the fit's other terms.
+A rival is a flaw with a test, and a way to allow for it. Each is first tested by itself
+against the linear model on the fit's other terms, by the likelihood ratio where the lag
+has one rho. Beside other rivals it is tested `again`, by its score.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations, compress
+from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import stats
 
-from spatialnl.diagnostics import censoring
+from spatialnl.design.endogenous import read_endogenous
 from spatialnl.diagnostics.null import Problem
+from spatialnl.diagnostics.omitted import column_scores, error_scores
 from spatialnl.diagnostics.variance import variance_test
 from spatialnl.estimation.gaussian import GaussianLikelihood
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.linalg import columns, independent_columns, r_factor
-from spatialnl.utils.parallel import generator, progress
-from spatialnl.utils.types import Array, Seed
+from spatialnl.utils.parallel import progress
+from spatialnl.utils.types import Array
 
-POWERS = np.linspace(-2, 3, 21)
+#: The two axes' labels and values.
+Picture = tuple[str, Array, str, Array | None]
+_NOTHING: Picture = "", np.empty(0), "residual", np.empty(0)
+#: Products are of this many terms at most, which makes 45.
+_MOST_INTERACTING = 10
 
 
 def _ratio_test(smaller: Problem, larger: Problem) -> tuple[float, float]:
     """The likelihood ratio, shrunk for the columns spent, and its p-value."""
     small, large = smaller.null, larger.null
-    df = large.basis.shape[1] - small.basis.shape[1]
+    df = large.size - small.size
     df += bool(large.gls.errors) - bool(small.gls.errors)
     if df < 1:
         return 0.0, 1.0
     gain = large.loglike() - small.loglike()
-    return _judged(gain, df, large.basis.shape[1], small.gls.df)
+    return _judged(gain, df, large.size - 1, small.gls.df)
 
 
 def _judged(gain: float, df: int, size: int, rows: float) -> tuple[float, float]:
@@ -58,74 +68,60 @@ def _each_left_out(larger: Problem, widths: list[int]) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    """One flaw as it was found."""
+    """One flaw as it was found. What only some callers need is a function."""
 
-    statistic: float
-    pvalue: float
+    statistic: float = 0.0
+    pvalue: float = 1.0
     #: Gives a problem in which it is allowed for.
-    allow: Callable[[Problem], Problem]
-    #: What shows it: the two axes' labels and values.
-    picture: tuple[str, Array, str, Array | None]
-    #: For the call that mends it: the terms at fault, and the Box-Cox power and shift.
-    terms: list[str] = field(default_factory=list)
-    power: tuple[float, float] = (1.0, 0.0)
+    allow: Callable[[Problem], Problem] = lambda problem: problem
+    #: What shows it.
+    picture: Callable[[], Picture] = lambda: _NOTHING
+    #: For its remedy: the terms or the rows at fault.
+    culprits: Callable[[], Any] = list
 
 
-def spatial_errors(base: Problem) -> Rival:
+def spatial_errors(problem: Problem, again: bool) -> Rival:
     """By the likelihood ratio of SAC to SAR."""
-    w = base.jacobian
-    form = base.gls.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
-    plain, larger = base.with_errors(None), base.with_errors(form)
+    w = problem.jacobian
+    form = problem.gls.errors or SpatialErrors(w.matrix, w.name, 0.0, False)
+    if again and not problem.gls.errors:
+        statistic, _, pvalue = error_scores(problem.null, form).test()
+        return Rival(statistic, pvalue, lambda other: other.with_errors(form))
+    plain = problem.given_the_past().with_errors(None)
+    larger = problem if problem.gls.errors else plain.with_errors(form)
     e = plain.null.innovations
+    return Rival(
+        *_ratio_test(plain, larger),
+        allowing(problem, larger, lambda other: other.with_errors(form)),
+        lambda: ("neighbours' residuals", w.matrix @ e, "residual", e),
+    )
 
-    def allow(problem: Problem) -> Problem:
-        return larger if problem is base else problem.with_errors(form)
 
-    picture = "neighbours' residuals", w.matrix @ e, "residual", e
-    return Rival(*_ratio_test(plain, larger), allow, picture)
+def allowing(
+    tested: Problem, larger: Problem, allow: Callable[[Problem], Problem]
+) -> Callable[[Problem], Problem]:
+    """`allow`, with the fit that the test has made of `larger` kept."""
+    return lambda problem: larger if problem is tested else allow(problem)
 
 
-def variance(base: Problem) -> Rival:
+def expected_response(problem: Problem) -> tuple[Array, Array]:
+    """y less what its own error added; and diag(G), by which that error returns."""
+    null = problem.null
+    feedback = problem.jacobian.at(null.rho).feedback()
+    own = null.gls.whitening.weigh(null.innovations, True) * (1 + null.rho * feedback)
+    return problem.y - own, feedback
+
+
+def variance(problem: Problem, again: bool) -> Rival:
     """By whether the residuals' size follows the lag, W or the fitted value."""
-    null, wy = base.null, base.jacobian.matrix @ base.y
-    e, feedback = null.innovations, base.jacobian.at(null.rho).feedback()
-    expected = base.y - null.gls.whitening.weigh(e, True) * (1 + null.rho * feedback)
-    test = variance_test(e, null.gls, base.groups, wy, feedback, expected)
-    picture = "fitted value", expected, "size of the residual", np.abs(e)
+    null, wy = problem.null, problem.jacobian.matrix @ problem.y
+    e, (expected, feedback) = null.innovations, expected_response(problem)
+    test = variance_test(e, null.gls, problem.groups, wy, feedback, expected)
     return Rival(
-        test.statistic, test.pvalue, lambda p: replace(p, robust=True), picture
-    )
-
-
-def scale(base: Problem) -> Rival:
-    """By the likelihood ratio of Box and Cox's best power to a power of 1."""
-    y = base.y
-    shift = 0.0 if y.min() > 0 else float(f"{y.std() / 4 - y.min():.2g}")
-    shift = shift if y.min() + shift > 0 else float(y.std() / 4 - y.min())
-    # Over its geometric mean, y's transformations all have a Jacobian of 1.
-    unit = np.exp(np.mean(np.log(y + shift)))
-
-    def transformed(values: Array, power: float) -> Array:
-        return special.boxcox(
-            np.maximum(values + shift, 0.5 * (y.min() + shift)) / unit, power
-        )
-
-    def height(power: float) -> float:
-        return base.null.like(transformed(y, power)).loglike()
-
-    heights = np.array([height(power) for power in POWERS])
-    near = POWERS[np.clip(heights.argmax() + np.array([-1, 1]), 0, len(POWERS) - 1)]
-    found = optimize.minimize_scalar(
-        lambda p: -height(p), bounds=near, options={"xatol": 1e-3}
-    )
-    statistic = max(2 * (-found.fun - height(1)), 0)
-    simple = [p for p in (0.0, 0.5, -1.0, 2.0) if height(p) + found.fun > -1.92]
-    return Rival(
-        statistic,
-        float(stats.chi2.sf(statistic, 1)),
-        lambda problem: replace(problem, y=transformed(problem.y, found.x)),
-        ("Box-Cox power", POWERS, "log-likelihood, less its best", heights + found.fun),
-        power=([*simple, round(float(found.x), 2)][0], shift),
+        test.statistic,
+        test.pvalue,
+        lambda other: other.with_unequal_variances(),
+        lambda: ("fitted value", expected, "size of the residual", np.abs(e)),
     )
 
 
@@ -137,63 +133,88 @@ def _bends(x: Array) -> Array:
     return rises[:, :-1] - rises[:, -1:]
 
 
-def _added_terms(
-    base: Problem, added: dict[str, Array], along: dict[str, Array]
+def added_terms(
+    problem: Problem, again: bool, added: dict[str, Array], along: dict[str, Array]
 ) -> Rival:
-    """By the likelihood ratio, with the terms ranked by their own."""
-    e, most_columns = base.null.innovations, (base.gls.df - base.x.shape[1]) // 3
+    """For more columns. `along` has an axis against which each term's lack shows."""
+    e, most_columns = (
+        problem.null.innovations,
+        (problem.gls.df - problem.x.shape[1]) // 3,
+    )
     spent = np.cumsum([extra.shape[1] for extra in added.values()])
-    added = {
-        name: added[name]
-        for name, total in zip(added, spent, strict=True)
-        if total <= most_columns
-    }
-    if not added:
-        return Rival(0.0, 1.0, lambda problem: problem, ("", e[:0], "residual", e[:0]))
-    larger = base.adding(extra := columns(*added.values()))
-    # Against the fit with all the others, each term answers for itself alone.
-    widths = [part.shape[1] for part in added.values()]
-    pvalues = dict(zip(added, _each_left_out(larger, widths), strict=True))
-    worst = min(pvalues, key=pvalues.__getitem__)
+    names = [
+        name for name, total in zip(added, spent, strict=True) if total <= most_columns
+    ]
+    if not names:
+        return Rival()
+    widths = [added[name].shape[1] for name in names]
+    larger = problem.adding(extra := columns(*(added[name] for name in names)))
+    scores = None
+    if again or not problem.has_one_rho:
+        scores = column_scores(problem.null, extra)
+    statistic, *_, pvalue = scores.test() if scores else _ratio_test(problem, larger)
+
+    @cache
+    def pvalues() -> dict[str, float]:
+        """Against the fit with all the others, each term answers for itself alone."""
+        term = np.repeat(names, widths)
+        if scores:
+            return {name: scores.test(term == name)[2] for name in names}
+        return dict(zip(names, _each_left_out(larger, widths), strict=True))
+
+    def worst() -> str:
+        return min(names, key=pvalues().__getitem__)
+
     return Rival(
-        *_ratio_test(base, larger),
-        lambda problem: larger if problem is base else problem.adding(extra),
-        (worst, along[worst], "residual", e),
-        terms=[name for name in added if name == worst or pvalues[name] <= 0.05],
+        statistic,
+        pvalue,
+        allowing(problem, larger, lambda other: other.adding(extra)),
+        lambda: (worst(), along[worst()], "residual", e),
+        lambda: [name for name in names if name == worst() or pvalues()[name] <= 0.05],
     )
 
 
-def curvature(base: Problem, s: Structure) -> Rival:
+def _single_columns(s: Structure) -> dict[str, tuple[Array, bool]]:
+    """Each term of one factor and one column, and whether it is a number."""
+    design = s.trend.regressors.own
+    blocks = [b for b in design.blocks if len(b.factors) == 1 == len(b.columns)]
+    x = design.matrix()
+    return {b.term: (x[:, b.columns[0]], not b.factors[0].levels) for b in blocks}
+
+
+def curvature(s: Structure, problem: Problem, again: bool) -> Rival:
     """By a spline in each numeric term that has none."""
-    numeric = {
-        block.term: block.factors[0].fitted[:, 0]
-        for block in s.trend.regressors.own.blocks
-        if len(block.factors) == 1 == len(block.columns) and not block.factors[0].levels
-    }
+    numeric = {term: x for term, (x, number) in _single_columns(s).items() if number}
     added = {name: _bends(x) for name, x in numeric.items() if len(np.unique(x)) >= 10}
-    return _added_terms(base, {k: v for k, v in added.items() if v.size}, numeric)
+    return added_terms(
+        problem, again, {k: v for k, v in added.items() if v.size}, numeric
+    )
 
 
-def durbin(base: Problem, s: Structure) -> Rival:
+def durbin(s: Structure, problem: Problem, again: bool) -> Rival:
     """By the lag of each term."""
-    design, w = s.trend.regressors.own, base.jacobian.matrix
+    design, w = s.trend.regressors.own, problem.jacobian.matrix
     x, terms = design.matrix(), np.array(design.terms)
     varying = dict.fromkeys(terms[np.ptp(x, axis=0) > 0].tolist())
     added = {term: w @ x[:, terms == term] for term in varying}
-    found = _added_terms(base, added, {term: lag[:, -1] for term, lag in added.items()})
-    label, *rest = found.picture
-    return replace(found, picture=(f"neighbours' {label}", *rest))  # type: ignore[arg-type]
+    along = {term: lag[:, -1] for term, lag in added.items()}
+    found = added_terms(problem, again, added, along)
+
+    def picture() -> Picture:
+        label, *rest = found.picture()
+        return f"neighbours' {label}", *rest  # type: ignore[return-value]
+
+    return replace(found, picture=picture)
 
 
-def piled(base: Problem, seed: Seed) -> Rival:
-    """By the ties at each end of y."""
-    piles, latent = censoring.find_piles(base.y), base.y
-    if piles.side.any():
-        latent = censoring.latent_draw(
-            base.with_errors(None), piles.side, generator(seed)
-        )
-
-    def allow(problem: Problem) -> Problem:
-        return replace(problem, y=latent) if piles.side.any() else problem
-
-    return Rival(piles.count, piles.pvalue, allow, ("response", base.y, "units", None))
+def interactions(s: Structure, problem: Problem, again: bool) -> Rival:
+    """By the product of each two exogenous terms that have one column."""
+    endogenous = read_endogenous(s.sample, regressors := s.trend.regressors).mask
+    instrumented = set(compress(regressors.terms, endogenous))
+    terms = {k: x for k, (x, _) in _single_columns(s).items() if np.ptp(x) > 0}
+    terms = {name: x for name, x in terms.items() if name not in instrumented}
+    pairs = combinations(list(terms)[:_MOST_INTERACTING], 2)
+    centred = {name: x - x.mean() for name, x in terms.items()}
+    products = {f"{a}:{b}": centred[a] * centred[b] for a, b in pairs}
+    added = {name: product[:, None] for name, product in products.items()}
+    return added_terms(problem, again, added, products)

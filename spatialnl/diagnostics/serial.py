@@ -18,34 +18,35 @@ from scipy import sparse, stats
 
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.exceptions import InputError
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.types import Array, Sparse
+from spatialnl.weights.cells import Cells
 
 _NAME, _NULL = "The test of serial correlation", "serially independent errors"
 
 
-def _successive_rows(s: Structure) -> tuple[Array, Array]:
+def _successive_rows(cells: Cells, gls: GLSTransform) -> tuple[Array, Array]:
     """Each later row and the one before it, of those that the effects do not fit."""
-    assert s.sample.cells is not None
-    cells, free = s.sample.cells, np.ones(len(s.y), bool)
+    free = np.ones(gls.n, bool)
     if cells.calendar.is_uneven:
         # With no two periods a step apart, each is taken to follow the last.
         in_order = replace(cells.calendar, steps=np.arange(len(cells.periods)))
         cells = replace(cells, calendar=in_order)
     earlier = cells.earlier()
-    if s.gls.effects:
-        free = ~s.gls.effects.sweep.singletons
+    if gls.effects:
+        free = ~gls.effects.sweep.singletons
     later = np.flatnonzero((earlier >= 0) & free & free[earlier])
     return later, earlier[later]
 
 
-def _quadratic_form(s: Structure, later: Array, earlier: Array) -> Sparse:
+def _quadratic_form(gls: GLSTransform, later: Array, earlier: Array) -> Sparse:
     """The symmetric A for which e'Ae is the sum over these pairs."""
-    n = len(s.y)
+    n = gls.n
     pairs = sparse.csr_array((np.full(len(later), 0.5), (later, earlier)), (n, n))
-    if not s.gls.effects:
+    if not gls.effects:
         return pairs + pairs.T
-    sweep = s.gls.effects.sweep
+    sweep = gls.effects.sweep
     shared = sweep.first_basis[later].multiply(sweep.first_basis[earlier]).sum(axis=1)
     both = np.bincount(later, shared, n) + np.bincount(earlier, shared, n)
     squares = both / np.maximum(1 - sweep.first_leverage, 1e-9) / 2
@@ -69,20 +70,30 @@ def serial_test(
             "Serial correlation needs a panel. Pass panel=(<unit column>, <time "
             "column>) to the model."
         )
+    if estimated and not s.converged:
+        return _without_pvalue("the estimating equation was not solved")
+    return residual_test(s.standardized, cells, s.gls, advice, estimated)
+
+
+def residual_test(
+    e: Array,
+    cells: Cells,
+    gls: GLSTransform,
+    advice: str | None = None,
+    estimated: tuple[Array, Array] | None = None,
+) -> HypothesisTest:
+    """The same for any residuals that `gls` has left."""
     if not cells.calendar.known:
         return _without_pvalue(
             f"{cells.periods.name!r} does not tell the order of time"
         )
-    if estimated and not s.converged:
-        return _without_pvalue("the estimating equation was not solved")
     if estimated and len(cells.periods) < 4:
         return _without_pvalue("a dynamic fit needs four periods after the first")
-    later, earlier = _successive_rows(s)
+    later, earlier = _successive_rows(cells, gls)
     units = np.unique(cells.unit[later])
     if len(units) < 2:
         return _without_pvalue("too few units are seen in successive periods")
-    e = s.standardized
-    pulled = _quadratic_form(s, later, earlier) @ e
+    pulled = _quadratic_form(gls, later, earlier) @ e
     terms = e * pulled
     if np.abs(np.bincount(cells.unit, terms)).max() <= 1e-7 * np.mean(e**2):
         return _without_pvalue("the effects leave too few periods")

@@ -1,6 +1,6 @@
 """The picture of ``diagnose()``: a panel for each rival explanation of a bend."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,19 +14,25 @@ from spatialnl.utils.types import Array, Axes, Figure
 Picture = tuple[str, Array, str, Array | None]
 
 
-def plot_rivals(table: pd.DataFrame, pictures: Sequence[Picture], ax: Axes) -> Figure:
-    """Six panels; or, on one axes, the p-values alone."""
+def plot_rivals(
+    table: pd.DataFrame, pictures: Sequence[Callable[[], Picture]], ax: Axes
+) -> Figure:
+    """A panel for each of the first rows; or, on one axes, the p-values alone."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(2, 3, figsize=(11, 6.8), layout="constrained")[1]
+        figure, rows = pyplot.figure(layout="constrained"), -(-len(table) // 4)
+        figure.set_size_inches(13, 3.1 * rows)
+        ax = [figure.add_subplot(rows, 4, j + 1) for j in range(len(table))]
     panels = np.ravel(ax)
     if len(panels) == 1:
         return _plot_pvalues(table, panels[0])
-    if len(panels) != len(pictures):
-        raise InputError(f"ax must be one axes, or {len(pictures)}; got {len(panels)}.")
-    for panel, row, picture in zip(panels, table.itertuples(), pictures, strict=True):
-        _plot_evidence(panel, picture, VERMILION if row.named else BLUE)
+    if len(panels) < 6:
+        raise InputError(f"ax must be one axes, or 6 or more; got {len(panels)}.")
+    for spare in panels[len(table) :]:
+        spare.set_axis_off()
+    for panel, row, picture in zip(panels, table.itertuples(), pictures, strict=False):
+        _plot_evidence(panel, picture(), VERMILION if row.named else BLUE)
         panel.set_title(
             f"{row.Index}: p = {row.pvalue:.2g}\n"
             f"bend beside it: p = {row.linearity_pvalue:.2g}",
@@ -41,7 +47,7 @@ def _plot_evidence(ax: Any, picture: Picture, colour: str) -> None:
     if y is None:
         ax.hist(x, int(np.clip(2 * len(x) ** 0.5, 10, 80)), color=colour, alpha=0.7)
     elif not len(x):
-        ax.text(0.5, 0.5, "no term to test", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "nothing to test", ha="center", transform=ax.transAxes)
     elif xlabel.startswith("Box-Cox"):
         ax.plot(x, y, color=colour)
         ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")

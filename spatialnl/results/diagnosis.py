@@ -1,34 +1,55 @@
-"""``diagnose()``: whether a bend in the lag survives each rival explanation of it."""
+"""``diagnose()``: a fit's flaws, their remedies, and whether a bend survives them."""
 
 import re
 import textwrap
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from spatialnl.base.calls import Call, Variable
-from spatialnl.design.formulas import parse
-from spatialnl.diagnostics import rivals
+from spatialnl import thresholds
+from spatialnl.diagnostics.flaws import NAMED, Flaws
 from spatialnl.diagnostics.linearity import score_test
 from spatialnl.diagnostics.null import Draws, Problem
+from spatialnl.diagnostics.sign import MeanLag, turned_sign
+from spatialnl.exceptions import AccuracyWarning, IdentificationWarning, warn
 from spatialnl.graphics import diagnostics
-from spatialnl.parts import combinations
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.report.tables import WIDTH
+from spatialnl.results.refitting import refit
+from spatialnl.results.remedies import ALLOWED, NoRemedy, Remedies
+from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Axes, Figure
 
-#: Six tests at this level name a flaw that is not there about one time in twenty.
-_NAMED = 0.01
-_FLAWS = {
+FLAWS = {
     "spatial_errors": "Spatial errors",
     "variance": "Unequal variances",
     "scale": "A response on the wrong scale",
     "curvature": "Curved regressors",
     "durbin": "Missing Durbin terms",
     "piling": "Values piled at a cap or a floor",
+    "varying_rho": "A rho that varies",
+    "spatial_trend": "A missing spatial trend",
+    "wider_w": "Links that W misses",
+    "outliers": "Outliers in the response",
+    "interactions": "Missing interactions",
+    "persistence": "Persistence over time",
+    "factors": "Common factors",
 }
+
+
+class _Mends(dict[str, str]):
+    """Its keys are the flaws, but it answers for any row."""
+
+    find: Callable[[str], str]
+
+    def __missing__(self, row: str) -> str:
+        return self.find(row)
 
 
 class Diagnosis:
@@ -39,15 +60,13 @@ class Diagnosis:
     linearity_pvalue : float
         Of ``linearity_test()``, with nothing more allowed for.
     flaws : list of str
-        The rows of :meth:`summary_frame` whose p-value is 0.01 or less.
+        The rows of :meth:`summary_frame` whose p-value is 0.01 or less, both alone and
+        with the other flaws allowed for.
     joint_pvalue : float
         Of the test of linearity with all of `flaws` allowed for at once.
     survives : bool
-        Whether the lag is bent at the 5% level with each and all of them allowed for.
-    mends : dict
-        For each flaw, the call that mends it, as text.
-    latent : Series
-        The response, with any piled values drawn from beyond their limit.
+        Whether the lag is bent at the 5% level beside all of those, and beside each row
+        whose p-value is 0.05 or less.
 
     Examples
     --------
@@ -58,59 +77,120 @@ class Diagnosis:
     def __init__(
         self, results: Any, s: Structure, errors: SpatialErrors | None, how: Draws
     ) -> None:
-        base = Problem.of(s, errors)
-        self._rivals = found = {
-            "spatial_errors": rivals.spatial_errors(base),
-            "variance": rivals.variance(base),
-            "scale": rivals.scale(base),
-            "curvature": rivals.curvature(base, s),
-            "durbin": rivals.durbin(base, s),
-            "piling": rivals.piled(base, how.seed),
-        }
-        self.linearity_pvalue = score_test(base, how).pvalue
+        self._results, self._how = results, how
+        self._found = found = Flaws(s, errors, how.seed)
+        self._remedies, self._tested = Remedies(results, found), dict[Problem, float]()
+        self.flaws = [row for row in found.rivals if row in found.named]
+        self.linearity_pvalue = self._linearity(found.base)
+        self.joint_pvalue = self._linearity(found.beside_all(found.named))
+        self.survives = self.linearity_pvalue <= 0.05 and not self._explanation
 
-        def tested(problem: Problem) -> float:
-            if problem is base:
-                return self.linearity_pvalue
-            return score_test(problem, how).pvalue
+    @cached_property
+    def _explanation(self) -> str | None:
+        """The first thing found that may have made the bend."""
+        found = self._found
+        if len(np.unique(found.base.y)) < 3:
+            return "a response with two values"
+        shown = [row for row, rival in found.rivals.items() if rival.pvalue <= 0.05]
+        rows = list(dict.fromkeys([*found.named, *shown]))
+        for row in progress(rows, len(rows), "diagnose"):
+            if self._linearity(found.beside(row)) > 0.05:
+                return in_words([row])
+        return "these flaws together" if self.joint_pvalue > 0.05 else None
 
-        rows = [
-            (rival.statistic, rival.pvalue, tested(rival.allow(base)))
-            for rival in progress(found.values(), len(found), "diagnose")
-        ]
-        self._frame = pd.DataFrame(
-            rows, list(found), ["statistic", "pvalue", "linearity_pvalue"], float
-        )
-        self.flaws = [name for name, rival in found.items() if rival.pvalue <= _NAMED]
-        after = [self.linearity_pvalue, *self._frame.linearity_pvalue[self.flaws]]
-        self.joint_pvalue = float(after[-1])
-        if len(self.flaws) > 1:
-            joint = base
-            # Last to first, so that piled values are drawn before y is transformed.
-            for name in reversed(self.flaws):
-                joint = found[name].allow(joint)
-            self.joint_pvalue = tested(joint)
-        self.survives = bool(max(*after, self.joint_pvalue) <= 0.05)
-        self.mends = {name: _mend(results, name, found[name]) for name in self.flaws}
-        self.latent = pd.Series(
-            found["piling"].allow(base).y, s.index, name="latent", copy=True
-        )
+    def _linearity(self, problem: Problem) -> float:
+        if problem not in self._tested:
+            large = problem.gls.n >= thresholds.SEQUENTIAL_TEST_ROWS
+            how = replace(
+                self._how, sequential=large and problem is not self._found.base
+            )
+            self._tested[problem] = score_test(problem, how).pvalue
+        return self._tested[problem]
+
+    @cached_property
+    def mends(self) -> dict[str, str]:
+        """For each flaw, the call that :meth:`refit` makes; "" if it has none."""
+
+        def find(row: str) -> str:
+            if row not in self._found.rivals:
+                raise KeyError(row)
+            try:
+                return str(self._remedies.apply(row))
+            except NoRemedy:
+                return ""
+
+        mends = _Mends({flaw: find(flaw) for flaw in self.flaws})
+        mends.find = find
+        return mends
+
+    @property
+    def latent(self) -> pd.Series:
+        """The response, with any piled values drawn from beyond their limit."""
+        return self._remedies.latent.copy()
+
+    @property
+    def outliers(self) -> pd.Index:
+        """The labels of the rows whose response is far from what the others imply."""
+        return self._found.s.index[self._remedies.outliers]
+
+    @property
+    def surface(self) -> pd.DataFrame:
+        """The columns of place that the remedies for a trend and for rho use.
+
+        They are the geometry's coordinates, or else the smoothest patterns that W has.
+        """
+        return self._remedies.surface.copy()
+
+    def refit(self, row: str) -> Any:
+        """The fit with the remedy for one row of :meth:`summary_frame`.
+
+        It keeps the fit's rows, weights, method and covariance. Where the model cannot
+        take the remedy, it is the nearest one that can. Where the fit allows for the
+        row already it is returned itself; and so it is, with a warning, if the row has
+        no remedy.
+
+        Examples
+        --------
+        >>> list(sar.diagnose().refit("spatial_errors").params.index[-2:])
+        ['rho', 'lambda']
+        """
+        check_choice("row", row, self._found.rivals)
+        try:
+            plan = self._remedies.apply(row)
+        except NoRemedy as reason:
+            if str(reason) != ALLOWED:
+                warn(AccuracyWarning(f"The fit is returned as it was. {reason}"))
+            return self._results
+        mended = refit(self._results, plan, self._remedies)
+        if message := sign_warning(self._results, mended, f"The remedy for {row}"):
+            mended.estimate.problems.append(problem := IdentificationWarning(message))
+            mended.warnings.append(message)
+            warn(problem)
+        return mended
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row for each flaw.
+        """A row for each flaw that was looked for.
+
+        The first call bootstraps the rows that the verdict did not need.
 
         Returns
         -------
         DataFrame
-            ``statistic`` and ``pvalue`` ask whether the flaw is present, and
-            ``linearity_pvalue`` whether the lag is still bent once it is allowed for.
+            ``statistic`` and ``pvalue`` test the flaw by itself, and
+            ``linearity_pvalue`` asks whether the lag is bent once it is allowed for.
 
         Examples
         --------
-        >>> list(sar.diagnose().summary_frame().index)
-        ['spatial_errors', 'variance', 'scale', 'curvature', 'durbin', 'piling']
+        >>> list(sar.diagnose().summary_frame().index[:3])
+        ['spatial_errors', 'variance', 'scale']
         """
-        return self._frame.copy()
+        rivals = self._found.rivals
+        rows = [
+            (rival.statistic, rival.pvalue, self._linearity(self._found.beside(row)))
+            for row, rival in progress(rivals.items(), len(rivals), "diagnose")
+        ]
+        names = ["statistic", "pvalue", "linearity_pvalue"]
+        return pd.DataFrame(rows, list(rivals), names, float)
 
     def plot(self, ax: Axes = None) -> Figure:
         """The picture of ``results.plot_diagnostics()``, without testing again.
@@ -119,34 +199,74 @@ class Diagnosis:
         --------
         >>> figure = sar.diagnose().plot()
         """
-        pictures = [rival.picture for rival in self._rivals.values()]
-        table = self._frame.assign(named=self._frame.index.isin(self.flaws))
-        return diagnostics.plot_rivals(table.rename(index=_FLAWS), pictures, ax)
+        table = self.summary_frame()
+        table["named"] = table.index.isin(self.flaws)
+        pictures = [rival.picture for rival in self._found.rivals.values()]
+        return diagnostics.plot_rivals(table.rename(index=FLAWS), pictures, ax)
 
     def __repr__(self) -> str:
-        bent = self.linearity_pvalue <= 0.05
-        looks = "looks bent" if bent else "passes as linear"
+        looks = "looks bent" if self.linearity_pvalue <= 0.05 else "passes as linear"
         lines = [f"The lag {looks} (p = {self.linearity_pvalue:.3g})."]
-        for name in self.flaws:
-            _, pvalue, after = self._frame.loc[name]
-            mend = "To mend it:" if self.mends[name] else "This fit allows for it."
-            found = f"{_FLAWS[name]} (p = {pvalue:.2g})"
-            text = f"- {found}. Allowing for that, {_outcome(bent, after)}. {mend}"
-            lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ")
-            lines += _call_lines(self.mends[name])
-        absent = [
-            t[0].lower() + t[1:] for k, t in _FLAWS.items() if k not in self.flaws
+        for flaw in self.flaws:
+            lines += textwrap.wrap(self._finding(flaw), WIDTH, subsequent_indent="  ")
+            lines += _call_lines(self.mends[flaw])
+        return "\n".join(lines + textwrap.wrap(self._closing(), WIDTH))
+
+    def _finding(self, flaw: str) -> str:
+        found = self._found
+        text = (
+            f"- {FLAWS[flaw]} (p = {found.rivals[flaw].pvalue:.2g}). Beside it, the "
+            f"test "
+            f"of linearity has p = {self._linearity(found.beside(flaw)):.3g}."
+        )
+        try:
+            self._remedies.apply(flaw)
+        except NoRemedy as reason:
+            return f"{text} {reason}"
+        before, after = found.base.null.rho, found.beside(flaw).null.rho
+        if before * after < 0 and MeanLag.of(found.s).is_clear:
+            text += " " + turned_sign(before, after, "Take care: its remedy")
+        return f'{text} To mend it, refit("{flaw}"):'
+
+    def _closing(self) -> str:
+        others = {k: r for k, r in self._found.rivals.items() if k not in self.flaws}
+        lists = {
+            "Explained by the above": [
+                k for k, r in others.items() if r.pvalue <= NAMED
+            ],
+            "No clear sign of": [k for k, r in others.items() if r.pvalue > NAMED],
+        }
+        sentences = [
+            f"{lead}: {in_words(rows)}." for lead, rows in lists.items() if rows
         ]
-        closing = [f"No clear sign of: {'; '.join(absent)}."] if absent else []
         if len(self.flaws) > 1:
-            closing.append(f"Allowing for all, {_outcome(bent, self.joint_pvalue)}.")
+            sentences.append(f"Beside all, linearity has p = {self.joint_pvalue:.3g}.")
+        return " ".join([*sentences, self._verdict()]).strip()
+
+    def _verdict(self) -> str:
+        """The one sentence that judges the bend."""
         if self.survives:
-            closing.append("None of these explains the bend.")
-        elif bent:
-            closing.append(
-                "The bend may be an artefact: mend the flaws and test again."
+            return "None of these explains the bend."
+        if self.linearity_pvalue > 0.05:
+            hidden = self.flaws and self.joint_pvalue <= 0.05
+            return (
+                "The flaws may hide a bend: mend them and test again." if hidden else ""
             )
-        return "\n".join(lines + textwrap.wrap(" ".join(closing), WIDTH))
+        return f"The bend may be an artefact of {self._explanation}."
+
+
+def in_words(rows: list[str]) -> str:
+    """Some flaws, within a sentence."""
+    return "; ".join(FLAWS[row][0].lower() + FLAWS[row][1:] for row in rows)
+
+
+def sign_warning(results: Any, mended: Any, cause: str) -> str | None:
+    """If a clear lag has turned its sign, and the new fit has not said so itself."""
+    before, after = (MeanLag.of(fit.structure) for fit in (results, mended))
+    said = any("turns the lag's sign" in text for text in mended.warnings)
+    if said or not before.is_clear or before.estimate * after.estimate >= 0:
+        return None
+    return turned_sign(before.estimate, after.estimate, cause)
 
 
 def _call_lines(call: str) -> list[str]:
@@ -161,62 +281,3 @@ def _call_lines(call: str) -> list[str]:
         break_on_hyphens=False,
     )
     return [line.replace("\0", " ") for line in lines]
-
-
-def _outcome(bent: bool, pvalue: float) -> str:
-    if pvalue <= 0.05:
-        return f"{'the bend survives' if bent else 'a bend shows'} (p = {pvalue:.3g})"
-    return f"{'the bend goes' if bent else 'no bend shows'} (p = {pvalue:.3g})"
-
-
-def _mend(results: Any, flaw: str, rival: rivals.Rival) -> str:
-    """The fit's own call, changed so as to allow for the flaw; "" if it does so."""
-    model, data = results.model, "data"
-    call = model._call
-    name, options = call.model, dict(call.arguments)
-    if "subset" in options and model.index.is_unique:
-        options["subset"] = Variable("res.model.index")
-    left, _, right = (side.strip() for side in model.formula.partition("~"))
-    cov_type = results.cov_type if results.cov_type != "posterior" else "nonrobust"
-    # Only a fit that no likelihood could make keeps its method.
-    dependent = cov_type == "cluster" or combinations.is_spatial_hac(cov_type)
-    needed = model.endogenous.mask.any() or dependent
-    method = {"GMM": "gmm", "2SLS": "2sls" if needed else ""}.get(results.method)
-    if flaw == "spatial_errors":
-        how = "conley" if method else combinations.allowing_spatial_errors(name)
-        if model.error_name or combinations.is_spatial_hac(cov_type):
-            return ""
-        name = "SAC" if how == "SAC" else name
-        cov_type = "conley" if "conley" in how else cov_type
-        options["spatial_errors"] = "spatial_errors" in how or None
-    elif flaw == "variance":
-        if cov_type != "nonrobust":
-            return ""
-        cov_type = "robust"
-    elif flaw == "scale":
-        power, shift = rival.power
-        left = f"{left} + {shift:g}" if shift else left
-        base = left if left.isidentifier() else f"({left})"
-        # A negative power would turn the response upside down.
-        sign = "-" if power < 0 else ""
-        left = f"I({sign}{base}**{power:g})" if power else f"np.log({left})"
-    elif flaw == "curvature":
-        terms = [term.name() for term in parse(model.formula).rhs_termlist]
-        curve = "bs({}, df=4)" if method == "gmm" else "s({})"
-        kept = [
-            curve.format(t) if t in rival.terms else t
-            for t in terms
-            if t != "Intercept"
-        ]
-        right = " + ".join(kept if "Intercept" in terms else ["0", *kept])
-    elif flaw == "durbin":
-        durbin = options.get("durbin")
-        before = [durbin] if isinstance(durbin, str) else []
-        options["durbin"] = " + ".join(before + rival.terms)
-    else:
-        left, data = "latent", "data.assign(latent=res.diagnose().latent)"
-    fit = {"cov_type": cov_type}
-    if cov_type == results.cov_type and dependent and results.cov_kwds:
-        fit["cov_kwds"] = Variable("res.cov_kwds")
-    fit["bias_correction"] = results.estimate.options.get("bias_correction", True)
-    return str(Call(name, f"{left} ~ {right}", options, method, fit, data))

@@ -586,30 +586,26 @@ class SpatialResults(CoefficientResults):
     def diagnose(
         self, reps: int = 199, seed: Seed = None, *, n_jobs: int | None = None
     ) -> Diagnosis:
-        """Test the flaws that make a linear lag look bent, and the bend beside each.
+        """Name the fit's flaws, and test whether a bend in the lag survives them.
 
-        They are spatial errors, unequal variances, the scale of the response, curved
-        regressors, missing Durbin terms, and values piled at a cap or a floor. The
-        arguments are those of :meth:`v_test`.
+        It looks for spatial errors, unequal variances, the wrong scale, curved
+        regressors, missing Durbin terms, piled values, a rho that varies, a spatial
+        trend, links that W misses, outliers and interactions; and in a panel, for
+        persistence and common factors. The arguments are those of :meth:`v_test`.
 
         Examples
         --------
         >>> sar.diagnose().summary_frame().shape
-        (6, 3)
+        (11, 3)
         """
         s, how = require_lag(self, "diagnose()"), Draws(reps, seed, "wild", n_jobs)
-        if s.dynamics:
-            raise InputError(
-                "diagnose() is for static fits. Refit this one with factors=True, "
-                'durbin=True, s() terms or cov_type="robust", and see whether '
-                "linearity_test() still rejects."
-            )
         return Diagnosis(self, s, null_errors(self), how)
 
     def plot_diagnostics(self, ax: Axes = None) -> Figure:
         """Plot the evidence for each flaw of :meth:`diagnose`, and return the figure.
 
-        `ax` may hold six axes. A single one gets the p-values alone.
+        `ax` may hold six or more axes, for the first flaws. A single one gets the
+        p-values alone.
 
         Examples
         --------

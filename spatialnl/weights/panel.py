@@ -40,8 +40,13 @@ def match_periods(
     transform: str | None,
     name: str,
 ) -> Weights | dict[int, Weights]:
-    """The W over the units; or one for each period that the rows `kept` have."""
+    """The W over the units; or one for each period that the rows `kept` have.
+
+    `Weights` are those of an earlier fit, and need no matching.
+    """
     everything = np.arange(len(data))
+    if isinstance(w, Weights):
+        return w
     if not isinstance(w, Mapping):
         return match_units(w, data, cells, everything, align, transform, name)
     keys, wanted = comparable(pd.Index(list(w)), cells.periods)
@@ -59,8 +64,8 @@ def match_periods(
             given[places[period]],
             f"{name}[{examples([cells.periods[period]])}]",
         )
-        if id(one) in shared:
-            matched[period] = shared[id(one)]
+        if isinstance(one, Weights) or id(one) in shared:
+            matched[period] = shared.get(id(one), one)
             continue
         links = read_weights(one, label)
         whole = links.matrix.shape[0] == len(cells.units)

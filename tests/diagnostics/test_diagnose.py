@@ -108,14 +108,17 @@ def test_latent_draw_recovers_what_a_floor_hid():
     assert abs(np.mean(drawn[low] - y[low])) < 0.25 * np.mean(seen[low] - y[low])
 
 
-def test_rejection_points_to_diagnose_and_the_picture_has_six_panels():
+def test_rejection_points_to_diagnose_and_the_picture_has_a_panel_a_row():
     res = fit(flawed("scale"))
     assert "diagnose()" in str(res.v_test()) and "diagnose()" not in str(
         fit(flawed(None)).v_test()
     )
-    assert len(res.plot_diagnostics().axes) == 6
+    found = res.diagnose(19)
+    assert len(found.plot().axes) == 11
     figure, ax = pyplot.subplots()
-    assert res.plot_diagnostics(ax) is figure and len(ax.get_yticklabels()) == 6
+    assert res.plot_diagnostics(ax) is figure and len(ax.get_yticklabels()) == 11
+    figure, axes = pyplot.subplots(2, 3)
+    assert found.plot(axes) is figure and "piled" in axes[1, 2].get_title()
 
 
 def test_published_v_with_the_control_function():

@@ -1,0 +1,148 @@
+"""Which rivals a fit's data show, and which of those are flaws in their own right.
+
+One flaw sets off the tests of others: outliers look like a wrong scale, and a missed
+link like spatial errors. So the flaws are named stepwise. The clearest is allowed for,
+and the rest are tested again beside it, until none is left. Last, each named one must
+still show beside all the others.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+
+import numpy as np
+
+from spatialnl import thresholds
+from spatialnl.design.surface import surface_of
+from spatialnl.diagnostics import rivals, rivals_in_space, rivals_in_time, rivals_in_y
+from spatialnl.diagnostics.null import Problem
+from spatialnl.diagnostics.rivals import Rival
+from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.structure import Structure
+from spatialnl.utils.parallel import progress
+from spatialnl.utils.types import Seed
+from spatialnl.weights.matched import Weights
+from spatialnl.weights.second_order import paths_of_two, second_order_of
+
+#: The tests at this level name a flaw that is not there about one time in twelve.
+NAMED = 0.01
+#: These are taken first, since the other tests assume their absence.
+_FIRST = ["piling", "outliers", "variance"]
+#: The order in which they are allowed for: y is mended, and then the effects are set.
+_ORDER = ["piling", "outliers", "scale", "factors", "persistence"]
+
+Finder = Callable[[Problem, bool], Rival]
+
+
+class Flaws:
+    """For one fit. `errors` is the form that its linear null has."""
+
+    def __init__(self, s: Structure, errors: SpatialErrors | None, seed: Seed) -> None:
+        self.s, self.surface = s, surface_of(s.sample)
+        self.base = Problem.of(s, errors)
+        self._finders = self._list_finders(seed)
+        each = progress(self._finders.items(), len(self._finders), "diagnose")
+        #: Each rival, tested by itself.
+        self.rivals = {name: find(self.base, False) for name, find in each}
+        #: Each named one, as it was found beside those named before it.
+        self._found: dict[str, Rival] = {}
+        self._problems: dict[tuple[Rival, ...], Problem] = {(): self.base}
+        self._name_stepwise()
+
+    @cached_property
+    def ring(self) -> Weights | None:
+        """The second order of W, if it has one that is not too large."""
+        assert (weights := self.s.sample.weights) is not None
+        if paths_of_two(weights.matrix) > thresholds.SECOND_ORDER_PATHS:
+            return None
+        ring = second_order_of(weights)
+        return ring if ring.matrix.nnz else None
+
+    def _list_finders(self, seed: Seed) -> dict[str, Finder]:
+        s, sample = self.s, self.s.sample
+        finders: dict[str, Finder] = {
+            "spatial_errors": rivals.spatial_errors,
+            "variance": rivals.variance,
+            "scale": rivals_in_y.scale,
+            "curvature": partial(rivals.curvature, s),
+            "durbin": partial(rivals.durbin, s),
+            "piling": partial(rivals_in_y.piled, seed),
+            "varying_rho": partial(
+                rivals_in_space.varying_rho, self.surface, sample.cells
+            ),
+            "spatial_trend": partial(rivals_in_space.spatial_trend, self.surface),
+            "wider_w": partial(rivals_in_space.wider_w, self.ring),
+            "outliers": rivals_in_y.outliers,
+            "interactions": partial(rivals.interactions, s),
+        }
+        if sample.cells:
+            effects = rivals_in_time.factor_effects(sample)
+            finders["persistence"] = partial(rivals_in_time.persistence, sample)
+            finders["factors"] = partial(rivals_in_time.factors, effects)
+        return finders
+
+    @property
+    def named(self) -> list[str]:
+        """The flaws, in the order in which they were named."""
+        return list(self._found)
+
+    def beside(self, name: str) -> Problem:
+        """The problem with that rival alone allowed for."""
+        return self._allowing({name: self.rivals[name]})
+
+    def beside_all(self, names: Iterable[str]) -> Problem:
+        """The same for several of the `named`."""
+        return self._allowing({name: self._found[name] for name in names})
+
+    def _allowing(self, found: dict[str, Rival]) -> Problem:
+        order = [
+            *(n for n in _ORDER if n in found),
+            *(n for n in found if n not in _ORDER),
+        ]
+        allowed: tuple[Rival, ...] = ()
+        for name in order:
+            before, allowed = self._problems[allowed], (*allowed, found[name])
+            if allowed not in self._problems:
+                self._problems[allowed] = found[name].allow(before)
+        return self._problems[allowed]
+
+    @cached_property
+    def _trend_mimics(self) -> bool:
+        """Whether the trend may be no more than a lag on wider weights.
+
+        Such a lag is itself a smooth surface, so the trend's many columns always leave
+        it nothing to explain. They count against it only if they fit better by Hannan
+        and Quinn's criterion.
+        """
+        gain = self.rivals["spatial_trend"].statistic - self.rivals["wider_w"].statistic
+        spent = self.surface.smoothest(rivals_in_space.TESTED_TREND).shape[1] - 1
+        return bool(gain < 2 * spent * np.log(np.log(len(self.s.y))))
+
+    def _name_stepwise(self) -> None:
+        left = {name: r for name, r in self.rivals.items() if r.pvalue <= NAMED}
+        while left:
+            clearest = min(left, key=lambda name: _rank(name, left[name]))
+            if clearest == "spatial_trend" and "wider_w" in left and self._trend_mimics:
+                clearest = "wider_w"
+            self._found[clearest] = left.pop(clearest)
+            problem = self.beside_all(self._found)
+            scale = left.get("scale") if clearest == "variance" else None
+            if scale and rivals_in_y.only_evens_the_variances(problem, scale):
+                del left["scale"]
+            left = {name: self._finders[name](problem, True) for name in left}
+            left = {name: r for name, r in left.items() if r.pvalue <= NAMED}
+        # The last was tested beside all the others, and ties in y need no model.
+        for name in self.named[-2::-1]:
+            if name != "piling":
+                apart = [name]
+                if name == "wider_w" and self._trend_mimics:
+                    apart.append("spatial_trend")
+                others = self.beside_all(n for n in self._found if n not in apart)
+                if self._finders[name](others, True).pvalue > NAMED:
+                    del self._found[name]
+        if len(self._found) == 1:
+            self._found = {name: self.rivals[name] for name in self._found}
+
+
+def _rank(name: str, rival: Rival) -> tuple[int, float, float]:
+    first = _FIRST.index(name) if name in _FIRST else len(_FIRST)
+    return first, rival.pvalue, -rival.statistic

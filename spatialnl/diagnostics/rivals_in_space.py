@@ -1,0 +1,109 @@
+"""The rivals that lie in the map: a trend, a rho that varies, and a narrow W."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialnl.design.surface import MOST, Surface
+from spatialnl.diagnostics.null import Problem
+from spatialnl.diagnostics.omitted import column_scores, modifier_scores, weights_scores
+from spatialnl.diagnostics.rivals import Picture, Rival
+from spatialnl.parts.linear_terms import LinearTerms
+from spatialnl.utils.linalg import columns, regress
+from spatialnl.utils.types import Array
+from spatialnl.weights.cells import Cells
+from spatialnl.weights.matched import Weights
+
+#: How many of the smoothest functions of place the tests give a trend, and a rho.
+TESTED_TREND, RHO_SIZE = 21, 9
+
+
+def spatial_trend(surface: Surface, problem: Problem, again: bool) -> Rival:
+    """By the score for a smooth surface among the regressors.
+
+    A finer one allows for it, since what is left of a hot spot would still fake a bend.
+    """
+    basis, null = surface.smoothest(TESTED_TREND), problem.null
+    if not basis.size:
+        return Rival()
+
+    def picture() -> Picture:
+        e, left = null.innovations, null.partial(basis)
+        return "the surface in the residuals", basis @ regress(left, e), "residual", e
+
+    statistic, df, pvalue = column_scores(null, basis).test()
+    if not df:
+        return Rival()
+    finer = surface.smoothest(MOST)
+    return Rival(statistic, pvalue, lambda other: other.adding(finer), picture)
+
+
+def _over_time(cells: Cells | None, n: int) -> Array:
+    """A line and a parabola in time."""
+    if not (cells and cells.calendar.known):
+        return np.empty((n, 0))
+    time = cells.calendar.steps[cells.period]
+    time = (time - time.mean()) / time.std()
+    return columns(time, time**2 - 1)[:, : len(cells.periods) - 1]
+
+
+def varying_rho(
+    surface: Surface, cells: Cells | None, problem: Problem, again: bool
+) -> Rival:
+    """By the score for a rho that is smooth in place, and in a panel's time.
+
+    The same functions are among the regressors, so that a level does not pass for it.
+    Place and time are tested apart, and share the level of the test.
+    """
+    parts = {
+        "place": surface.smoothest(RHO_SIZE),
+        "time": _over_time(cells, problem.gls.n),
+    }
+    if not (z := columns(*parts.values())).size or z.shape[1] > problem.gls.df // 6:
+        return Rival()
+    null = problem.adding(z).null
+    scores = modifier_scores(null, z)
+    part = np.repeat(list(parts), [values.shape[1] for values in parts.values()])
+    names = list(dict.fromkeys(part[scores.kept]))
+    tests = {name: scores.alone(part == name).test() for name in names}
+    if not tests:
+        return Rival()
+    statistic, _, least = min(tests.values(), key=lambda test: test[2])
+
+    def allow(other: Problem) -> Problem:
+        terms = other.terms or LinearTerms(other.jacobian.matrix)
+        own = np.ones(len(z)) if terms.modifiers is None else terms.modifiers
+        modifiers = columns(own, z[:, scores.kept])
+        return other.adding(z).with_terms(replace(terms, modifiers=modifiers))
+
+    def culprits() -> list[str]:
+        clearest = min(names, key=lambda name: tests[name][2])
+        return [n for n in names if n == clearest or scores.test(part == n)[2] <= 0.01]
+
+    def picture() -> Picture:
+        lag = null.partial(problem.jacobian.matrix @ problem.y)
+        change = z @ regress(null.partial(z * lag[:, None]), null.innovations)
+        slopes = null.innovations * lag / np.mean(lag**2)
+        return "rho less its mean, fitted", change, "each row's pull on rho", slopes
+
+    return Rival(statistic, min(len(tests) * least, 1), allow, picture, culprits)
+
+
+def wider_w(ring: Weights | None, problem: Problem, again: bool) -> Rival:
+    """By the score for a second lag, on the neighbours of neighbours."""
+    if ring is None:
+        return Rival()
+    null = problem.null
+    statistic, df, pvalue = weights_scores(null, ring.matrix).test()
+    if not df:
+        return Rival()
+
+    def allow(other: Problem) -> Problem:
+        terms = other.terms or LinearTerms(other.jacobian.matrix)
+        return other.with_terms(replace(terms, further=(*terms.further, ring.matrix)))
+
+    def picture() -> Picture:
+        lag = null.partial(ring.matrix @ problem.y)
+        return "second-order lag, net of X", lag, "residual", null.innovations
+
+    return Rival(statistic, pvalue, allow, picture)

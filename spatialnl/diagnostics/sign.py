@@ -1,0 +1,60 @@
+"""The lag in one number, and whether a change of model has turned its sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialnl.diagnostics.null import Problem
+from spatialnl.parts.structure import Structure
+
+
+@dataclass(frozen=True)
+class MeanLag:
+    """The rows' mean slope on this period's lags: rho, if there is one rho."""
+
+    estimate: float
+    std_err: float
+
+    @classmethod
+    def of(cls, s: Structure) -> "MeanLag":
+        """Zero for a fit without a lag."""
+        lag, rows = s.lag_terms.current, s.shaping
+        if not lag.terms:
+            return cls(0.0, 0.0)
+        zeros = np.zeros((len(s.y), 1))
+        slope = sum(
+            np.mean((term.slope(s.y) + zeros[:, 0])[rows]) for term in lag.terms
+        )
+        means = [
+            (term.basis_slopes(s.y) + zeros)[rows].mean(axis=0) for term in lag.terms
+        ]
+        gradient, cov = np.concatenate(means), s.cov[np.ix_(lag.index, lag.index)]
+        return cls(float(slope), float(np.sqrt(max(gradient @ cov @ gradient, 0))))
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether it differs from zero at the 5% level."""
+        return abs(self.estimate) > 1.96 * self.std_err
+
+
+def turned_sign(before: float, after: float, cause: str) -> str:
+    """What to say when `cause` takes the lag from `before` to `after`."""
+    return (
+        f"{cause} turns the lag's sign, from {before:.2f} to {after:.2f}, and with it "
+        "that of the indirect impacts. The data may hold clustering and no spillover "
+        "at all. Compare SEM and SDEM, which have no lag, before reporting either."
+    )
+
+
+def turned_by_errors(s: Structure) -> str | None:
+    """If the lag clearly has one sign with its spatial errors, and one without."""
+    assert s.process.errors is not None
+    lag = MeanLag.of(s)
+    if not lag.is_clear or lag.estimate * s.process.errors.coefficient > 0:
+        return None
+    null = Problem.of(s, None).null
+    wy, e = null.partial(s.wy), null.innovations
+    std_err = np.sqrt(e @ e / null.gls.df / (wy @ wy))
+    if lag.estimate * null.rho > 0 or not MeanLag(null.rho, std_err).is_clear:
+        return None
+    return turned_sign(null.rho, lag.estimate, "Allowing for spatial errors")
