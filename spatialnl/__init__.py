@@ -46,6 +46,7 @@ from spatialnl.postestimation.impacts import Impacts
 from spatialnl.postestimation.impulse import ImpulseResponse
 from spatialnl.postestimation.simulation import simulate
 from spatialnl.results.diagnosis import Diagnosis
+from spatialnl.results.sensitivity import Sensitivity
 from spatialnl.results.spatial import SpatialResults
 from spatialnl.version import VERSION
 from spatialnl.weights.builders import (
@@ -95,6 +96,7 @@ __all__ = [
     "SpatialWarning",
     "SplineResults",
     "SplineSAR",
+    "Sensitivity",
     "StabilityWarning",
     "WeakInstrumentWarning",
     "YatchewResults",

@@ -36,6 +36,7 @@ from spatialnl.results import in_time, local_rho, specification, summary
 from spatialnl.results.coefficients import CoefficientResults
 from spatialnl.results.diagnosis import Diagnosis
 from spatialnl.results.least_squares import as_statsmodels, with_ols_attributes
+from spatialnl.results.sensitivity import Sensitivity
 from spatialnl.results.specification import null_errors, require_lag
 from spatialnl.utils.arguments import check_choice, check_count
 from spatialnl.utils.types import (
@@ -600,6 +601,32 @@ class SpatialResults(CoefficientResults):
         """
         s, how = require_lag(self, "diagnose()"), Draws(reps, seed, "wild", n_jobs)
         return Diagnosis(self, s, null_errors(self), how)
+
+    def sensitivity(
+        self,
+        weights: Mapping[str, WeightsLike] | None = None,
+        alpha: float = 0.05,
+        *,
+        seed: Seed = None,
+    ) -> Sensitivity:
+        """Refit under the remedy for each flaw that :meth:`diagnose` names, and all.
+
+        Parameters
+        ----------
+        weights : dict, optional
+            Other W by name, each to be fitted in the place of the model's. They are
+            matched to the data as that was.
+        alpha : float
+            Intervals cover 1 - alpha.
+        seed : int or Generator, optional
+            For the draw of any piled values.
+
+        Examples
+        --------
+        >>> sar.sensitivity().summary_frame().index.names
+        FrozenList(['specification', 'variable', 'impact'])
+        """
+        return Sensitivity(self, weights, alpha, seed)
 
     def plot_diagnostics(self, ax: Axes = None) -> Figure:
         """Plot the evidence for each flaw of :meth:`diagnose`, and return the figure.

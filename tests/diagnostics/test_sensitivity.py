@@ -1,0 +1,115 @@
+"""sensitivity() sets a fit beside its remedies and other weights."""
+
+import pickle
+
+import libpysal
+import numpy as np
+import pytest
+from helpers import lattice
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from rival_frames import PANEL, UNITS, W, fitted, in_a_panel, on_a_map
+
+import spatialnl as snl
+
+QUEEN = lattice(20, queen=True)
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = on_a_map("interactions")
+    return frame.assign(y=np.exp(-frame.y / 5))
+
+
+@pytest.fixture(scope="module")
+def found(data):
+    return (
+        snl.SAR.from_formula("y ~ x1 + x2", data, W).fit().sensitivity({"queen": QUEEN})
+    )
+
+
+def test_each_specification_is_the_fit_that_one_would_type(found, data):
+    assert {"as fitted", "scale", "interactions", "all", "queen"} <= set(found.fits)
+    typed = {
+        "scale": ("np.log(y) ~ x1 + x2", W),
+        "interactions": ("y ~ x1 * x2", W),
+        "all": ("np.log(y) ~ x1 * x2", W),
+        "queen": ("y ~ x1 + x2", QUEEN),
+    }
+    for name, (formula, w) in typed.items():
+        res = snl.SAR.from_formula(formula, data, w).fit()
+        assert_allclose(found.summary_frame().loc[name], res.impacts().summary_frame())
+        lag = found.lag_frame().loc[name, ["estimate", "lower", "upper"]]
+        assert_allclose(lag, [res.params["rho"], *res.conf_int().loc["rho"]])
+
+
+def test_it_says_what_holds_and_what_does_not_compare(found):
+    assert found.incomparable == ["scale", "all"]
+    assert "the lag and all the impacts of x2 are positive" in found.conclusions
+    assert "another scale" in " ".join(str(found).split())
+    assert max(map(len, str(found).splitlines())) <= 80
+
+
+def test_a_spillover_that_is_only_clustering_does_not_hold():
+    data = on_a_map(None)
+    data["y"] = snl.simulate(-0.3, W, data.x1 - data.x2 + snl.simulate(0.9, W))
+    with pytest.warns(snl.IdentificationWarning, match="SEM and SDEM"):
+        found = snl.SAR.from_formula("y ~ x1 + x2", data, W).fit().sensitivity()
+    held, _, failed = found.conclusions.partition("The evidence on")
+    assert "direct impact of x1" in held and "indirect" not in held
+    assert "the lag" in failed and "'spatial_errors'" in failed
+
+
+def test_the_forest_plot(found):
+    assert len(found.plot("x1").axes) == 8 and len(found.plot("rho").axes) == 1
+    for count in 1, 3, 4:
+        figure, axes = pyplot.subplots(1, count)
+        assert found.plot("x1", axes) is figure
+    drawn = axes[3].lines[-1].get_xdata()
+    assert_allclose(drawn, found.summary_frame().estimate[:, "x1", "total"])
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+@pytest.mark.parametrize("saved", [False, True])
+def test_another_w_is_matched_by_its_ids(saved):
+    ids = [f"u{i}" for i in range(400)]
+    rook, queen = (libpysal.graph.Graph.from_sparse(w, ids) for w in (W, QUEEN))
+    data = on_a_map(None).assign(id=ids).sample(frac=1, random_state=0)
+    data.loc[7, "x1"] = np.nan
+    res, expected = (
+        snl.SDM.from_formula("y ~ x1", data, w, align="id").fit() for w in (rook, queen)
+    )
+    res = pickle.loads(pickle.dumps(res)) if saved else res
+    assert_allclose(
+        res.sensitivity({"queen": queen}).fits["queen"].params, expected.params
+    )
+
+
+def test_a_panel_gets_its_short_run_and_a_dynamic_fit_another_w():
+    found = fitted("persistence", panel=True).sensitivity()
+    assert "tau" in found.fits["persistence"].params and "short run" in str(found)
+    model = PANEL | {"dynamic": True}
+    res, expected = (
+        snl.SAR.from_formula(
+            "y ~ x1 + tlag(x2)", in_a_panel("persistence"), w, **model
+        ).fit()
+        for w in (UNITS, lattice(6, True))
+    )
+    assert_allclose(
+        res.sensitivity({"queen": lattice(6, True)}).fits["queen"].params,
+        expected.params,
+    )
+
+
+@pytest.mark.parametrize(
+    "kind, weights, message",
+    [
+        (snl.SAR, QUEEN, "give each other W a name"),
+        (snl.SAR, {"scale": QUEEN}, "that of a remedy"),
+        (snl.SAR, {"small": UNITS}, r"In weights\['small'\]"),
+        (snl.SEM, None, "no lag of y"),
+    ],
+)
+def test_bad_input(kind, weights, message):
+    with pytest.raises(snl.InputError, match=message):
+        fitted(None, kind=kind).sensitivity(weights)
