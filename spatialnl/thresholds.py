@@ -67,6 +67,8 @@ COARSE_GRID_ROWS = 5000
 ROUGH_GRID_ROWS = 30_000
 #: From here, a power series in theta is quicker than a solve for each moving average.
 MOVING_AVERAGE_SERIES_ROWS = 5000
+#: Above this, NonlinearSAR's penalty is too light to hold f's tails, so its knots do.
+STRAIGHT_TAIL_ROWS = 2000
 #: Above this, Yatchew's smoother has fewer knots, since each one costs a column.
 FULL_SMOOTHER_ROWS = 100_000
 #: PSARANN's starts are compared on this many rows, which is enough to rank them...

@@ -1,6 +1,7 @@
 """The fitted f and the partial effects in g, as curves with bands."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,21 @@ from spatialnl.design.frames import is_number
 from spatialnl.design.newdata import columns_used
 from spatialnl.design.variables import Slope
 from spatialnl.exceptions import InputError
+from spatialnl.parts.lags import SplineLag
 from spatialnl.parts.structure import Structure
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.parallel import generator
 from spatialnl.utils.types import Array, Seed, Values
+
+
+@dataclass(frozen=True, eq=False)
+class PilotedLag(SplineLag):
+    """A fitted f whose bands are those of another, less smoothed fit."""
+
+    #: All of that fit's parameters less the estimates, and their covariance.
+    shift: Array
+    cov: Array
 
 
 def _grid(grid: Values, values: Array) -> Array:
@@ -48,7 +59,10 @@ def lag_curve(
     grid = _grid(grid, wy)
     tangent, positions = s.trend.tangent()
     index = np.append(s.lag.index, positions)
-    cov = s.cov[np.ix_(index, index)]
+    shift, cov = np.zeros(len(s.cov)), s.cov
+    if isinstance(s.lag, PilotedLag):
+        shift, cov = s.lag.shift, s.lag.cov
+    shift, cov = shift[index], cov[np.ix_(index, index)]
     mean, centre = tangent.mean(axis=0) * level, np.zeros(len(s.lag.index))
     if level and s.sample.fixed_effects:
         # The effects make up any change in the means of f and g.
@@ -60,7 +74,7 @@ def lag_curve(
     def slope_gradient(u: Array) -> Array:
         return np.pad(s.lag.slope_gradient(u), ((0, 0), (0, len(mean))))
 
-    def width(gradient: Any) -> float:
+    def width(gradient: Callable[[Array], Array]) -> float:
         if not simultaneous:
             return _quantile(alpha)
         # Over the whole range of Wy, so that the band does not depend on the grid.
@@ -68,10 +82,16 @@ def lag_curve(
         rows = gradient(np.append(dense, _grid(None, wy)[::2]))
         return max(_sup_quantile(rows, cov, alpha, seed), _quantile(alpha))
 
+    def band(fit: Array, gradient: Callable[[Array], Array]) -> dict[str, Array]:
+        rows = gradient(grid)
+        lower, upper = _band(fit + rows @ shift, rows, cov, width(gradient)).values()
+        # A pilot's band is stretched to the fit, where it would leave that outside.
+        return {"lower": np.minimum(lower, fit), "upper": np.maximum(upper, fit)}
+
     fit, slope = s.lag.value(grid), s.lag.slope(grid) + np.zeros(len(grid))
     columns = {"fit": fit, "slope": slope}
-    columns |= _band(fit, value_gradient(grid), cov, width(value_gradient))
-    ends = _band(slope, slope_gradient(grid), cov, width(slope_gradient))
+    columns |= band(fit, value_gradient)
+    ends = band(slope, slope_gradient)
     columns |= {f"slope_{end}": values for end, values in ends.items()}
     return pd.DataFrame(columns, pd.Index(grid, name="Wy"))
 

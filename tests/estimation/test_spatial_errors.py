@@ -9,6 +9,7 @@ from scipy import stats
 import spatialnl as snl
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.gaussian import GaussianLikelihood
+from spatialnl.estimation.newton.covariance import covariances
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import SplineLagData
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
@@ -137,7 +138,7 @@ def test_spline_lag_with_spatial_errors_is_at_the_dense_penalised_maximum():
     y, x = res.model.endog, res.model.exog
     solver = Solver(SplineLagData(y, x, res.structure.lag, jacobian, errors), [])
     linear = GaussianLikelihood(y, x, "y", jacobian, errors).fit([])
-    plain = solver.covariances(solver.solve(solver.start(linear), 99))[1]
+    plain = covariances(solver.solve(solver.start(linear), 99), None)[1]
     assert_allclose(
         plain[-1, -1] ** 0.5, np.linalg.inv(hessian)[-2, -2] ** 0.5, rtol=0.03
     )

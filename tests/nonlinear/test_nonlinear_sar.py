@@ -1,5 +1,7 @@
 """NonlinearSAR against a dense likelihood, and the simulator."""
 
+import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import spatialnl as snl
 from spatialnl.jacobian import get_jacobian
+from spatialnl.nonlinear.nonlinear_sar.knots import slope_knots
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point, SplineLagData
+from spatialnl.parts.lags import cubic_knots
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +96,58 @@ def test_shrinks_to_the_linear_sar():
                 res.params, [*sar.params[:3], *[sar.params["rho"]] * 10], atol=1e-4
             )
     assert straight >= 3
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "robust"])
+def test_bands_about_a_line_are_those_of_a_pilot_that_may_bend(cov_type):
+    w, z = lattice(15), []
+    for seed in range(20):
+        data = sample(w, 0.4, seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", snl.SpatialWarning)
+            model = snl.NonlinearSAR.from_formula("y ~ x1 + x2", data, w)
+            res = model.fit(cov_type=cov_type)
+        curve = res.lag_function(np.quantile(w @ data.y, [0.1, 0.3, 0.5, 0.7, 0.9]))
+        lower, upper = curve.slope_lower, curve.slope_upper
+        assert curve.slope.between(lower, upper).all()
+        z.append((lower + upper - 2 * 0.4) / (upper - lower) * 1.96)
+    assert 0.75 < np.sqrt(np.mean(np.square(z))) < 1.2
+
+
+def test_pilot_is_the_fit_itself_where_f_bends_clearly(res):
+    details = res.estimate.details
+    assert res.lag_edf > 4 and not details.pilot_shift.any()
+
+
+def test_a_fit_saved_without_a_pilot_keeps_its_bands(res):
+    details = replace(res.estimate.details, pilot_shift=None, pilot_cov=None)
+    old = type(res)(res.model, replace(res.estimate, details=details))
+    curve, rows = old.lag_function([0.0]), res.structure.lag.slope_gradient(np.zeros(1))
+    variance = rows @ res.estimate.cov[3:, 3:] @ rows.T
+    assert_allclose(curve.slope_upper - curve.slope, 1.959964 * variance[0] ** 0.5)
+    assert pickle.loads(pickle.dumps(res)).lag_function().equals(res.lag_function())
+
+
+def test_knots_for_many_rows_leave_the_tails_straight_and_are_not_crowded():
+    rng = np.random.default_rng(0)
+    normal, peaked = rng.normal(size=5000), rng.laplace(size=5000)
+    assert_allclose(slope_knots(peaked[:2000], 8), cubic_knots(peaked[:2000], 8))
+    for wy, pieces in (normal, 8), (peaked, 6):
+        breaks = slope_knots(wy, 8)[3:-3]
+        assert len(breaks) == pieces + 1
+        assert_allclose(breaks[[0, -1]], np.quantile(wy, [0.01, 0.99]), 0.01)
+    almost_constant = np.append(np.zeros(4990), normal[:10])
+    assert np.ptp(slope_knots(almost_constant, 8)) == np.ptp(almost_constant)
+
+
+@pytest.mark.slow
+def test_slope_on_lucas_county_neither_ripples_nor_dives():
+    formula = "np.log(price) ~ s(age) + np.log(TLA) + np.log(lotsize)"
+    model = snl.NonlinearSAR.from_formula(formula, *snl.datasets.load_lucas())
+    slope = model.fit(cov_type="robust").lag_function()["slope"]
+    assert slope.min() > 0
+    rises = slope.loc[10:11.5].diff().clip(lower=0)
+    assert rises.sum() < 0.005
 
 
 def test_stability_constraint_binds_and_says_so():

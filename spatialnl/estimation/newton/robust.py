@@ -88,10 +88,14 @@ class RobustPoint(Point):
         least = np.linalg.svd(ratio, compute_uv=False).min() ** 2
         return own if least > 0.2 else working
 
-    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
+    def derivative(self, diagonal_gradient: Array, axes: Array) -> Array:
         """Minus the equation's derivative, in a symmetric form with the same mean."""
         correction = self._derivative_correction(diagonal_gradient)
-        information = self._least_squares_plus(correction, axes)
+        return self._least_squares_plus(correction, axes)
+
+    def information(self, diagonal_gradient: Array, axes: Array) -> Array:
+        """The `derivative`, if it is positive definite."""
+        information = self.derivative(diagonal_gradient, axes)
         if invert_information(information)[1]:
             return information
         # One wild residual in a tail can spoil it; the likelihood's has no such term.

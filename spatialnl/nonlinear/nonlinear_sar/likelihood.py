@@ -12,9 +12,10 @@ import numpy as np
 
 from spatialnl.estimation.newton.point import LagData, Point
 from spatialnl.jacobian import Jacobian
+from spatialnl.nonlinear.nonlinear_sar.knots import slope_knots
 from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
-from spatialnl.parts.lags import SplineLag, cubic_knots
+from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.types import Array
 
 __all__ = ["Point", "SplineLagData", "slope_basis"]
@@ -27,7 +28,7 @@ def slope_basis(wy: Array, size: int, centred: bool) -> tuple[Array, Array]:
     Either way equal weights give f(u) = rho u. A model is centred if a constant or
     effects can take up the level.
     """
-    knots = cubic_knots(wy, size - 2)
+    knots = slope_knots(wy, size - 2)
     # Successive weights of a cubic spline differ by c_i (t_(i+4) - t_(i+1)) / 3.
     rises = (knots[4:-1] - knots[1:-4]) / 3
     basis = np.tri(len(rises) + 1, len(rises), -1) * rises

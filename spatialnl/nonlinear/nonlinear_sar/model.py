@@ -1,5 +1,6 @@
 """NonlinearSAR: a penalised spline in Wy, by the exact likelihood."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.concentrated import check_identified
 from spatialnl.estimation.gaussian import GaussianLikelihood
+from spatialnl.estimation.newton.covariance import Sandwich
 from spatialnl.exceptions import ConvergenceWarning, StabilityWarning
 from spatialnl.jacobian import get_jacobian
 from spatialnl.nonlinear.nonlinear_sar.likelihood import (
     SplineLagData,
     slope_basis,
 )
+from spatialnl.nonlinear.nonlinear_sar.pilot import pilot_fit
 from spatialnl.nonlinear.nonlinear_sar.results import NonlinearResults, SplineLagDetails
 from spatialnl.nonlinear.nonlinear_sar.robust import unequal_variances
 from spatialnl.nonlinear.nonlinear_sar.solver import Solver
 from spatialnl.parts.lags import SplineLag
+from spatialnl.postestimation.shapes import PilotedLag
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import constant_combination, r_factor
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
@@ -133,7 +137,11 @@ class NonlinearSAR(SpatialModel):
         )
 
     def _lag(self, estimate: Estimate) -> SplineLag:
-        return self._spline(estimate.params[self._spline_form().index])
+        lag = self._spline(estimate.params[self._spline_form().index])
+        details = estimate.details
+        if details is None or details.pilot_cov is None:
+            return lag
+        return PilotedLag(**vars(lag), shift=details.pilot_shift, cov=details.pilot_cov)
 
     def _spline_form(self) -> SplineLag:
         return self._spline(np.empty(0))
@@ -174,8 +182,13 @@ class NonlinearSAR(SpatialModel):
         linear = GaussianLikelihood(y, self.exog, self.endog_names, jacobian, gls)
         solve = solver.solve_robustly if robust else solver.solve
         found = solve(solver.start(linear.fit([]), start), maxiter)
-        cov, plain, regular = solver.covariances(found, dependence)
+        parts, steps = Sandwich(found, dependence), solver.groups[-1]
+        cov, plain, regular = parts.covariances(steps)
         at, outward, bound = found.at, solver.to_user, solver.held_at_limit(found.at)
+        details = SplineLagDetails(lag.index, bool(bound.any()), self._centred)
+        if pilot := pilot_fit(parts, steps):
+            shift, spread = outward @ pilot[0], outward @ pilot[1] @ outward.T
+            details = replace(details, pilot_shift=shift, pilot_cov=spread)
         estimate = Estimate(
             outward @ at.params,
             outward @ cov @ outward.T,
@@ -185,7 +198,7 @@ class NonlinearSAR(SpatialModel):
             at.loglike(),
             size=len(at.params) + gls.annihilator.rank + 1,
             backends={"w": jacobian.name},
-            details=SplineLagDetails(lag.index, bool(bound.any()), self._centred),
+            details=details,
         )
         estimate.record_smoothing(plain, found.smoothness.penalty / at.scale, True)
         estimate.record_dependence(dependence)

@@ -17,13 +17,17 @@ class SplineLagDetails:
     constrained: bool
     #: Whether g spans a constant, from which the level of f cannot be told.
     level: bool = False
+    #: The bands' pilot fit less the estimates, and its covariance, if it has one.
+    pilot_shift: Array | None = None
+    pilot_cov: Array | None = None
 
 
 class NonlinearResults(SpatialResults):
     """The results of :class:`NonlinearSAR`; see :class:`SpatialResults` for the rest.
 
     The level of f cannot be told from the intercept, so the band of
-    ``lag_function`` is that of f plus the mean of g.
+    ``lag_function`` is that of f plus the mean of g. Its bands are centred on a less
+    smoothed fit, so that they hold where a weak bend was shrunk away.
 
     Examples
     --------

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.gaussian import Optimum
-from spatialnl.estimation.newton.covariance import covariances
-from spatialnl.estimation.newton.solver import SLOPE_LIMIT, NewtonSolver, Solution
+from spatialnl.estimation.newton.solver import SLOPE_LIMIT, NewtonSolver
 from spatialnl.nonlinear.nonlinear_sar.likelihood import Point, SplineLagData
 from spatialnl.utils.linalg import solve_upper
 from spatialnl.utils.types import Array
@@ -77,9 +75,3 @@ class Solver(NewtonSolver):
             scaled, target / size, box, "bvls", 1e-15, max_iter=200
         )
         return np.linalg.solve(self.to_weights, np.clip(found.x * units, low, high))
-
-    def covariances(
-        self, found: Solution, dependence: Dependence | None = None
-    ) -> tuple[Array, Array, bool]:
-        """Those that allow for the doubt in the smoothness of f."""
-        return covariances(found, self.groups[-1], dependence)
