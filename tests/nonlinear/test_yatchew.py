@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import spatialnl as snl
+from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.differencing import Differencing
+from spatialnl.nonlinear.yatchew.shared_lags import SharedLags, noise_inflation
+from spatialnl.parts.gls import GLSTransform
 
 
 def dense_differences(lag, order):
@@ -130,13 +133,77 @@ def test_v_test_has_power_against_either_bend(lag):
     assert snl.SAR.from_formula("y ~ x1 + x2", data, w).fit().v_test().pvalue == 1 / 200
 
 
+def groups(sizes):
+    blocks = [(1 - np.eye(size)) / (size - 1) for size in sizes]
+    w = sparse.csr_array(sparse.block_diag(blocks))
+    w.eliminate_zeros()
+    return w, np.repeat(np.arange(len(sizes)), sizes)
+
+
 @pytest.mark.parametrize("size, scale", [(4, 1), (40, 1), (40, 39), (4, 3)])
-def test_large_groups_are_warned_of(size, scale):
-    block = (1 - np.eye(size)) / (size - 1)
-    w = sparse.kron(sparse.eye_array(1600 // size), block, "csr")
+@pytest.mark.parametrize("smoother", ["spline", "kernel"])
+def test_large_groups_are_warned_of_under_the_kernel(size, scale, smoother):
+    w, _ = groups([size] * (1600 // size))
     model = snl.YatchewSAR.from_formula("y ~ x1 + x2", sample(w), scale * w)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        res = model.fit()
+        res = model.fit(smoother)
     warned = any("almost the same Wy" in str(one.message) for one in caught)
-    assert warned == (size == 40) == ("Neighbours have almost" in str(res.summary()))
+    assert warned == (size == 40 and smoother == "kernel")
+    assert warned == ("Neighbours have almost" in str(res.summary()))
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.StabilityWarning")
+@pytest.mark.parametrize("cov_type", ["nonrobust", "robust"])
+def test_bands_cover_in_large_groups(cov_type):
+    (w, _), slopes, coefficients = groups([40] * 30), [], []
+    for seed in range(25):
+        data = sample(w, 0.4, lambda d: (d.x1 - d.x2) / 1.5, seed)
+        res = snl.YatchewSAR.from_formula("y ~ x1 + x2", data, w).fit(cov_type=cov_type)
+        curve = res.lag_function(np.quantile(w @ data.y, [0.1, 0.3, 0.5, 0.7, 0.9]))
+        slopes.append((curve.slope - 0.4) / (curve.slope_upper - curve.slope) * 1.96)
+        coefficients.append((res.params["x1"] - 1 / 1.5) / res.bse["x1"])
+    assert 0.7 < np.sqrt(np.mean(np.square(slopes))) < 1.25
+    assert abs(np.mean(coefficients)) < 0.6
+
+
+def test_fit_in_groups_is_free_of_units_and_of_the_order_of_rows():
+    w, _ = groups([20] * 60)
+    data, order = sample(w), np.random.default_rng(0).permutation(1200)
+    res = snl.YatchewSAR.from_formula("y ~ x1 + x2", data, w).fit()
+    moved = data.iloc[order].reset_index(drop=True).eval("y = 1000 * y + 50")
+    other = snl.YatchewSAR.from_formula("y ~ x1 + x2", moved, w[order][:, order]).fit()
+    slopes = ["slope", "slope_lower", "slope_upper"]
+    assert res.order > 17
+    assert_allclose(other.lag_function()[slopes], res.lag_function()[slopes], atol=1e-6)
+    assert_allclose(other.bse[:2], 1000 * res.bse[:2], 1e-6)
+
+
+def test_lags_count_as_shared_in_groups_but_not_on_maps():
+    noise, w = np.random.default_rng(0).normal(size=900), groups([4] * 225)[0]
+    assert_allclose(noise_inflation(w), 1.5)
+    assert SharedLags.of(w, w @ noise, 1, None)
+    assert not SharedLags.of(w, w @ noise, 0.1, None)
+    for w in lattice(30), knn(900, 30):
+        assert not SharedLags.of(w, w @ noise, 1, None)
+
+
+def test_pairs_within_a_cluster_are_not_counted_twice():
+    w, labels = groups([10] * 40)
+    slopes, e = np.random.default_rng(0).normal(size=(40, 2))[labels], np.ones(400)
+    shared, gls = SharedLags(w, 1.0, 2.5), GLSTransform(400, None, None, None)
+    centred = slopes - slopes.mean(axis=0)
+    dense = centred.T @ (w.toarray() * w.toarray().T) @ centred
+    assert_allclose(shared.pairs(slopes), dense)
+    assert_allclose(shared.robust_pairs(slopes, e, Dependence(gls)), dense)
+    by_group = Clusters(gls, labels[:, None], ["group"], 2)
+    assert not shared.robust_pairs(slopes, e, by_group).any()
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.StabilityWarning")
+def test_effects_of_the_groups_themselves_are_warned_of():
+    w, labels = groups(np.resize([8, 15, 22, 35], 60))
+    data = sample(w).assign(group=labels, school=labels // 6)
+    snl.YatchewSAR.from_formula("y ~ x1 + x2", data, w, absorb="school").fit()
+    with pytest.warns(snl.AccuracyWarning, match="each group has its own"):
+        snl.YatchewSAR.from_formula("y ~ x1 + x2", data, w, absorb="group").fit()

@@ -18,6 +18,7 @@ from spatialnl.estimation.smoothness import (
     unknown_scale,
 )
 from spatialnl.exceptions import InputError
+from spatialnl.nonlinear.yatchew.shared_lags import SharedLags
 from spatialnl.nonlinear.yatchew.smoothers import Smoother
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag
@@ -115,12 +116,15 @@ class PartiallyLinear:
         smooth: Callable[[Array, Array, GLSTransform], Smoother],
         first: FirstStage | None,
         gls: GLSTransform,
+        shared: SharedLags | None = None,
     ) -> None:
         self.z, self.linear, self.first, self.gls = z, linear, first, gls
-        self.wy = wy
+        self.wy, self.shared = wy, shared
         delta, n = linear.delta, len(y) - max(gls.annihilator.rank - 1, 0)
+        self.smoother = smooth(wy, y - z @ delta, gls)
+        if shared:
+            delta = self._own.T @ y
         remainder = y - z @ delta
-        self.smoother = smooth(wy, remainder, gls)
         weights = self.smoother.weights.T @ remainder
         #: delta, then the B-spline weights of f.
         self.params = np.append(delta, weights)
@@ -138,8 +142,19 @@ class PartiallyLinear:
 
     @cached_property
     def _own(self) -> Array:
-        """The columns whose products with y are delta."""
-        return self.linear.differencing.apply(self.linear.within) @ self.linear.bread
+        """The columns O whose products with y are delta.
+
+        The long differences of shared lags would leave much of f = Bc, so it is taken
+        out first: delta = O'(y - Bc) and c = S'(y - Z delta) are solved together.
+        """
+        own = self.linear.differencing.apply(self.linear.within) @ self.linear.bread
+        if not self.shared:
+            return own
+        weights = self.smoother.weights
+        lag = spline_lag(self.smoother.knots, np.zeros(weights.shape[1]), 0)
+        through_f = weights @ (lag.value_gradient(self.wy).T @ own)
+        system = np.eye(own.shape[1]) - self.z.T @ through_f
+        return (own - through_f) @ np.linalg.inv(system)
 
     @cached_property
     def _passed(self) -> Array:
@@ -181,4 +196,11 @@ class PartiallyLinear:
             np.sqrt(self.variance * penalty)[:, None] * self.linear.bread @ self._passed
         )
         cov = self.covariance_of(self.influence(), dependence)
+        if self.shared and (slopes := self.smoother.slopes) is not None:
+            of_f = slice(self.z.shape[1], None)
+            cov[of_f, of_f] += (
+                self.shared.robust_pairs(slopes, self.errors, dependence)
+                if dependence
+                else self.shared.pairs(slopes)
+            )
         return cov + np.outer(leftover, leftover) + shrunk.T @ shrunk

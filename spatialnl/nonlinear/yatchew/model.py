@@ -1,5 +1,7 @@
 """YatchewSAR: an unknown f(Wy), removed by differencing and then smoothed."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -31,14 +33,17 @@ from spatialnl.nonlinear.yatchew.estimator import (
     spline_lag,
 )
 from spatialnl.nonlinear.yatchew.results import YatchewDetails, YatchewResults
-from spatialnl.nonlinear.yatchew.shared_lags import shared_lag_problems
+from spatialnl.nonlinear.yatchew.shared_lags import SharedLags
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import SplineLag
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
-_SMOOTHERS = {"spline": smoothers.smoothing_spline, "kernel": smoothers.nadaraya_watson}
+_SMOOTHERS: dict[str, Callable[..., smoothers.Smoother]] = {
+    "spline": smoothers.smoothing_spline,
+    "kernel": smoothers.nadaraya_watson,
+}
 
 
 class YatchewSAR(SpatialModel):
@@ -50,7 +55,8 @@ class YatchewSAR(SpatialModel):
     ----------
     order : int, optional
         The order of differencing. By default about sqrt(n) / 2, at most 25, and
-        lower where so high an order would leave much of f in the differences.
+        lower where so high an order would leave much of f in the differences. It is
+        higher where neighbours have almost the same Wy, as in large groups.
     control_function : bool
         Whether to add the residual of Wy on X, WX and W^2 X, which allows for the
         endogeneity of Wy. Without it the estimates are biased. Each column that is
@@ -90,6 +96,7 @@ class YatchewSAR(SpatialModel):
         n, k = regressors.matrix.shape
         swept = sample.effects.sweep.rank if sample.effects else 0
         self._highest = check_order(order, n, k + swept + 3, min(np.sqrt(n) / 2, 25))
+        self._most = check_order(None, n, k + swept + 3, n)
         assert sample.weights is not None
         endogenous = read_endogenous(sample, regressors)
         included = columns(np.ones(n), regressors.matrix[:, ~endogenous.mask])
@@ -157,9 +164,10 @@ class YatchewSAR(SpatialModel):
                 "predictions are not reliable; NonlinearSAR keeps f stable."
             )
             estimate.problems.append(StabilityWarning(message))
-        root = self.sample.root
-        variance = estimate.scale / (1.0 if root is None else float(np.mean(root**2)))
-        estimate.problems += shared_lag_problems(self.sample.w, fitted.wy, variance)
+        w, gls = self.sample.w, fitted.gls
+        if shared := SharedLags.of(w, fitted.wy, estimate.scale, self.sample.root):
+            within = gls.annihilator.remove_effects(fitted.wy) if gls.effects else None
+            estimate.problems += shared.problems(smoother, within)
         if self.options["control_function"] and not self._controlled:
             message = (
                 "There are no usable instruments for Wy, so the control function was "
@@ -188,23 +196,36 @@ class YatchewSAR(SpatialModel):
     def _fit(self, y: Array, smoother: str) -> PartiallyLinear:
         gls, wy = self._gls(Settings()), self.sample.w @ y
         level = np.ones((len(y), int(not gls.effects)))
-        check_identified(
-            r_factor(*map(gls, (level, self.exog, wy, y))), self.endog_names, True
-        )
+        r = r_factor(*map(gls, (level, self.exog, wy, y)))
+        check_identified(r, self.endog_names, True)
+        smooth, shared = _SMOOTHERS[smoother], None
+        if smoother == "spline":
+            scale = r[-1, -1] ** 2 / (len(y) - gls.annihilator.rank - len(r) + 1)
+            shared = SharedLags.of(self.sample.w, wy, scale, self.sample.root)
+            smooth = partial(smoothers.smoothing_spline, shared=shared)
         first, groups = self._first_stage(wy, gls), self.regressors.penalties()
         z = (
             columns(self.exog, gls.whitening.weigh(first.resid, True))
             if first
             else self.exog
         )
-        orders = [self._highest]
-        while self.options["order"] is None and orders[-1] > 1:
-            orders.append(orders[-1] // 2)
+        orders = self._orders(shared)
         # Amid the others, islands' differences give their level and leave f alone.
         islands = self.regressors.islands
         placed = np.where(islands, np.median(wy[~islands]), wy) if islands.any() else wy
         linear = difference(y, z, placed, orders, groups, self.param_names, gls)
-        return PartiallyLinear(y, z, placed, linear, _SMOOTHERS[smoother], first, gls)
+        return PartiallyLinear(y, z, placed, linear, smooth, first, gls, shared)
+
+    def _orders(self, shared: SharedLags | None) -> list[int]:
+        """The orders of differencing to try, from the highest down."""
+        orders = [self._highest]
+        if self.options["order"] is not None:
+            return orders
+        if shared:
+            return [min(shared.order(self._highest), self._most)]
+        while orders[-1] > 1:
+            orders.append(orders[-1] // 2)
+        return orders
 
     def _instrumented(self, estimate: Estimate) -> Instrumented | None:
         fit = self._fit(self.endog, estimate.options["smoother"])

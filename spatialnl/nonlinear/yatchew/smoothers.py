@@ -8,9 +8,10 @@ from scipy.optimize import brentq
 
 from spatialnl import thresholds
 from spatialnl.estimation.smoothness import choose_smoothness, penalize, unknown_scale
+from spatialnl.nonlinear.yatchew.shared_lags import SharedLags
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import cubic_knots
-from spatialnl.utils.linalg import r_factor, solve_upper
+from spatialnl.utils.linalg import r_factor, solve_upper, upper_factor
 from spatialnl.utils.types import Array
 
 
@@ -22,6 +23,8 @@ class Smoother:
     weights: Array
     edf: float
     bandwidth: float | None = None
+    #: The derivative of each row of `weights` in its own Wy, under shared lags.
+    slopes: Array | None = None
 
 
 def _levelled(gls: GLSTransform, z: Array) -> Array:
@@ -33,13 +36,34 @@ def _levelled(gls: GLSTransform, z: Array) -> Array:
     return gls.annihilator(z) + np.multiply.outer(root, root @ z / (root @ root))
 
 
-def smoothing_spline(u: Array, response: Array, gls: GLSTransform) -> Smoother:
+def _efficient(r: Array, pairs: Array) -> tuple[Array, Array]:
+    """GMM for the scores B'(y - Bc), whose variance over s^2 is V = B'B + `pairs`.
+
+    `r` is the R factor of [B, y]. It returns that of the same problem as least squares,
+    and V^-1 B'B, which turns B into the instruments.
+    """
+    products = r[:, :-1].T @ r
+    variance = products[:, :-1] + pairs
+    sizes = np.sqrt(np.diag(variance))
+    values, vectors = np.linalg.eigh(variance / np.outer(sizes, sizes))
+    kept = values > 1e-12 * values.max()
+    whiten = (vectors[:, kept] / np.sqrt(values[kept])).T / sizes
+    rows = whiten @ products
+    padded = np.vstack([rows, np.zeros((np.sum(~kept), len(r))), r[-1]])
+    return upper_factor(padded), whiten.T @ rows[:, :-1]
+
+
+def smoothing_spline(
+    u: Array, response: Array, gls: GLSTransform, shared: SharedLags | None = None
+) -> Smoother:
     """Least squares with the penalty integral of f''^2.
 
     Its weight is half REML's, and leaves f at least 4 degrees of freedom. REML's
-    own flattens f by more than the bands allow for.
+    own flattens f by more than the bands allow for. Under `shared` lags, efficient
+    GMM takes the place of least squares.
     """
-    knots = cubic_knots(u, int(np.clip(len(u) // 8, 2, 13)))
+    distinct = shared.count if shared else len(u)
+    knots = cubic_knots(u, int(np.clip(distinct // 8, 2, 13)))
     size, breaks = len(knots) - 4, knots[3:-3]
     spline, widths = BSpline(knots, np.eye(size), 3), np.diff(breaks)
     # Two Gauss points a piece integrate the squared second derivative exactly.
@@ -52,6 +76,9 @@ def smoothing_spline(u: Array, response: Array, gls: GLSTransform) -> Smoother:
         r_factor(basis, _levelled(gls, response)),
         len(u) - max(gls.annihilator.rank, 1) - 1,
     )
+    if shared:
+        slopes = spline(u, 1) @ rotation
+        r, to_instruments = _efficient(r, shared.pairs(slopes) / shared.scale)
     rough = [np.arange(size - 2)]
     penalty = choose_smoothness(r, size, rough, unknown_scale(df)).penalty
 
@@ -65,7 +92,11 @@ def smoothing_spline(u: Array, response: Array, gls: GLSTransform) -> Smoother:
     if solved(log_share)[1] < least < solved(-35)[1]:
         log_share = brentq(lambda x: solved(x)[1] - least, -35, log_share)
     inverse, edf = solved(log_share)
-    return Smoother(knots, gls.whitening.weigh(basis @ (inverse @ rotation.T)), edf)
+    if not shared:
+        return Smoother(knots, gls.whitening.weigh(basis @ (inverse @ rotation.T)), edf)
+    solver = to_instruments @ inverse @ rotation.T
+    weights = gls.whitening.weigh(basis @ solver)
+    return Smoother(knots, weights, edf, slopes=slopes @ solver)
 
 
 def nadaraya_watson(u: Array, response: Array, gls: GLSTransform) -> Smoother:
