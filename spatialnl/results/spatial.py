@@ -326,16 +326,22 @@ class SpatialResults(CoefficientResults):
         """Plot the slope of f, where a bend shows best, and return the figure.
 
         The reference line is the rho of a linear lag with the same terms and errors.
+        For :class:`YatchewSAR` it is fitted by the same instruments.
 
         Examples
         --------
         >>> figure = sar.plot_slope()
         """
         s = require_lag(self, "plot_slope()")
-        null = Problem.of(s, null_errors(self)).null
+        rho, source = self._linear_reference()
         curve, band = self._labelled_curve(alpha, simultaneous)
+        return curves.plot_slope(curve, band, s.wy[s.shaping], rho, source, ax)
+
+    def _linear_reference(self) -> tuple[float, str]:
+        """The rho that `plot_slope` draws, and the fit that it is from."""
+        null = Problem.of(self.structure, null_errors(self)).null
         source = "linear lag with spatial errors" if null.gls.errors else "linear SAR"
-        return curves.plot_slope(curve, band, s.wy[s.shaping], null.rho, source, ax)
+        return null.rho, source
 
     def partial_effect(
         self, name: str, grid: Values = None, alpha: float = 0.05

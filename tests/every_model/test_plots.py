@@ -37,9 +37,37 @@ def test_impacts_go_on_the_axes_given():
         impacts.plot("x1", [one, other])
 
 
-@pytest.mark.parametrize("kind", [snl.YatchewSAR, snl.NonlinearSAR])
-def test_the_slope_is_set_against_rho(kind):
+@pytest.mark.parametrize(
+    "kind, method", [(snl.YatchewSAR, "2sls"), (snl.NonlinearSAR, "ml")]
+)
+def test_the_slope_is_set_against_rho(kind, method):
     res = Subject(kind).clean()
     reference, _, slope = res.plot_slope().axes[0].lines
     assert_allclose(slope.get_ydata(), res.lag_function()["slope"])
-    assert_allclose(reference.get_ydata(), Subject(snl.SAR).clean().params["rho"], 1e-4)
+    linear = Subject(snl.SAR).clean().model.fit(method)
+    assert_allclose(reference.get_ydata(), linear.params["rho"], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::spatialnl.SpatialWarning")
+@pytest.mark.parametrize(
+    "options",
+    [{"weights": "TAX"}, {"absorb": "RAD"}, {"endogenous": "RM ~ AGE + INDUS"}],
+    ids=lambda options: next(iter(options)),
+)
+def test_yatchews_reference_has_the_same_instruments(options):
+    arguments = "CMEDV ~ RM + LSTAT", *snl.datasets.load_boston()
+    res = snl.YatchewSAR.from_formula(*arguments, **options).fit()
+    rho = snl.SAR.from_formula(*arguments, **options).fit("2sls").params["rho"]
+    reference = res.plot_slope().axes[0].lines[0]
+    assert_allclose(reference.get_ydata(), rho)
+    assert reference.get_label() == f"linear lag by 2SLS: rho = {rho:.3g}"
+
+
+def test_yatchews_reference_without_a_control_is_least_squares():
+    data, w = snl.datasets.load_boston()
+    model = snl.YatchewSAR.from_formula("CMEDV ~ RM", data, w, control_function=False)
+    columns = np.column_stack([model.w @ data.CMEDV, data.RM, np.ones(len(data))])
+    reference = model.fit().plot_slope().axes[0].lines[0]
+    rho = np.linalg.lstsq(columns, data.CMEDV, rcond=None)[0][0]
+    assert_allclose(reference.get_ydata(), rho)
+    assert "OLS" in reference.get_label()

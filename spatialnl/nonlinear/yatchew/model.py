@@ -20,6 +20,7 @@ from spatialnl.estimation.instruments import (
     FirstStage,
     spatial_instruments,
 )
+from spatialnl.estimation.smoothness import penalize
 from spatialnl.exceptions import (
     InputError,
     StabilityWarning,
@@ -226,6 +227,17 @@ class YatchewSAR(SpatialModel):
         while orders[-1] > 1:
             orders.append(orders[-1] // 2)
         return orders
+
+    def _linear_rho(self, estimate: Estimate) -> float:
+        """The slope of a straight f beside the same terms, penalties and controls."""
+        gls, y = self._gls(Settings()), self.endog
+        wy, level = self.sample.w @ y, np.ones((len(y), int(not gls.effects)))
+        first = self._first_stage(wy, gls)
+        controls = [first.resid] if first else []
+        r = r_factor(gls(self.exog), *controls, *map(gls, (level, wy, y)))
+        if estimate.smoothing and estimate.smoothing.penalty is not None:
+            r = penalize(r, estimate.smoothing.penalty)
+        return float(r[-2, -1] / r[-2, -2])
 
     def _instrumented(self, estimate: Estimate) -> Instrumented | None:
         fit = self._fit(self.endog, estimate.options["smoother"])

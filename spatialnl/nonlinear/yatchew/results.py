@@ -67,5 +67,11 @@ class YatchewResults(SpatialResults):
     def _leading_tables(self, alpha: float) -> list[Table]:
         return [lag_table(self, alpha)]
 
+    def _linear_reference(self) -> tuple[float, str]:
+        method = "2SLS" if self.model._instrumented_names else "OLS"
+        if self.model._instrumented_names and not self.model._controlled:
+            method += ", with Wy exogenous"
+        return self.model._linear_rho(self.estimate), f"linear lag by {method}"
+
     def _lag_noise(self) -> Array:
         return self.estimate.details.noise
