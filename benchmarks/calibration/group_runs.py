@@ -21,6 +21,4 @@ def in_groups(size, run):
         curve = res.lag_function(grid)
         covered = inside(RHO, curve.slope_lower, curve.slope_upper)
         found[model.__name__] = covered.mean()
-    problems = res.estimate.problems
-    warned = any(isinstance(one, snl.AccuracyWarning) for one in problems)
-    return found | {"YatchewSAR warns": warned}
+    return found | {"YatchewSAR's x1": inside(1 / 1.5, *res.conf_int().loc["x1"])}
