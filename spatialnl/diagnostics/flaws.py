@@ -118,29 +118,63 @@ class Flaws:
         return bool(gain < 2 * spent * np.log(np.log(len(self.s.y))))
 
     def _name_stepwise(self) -> None:
-        left = {name: r for name, r in self.rivals.items() if r.pvalue <= NAMED}
-        while left:
-            clearest = min(left, key=lambda name: _rank(name, left[name]))
-            if clearest == "spatial_trend" and "wider_w" in left and self._trend_mimics:
-                clearest = "wider_w"
-            self._found[clearest] = left.pop(clearest)
-            problem = self.beside_all(self._found)
-            scale = left.get("scale") if clearest == "variance" else None
-            if scale and rivals_in_y.only_evens_the_variances(problem, scale):
-                del left["scale"]
-            left = {name: self._finders[name](problem, True) for name in left}
-            left = {name: r for name, r in left.items() if r.pvalue <= NAMED}
-        # The last was tested beside all the others, and ties in y need no model.
-        for name in self.named[-2::-1]:
-            if name != "piling":
-                apart = [name]
-                if name == "wider_w" and self._trend_mimics:
-                    apart.append("spatial_trend")
-                others = self.beside_all(n for n in self._found if n not in apart)
-                if self._finders[name](others, True).pvalue > NAMED:
-                    del self._found[name]
+        shown = {name: r for name, r in self.rivals.items() if r.pvalue <= NAMED}
+        self._add(dict(shown))
+        tried = self.named
+        self._remove()
+        if self.named != tried:
+            # What was removed may have been all that hid another.
+            self._add(self._tested_again(name for name in shown if name not in tried))
         if len(self._found) == 1:
             self._found = {name: self.rivals[name] for name in self._found}
+
+    def _tested_again(self, names: Iterable[str]) -> dict[str, Rival]:
+        """Those that still show beside all that are named."""
+        problem = self.beside_all(self._found)
+        found = {name: self._finders[name](problem, True) for name in names}
+        return {name: rival for name, rival in found.items() if rival.pvalue <= NAMED}
+
+    def _clearest(self, left: dict[str, Rival]) -> str:
+        """A trend takes up much of whatever is smooth, so it may have to yield."""
+        name = min(left, key=lambda name: _rank(name, left[name]))
+        if name == "spatial_trend" and "varying_rho" in left:
+            return self._more_needed(left, name, "varying_rho")
+        if name == "spatial_trend" and "wider_w" in left and self._trend_mimics:
+            return "wider_w"
+        return name
+
+    def _more_needed(self, left: dict[str, Rival], first: str, second: str) -> str:
+        """Of two rivals, the one that shows more clearly beside the other."""
+
+        def pvalue(name: str, other: str) -> float:
+            problem = self._allowing(self._found | {other: left[other]})
+            return self._finders[name](problem, True).pvalue
+
+        return first if pvalue(first, second) <= pvalue(second, first) else second
+
+    def _add(self, left: dict[str, Rival]) -> None:
+        """Name the clearest of `left`, for as long as any shows."""
+        while left:
+            clearest = self._clearest(left)
+            self._found[clearest] = left.pop(clearest)
+            if clearest == "variance" and "scale" in left:
+                problem = self.beside_all(self._found)
+                if rivals_in_y.only_evens_the_variances(problem, left["scale"]):
+                    del left["scale"]
+            left = self._tested_again(left) if left else left
+
+    def _remove(self) -> None:
+        """Take back each that does not show beside all the others.
+
+        The last was tested so already, and ties in y need no model.
+        """
+        for name in (name for name in self.named[-2::-1] if name != "piling"):
+            apart = [name]
+            if name == "wider_w" and self._trend_mimics:
+                apart.append("spatial_trend")
+            others = self.beside_all(n for n in self._found if n not in apart)
+            if self._finders[name](others, True).pvalue > NAMED:
+                del self._found[name]
 
 
 def _rank(name: str, rival: Rival) -> tuple[int, float, float]:
