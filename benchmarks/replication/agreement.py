@@ -8,6 +8,7 @@ NAME_links.csv. Writes the largest gaps of each family to docs/tables.
 
 import argparse
 import json
+import re
 import warnings
 from functools import cache
 from pathlib import Path
@@ -87,14 +88,40 @@ def fit(name, family, kind, variant=None):
         )
         built = model(name, kind.replace("ols", "slx"), durbin=False)
         return "Conley errors", built.fit("2sls", cov_type="conley", cov_kwds=keywords)
+    if family == "two_w":
+        built = model(name, kind, w_extra={"2": snl.second_order(load(name)[1])})
+        return "several W", built.fit("2sls", instruments=1, cov_type="robust")
+    if family == "regimes" and variant.endswith("common_rho"):
+        return "regimes", in_regimes(name, kind, variant)
     if family == "weights":
         return "case weights", model(name, kind, weights=1 / load(name)[0].LSTAT).fit()
     return None
 
 
+def in_regimes(name, kind, variant):
+    """With a coefficient for each regime, and spreg's instruments: WX in each."""
+    data, links = load(name)
+    formula = "CRIME ~ 0 + C(NSA) + C(NSA):(INC + HOVAL)"
+    built = getattr(snl, kind.upper()).from_formula(formula, data, links, transform="r")
+    if not variant.startswith("gmm"):
+        return built.fit()
+    lags, north = built.w @ data[["INC", "HOVAL"]].to_numpy(), data[["NSA"]].to_numpy()
+    instruments = np.hstack([lags * north, lags * (1 - north)])
+    return built.fit("2sls", instruments=instruments, cov_type="robust")
+
+
+def our_name(name):
+    """Of one of a peer's parameters."""
+    name = re.sub(r"(\w+)\[NSA=(\d)\]", r"C(NSA)[\2]:\1", name)
+    return name.replace(":Intercept", "").replace("rho_1", "rho")
+
+
 def gaps(res, peer):
-    names = [n for n in res.params.index if n in peer["params"]]
-    params, errors = (pd.Series(peer[part])[names] for part in ("params", "se"))
+    params, errors = (
+        pd.Series(peer[part]).rename(our_name) for part in ("params", "se")
+    )
+    names = [name for name in res.params.index if name in params]
+    params, errors = params[names], errors[names]
     found = {
         "estimates": (res.params - params).abs().max(),
         "standard errors, relative": (res.bse / errors - 1).abs().max(),

@@ -51,6 +51,19 @@ def with_categories():
     return data.assign(zip=np.argsort(order) // 20), w
 
 
+def in_regions():
+    data, w = synthetic(ROWS, 0)
+    return data.assign(
+        region=(4 * np.random.default_rng(0).random((ROWS, 2))[:, 0]) // 1
+    ), w
+
+
+def with_two_w():
+    data, w = synthetic(ROWS, 0)
+    extra = {"second": snl.second_order(w)}
+    return lambda: snl.SAR.from_formula(FORMULA, data, w, w_extra=extra).fit()
+
+
 def in_groups():
     w = designs.groups(40_000, 400)
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(40_000, 3)))
@@ -99,6 +112,12 @@ JOBS = {
         40,
     ),
     "SAR, with v_test()": (fit("SAR", then=lambda r: r.v_test()), 10),
+    "SAR, with diagnose()": (fit("SAR", then=lambda r: r.diagnose()), None),
+    "SAR, rho by four regions": (
+        fit("SAR", model={"rho_by": "C(region)"}, make=in_regions),
+        15,
+    ),
+    "SAR, with a second-order W": (with_two_w, 15),
     "SAR, absorbing 5,000 categories": (
         fit("SAR", model={"absorb": "zip"}, make=with_categories),
         6,

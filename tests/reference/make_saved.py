@@ -39,6 +39,10 @@ fits = [
         "CRIME ~ tp(INC, df=4) + cr(HOVAL, df=3)", data, w
     ).fit(),
     snl.GWR.from_formula("CRIME ~ INC + HOVAL", data).fit(),
+    snl.SAR.from_formula(
+        plain, data, w, rho_by="side + INC", w_extra={"second": snl.second_order(w)}
+    ).fit(cov_type="robust"),
+    snl.SAR.from_formula(plain, data, w, rho_by="INC").fit("2sls"),
 ]
 long, counties = snl.datasets.load_st_louis()
 long = long.assign(police=long.police.mask(long.index == 7), z=long.deprivation**3)
