@@ -8,33 +8,27 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from spatialnl.base import filling, lag_checks, storage
+from spatialnl.base import filling, lag_checks, remarks, storage
 from spatialnl.base.arguments import Shared, show_shared
 from spatialnl.base.calls import Call, Variable
 from spatialnl.base.cov_kwds import read_cov_kwds
 from spatialnl.base.curvature import Curvature
-from spatialnl.base.dynamic import stability_problems
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.formula_model import FormulaModel, as_sample, as_source
 from spatialnl.base.settings import Settings, for_refits
-from spatialnl.design.cautions import absorbed_weights, many_dummies
 from spatialnl.design.endogenous import read_endogenous
 from spatialnl.design.layout import read_layout
 from spatialnl.design.regressors import Regressors, read_durbin, right_hand_side
 from spatialnl.design.rho_by import read_extra, rho_design
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
-from spatialnl.design.typed_lags import typed_time_lags
 from spatialnl.diagnostics.instruments import Instrumented
-from spatialnl.diagnostics.leftover import barely_told_apart
-from spatialnl.diagnostics.sign import turned_by_errors
 from spatialnl.estimation.concentrated import gaussian_loglike
 from spatialnl.estimation.correction import process_logdet
 from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.exceptions import (
     AlignmentWarning,
     CombinationError,
-    IdentificationWarning,
     InputError,
     SpatialWarning,
 )
@@ -308,58 +302,11 @@ class SpatialModel(FormulaModel):
         return filling.fit_until_settled(self, fit)
 
     def _finish(self, estimate: Estimate) -> Any:
-        errors, lagged = self._errors(estimate), bool(self._terms(estimate))
         estimate.problems += self._edited_weights()
         # An idle row and its dummy count neither as an observation nor as a parameter.
         estimate.size -= len(self.endog) - self.nobs
-        if lagged:
-            estimate.problems += absorbed_weights(
-                self.regressors, self.sample.w, "the lag"
-            )
-        for name, w in self.sample.extra_weights.items():
-            estimate.problems += absorbed_weights(
-                self.regressors, w.matrix, f"rho_{name}"
-            )
-        estimate.problems += lag_checks.alike_weights(self.sample)
-        if self.rho_by:
-            fitted = self.structure(self.endog, estimate)
-            estimate.problems += lag_checks.missing_levels(fitted, self.rho_by)
-        if (lagged or errors) and estimate.llf is not None:
-            estimate.problems += many_dummies(self.regressors)
-        if self.sample.fixed_effects:
-            self._note_correction(estimate)
-        if errors and lagged and not errors.moving_average:
-            fitted = self.structure(self.endog, estimate)
-            doubt = barely_told_apart(fitted)
-            if doubt and self.options.get("spatial_errors"):
-                estimate.problems.append(IdentificationWarning(doubt))
-            elif doubt:
-                estimate.notes.append(doubt)
-            if turned := turned_by_errors(fitted):
-                estimate.problems.append(IdentificationWarning(turned))
-        if errors and not (lagged and errors.w is self.sample.w):
-            name = self.param_names[-1]
-            estimate.problems += absorbed_weights(self.regressors, errors.w, name)
-        if self.timeline:
-            fitted = self.structure(self.endog, estimate)
-            estimate.problems += stability_problems(fitted)
-        estimate.problems += typed_time_lags(self.regressors, self.sample, self.endog)
+        remarks.add_to(estimate, self)
         return super()._finish(estimate)
-
-    def _note_correction(self, estimate: Estimate) -> None:
-        gls = self._gls(Settings.of(estimate.options))
-        if estimate.llf is None or estimate.method == "OLS":
-            return
-        if not gls.corrected:
-            estimate.notes.append(
-                "The effects are fitted as dummies, without the bias correction, so "
-                "the error variance and the standard errors are too small."
-            )
-        elif gls.traces.probes:
-            estimate.notes.append(
-                f"The correction for the effects rests on {gls.traces.probes} fixed "
-                "probes."
-            )
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         """Estimates for another response, near `first`. The covariance may be void."""

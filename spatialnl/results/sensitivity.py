@@ -21,6 +21,7 @@ from spatialnl.exceptions import (
 from spatialnl.graphics.forest import plot_forest
 from spatialnl.parts import combinations
 from spatialnl.postestimation.impacts import KINDS
+from spatialnl.report.conclusions import conclusions
 from spatialnl.report.tables import Summary, Table, number
 from spatialnl.results.diagnosis import FLAWS, sign_warning
 from spatialnl.results.refitting import refit
@@ -204,38 +205,10 @@ class Sensitivity:
         table = pd.DataFrame.from_dict(rows, "index", columns=self._impacts.columns)
         return table.rename_axis("specification")
 
-    def _quantities(self) -> dict[str, pd.DataFrame]:
-        """For the lag and each impact, a row for each specification."""
-        found = {"the lag": self.lag_frame()}
-        for (name, kind), rows in self._impacts.groupby(level=[1, 2], sort=False):
-            found[f"the {kind} impact of {name}"] = rows.droplevel([1, 2])
-        return found
-
     @property
     def conclusions(self) -> str:
         """Which signs that the first fit finds hold in every specification."""
-        held: dict[str, list[str]] = {"positive": [], "negative": []}
-        failed: dict[str, list[str]] = {}
-        for quantity, table in self._quantities().items():
-            signs = 1 * (table.lower > 0) - (table.upper < 0)
-            if not (sign := signs.get(FIRST, 0)):
-                continue
-            if doubting := list(signs.index[signs != sign]):
-                failed.setdefault(", ".join(map(repr, doubting)), []).append(quantity)
-            else:
-                held["positive" if sign > 0 else "negative"].append(quantity)
-        kept = [
-            f"{_listed(names)} {_is(names)} {sign}"
-            for sign, names in held.items()
-            if names
-        ]
-        where = "In the one specification" if len(self.fits) == 1 else "Throughout"
-        clear, level = "; ".join(kept) or "no sign is clear", f"{self.alpha:.0%}"
-        sentences = [f"{where}, {clear}, at the {level} level."]
-        for doubting_ones, names in failed.items():
-            text = f"The evidence on {_listed(names)} does not hold"
-            sentences.append(f"{text} under {doubting_ones}.")
-        return " ".join(sentences)
+        return conclusions(self.lag_frame(), self._impacts, FIRST, self.alpha)
 
     def summary(self) -> Summary:
         """Those side by side, as tables for the screen, HTML or LaTeX.
@@ -323,19 +296,3 @@ def _on_weights(results: Any, plan: Plan, name: str, w: WeightsLike) -> Any:
 
 def _cell(row: pd.Series) -> str:
     return f"{number(row.estimate, 3)} ({number(row.std_err, 3)})"
-
-
-def _is(names: list[str]) -> str:
-    return "is" if len(names) == 1 and "impacts" not in names[0] else "are"
-
-
-def _listed(quantities: list[str]) -> str:
-    """With a variable's three impacts named as one."""
-    names = list(quantities)
-    for quantity in quantities:
-        variable = quantity.partition(" impact of ")[2]
-        three = [f"the {kind} impact of {variable}" for kind in KINDS]
-        if set(three) <= set(names):
-            names[names.index(three[0])] = f"all the impacts of {variable}"
-            names = [name for name in names if name not in three]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -56,7 +56,7 @@ def test_a_spillover_that_is_only_clustering_does_not_hold():
     with pytest.warns(snl.IdentificationWarning, match="SEM and SDEM"):
         found = snl.SAR.from_formula("y ~ x1 + x2", data, W).fit().sensitivity()
     held, _, failed = found.conclusions.partition("The evidence on")
-    assert "direct impact of x1" in held and "indirect" not in held
+    assert "direct" in held and "indirect" not in held
     assert "the lag" in failed and "'spatial_errors'" in failed
 
 

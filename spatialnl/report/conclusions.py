@@ -1,0 +1,58 @@
+"""Say in words which signs hold under all of several specifications."""
+
+import pandas as pd
+
+#: A variable and a kind of impact; the lag has neither.
+Quantity = tuple[str, str] | None
+
+
+def conclusions(
+    lags: pd.DataFrame, impacts: pd.DataFrame, first: str, alpha: float
+) -> str:
+    """Of the signs that are clear in the specification `first`.
+
+    `lags` are by specification, and `impacts` also by variable and kind.
+    """
+    tables: dict[Quantity, pd.DataFrame] = {None: lags}
+    for key, rows in impacts.groupby(level=[1, 2], sort=False):
+        tables[key] = rows.droplevel([1, 2])
+    held: dict[str, list[Quantity]] = {"positive": [], "negative": []}
+    failed: dict[str, list[Quantity]] = {}
+    for quantity, table in tables.items():
+        signs = 1 * (table.lower > 0) - (table.upper < 0)
+        if not (sign := signs.get(first, 0)):
+            continue
+        if doubting := [repr(name) for name in signs.index[signs != sign]]:
+            failed.setdefault(_joined(doubting), []).append(quantity)
+        else:
+            held["positive" if sign > 0 else "negative"].append(quantity)
+    clauses = [
+        f"{_named(some)} {'is' if len(some) == 1 else 'are'} {sign}"
+        for sign, some in held.items()
+        if some
+    ]
+    alone = len({*lags.index, *impacts.index.unique(0)}) == 1
+    where = "In the one specification" if alone else "Throughout"
+    clear = "; ".join(clauses) or "no sign is clear"
+    sentences = [f"{where}, at the {100 * alpha:g}% level, {clear}."]
+    for names, some in failed.items():
+        sentences.append(f"The evidence on {_named(some)} does not hold under {names}.")
+    return " ".join(sentences)
+
+
+def _named(quantities: list[Quantity]) -> str:
+    """With a variable's impacts named together."""
+    kinds: dict[str, list[str]] = {}
+    for variable, kind in filter(None, quantities):
+        kinds.setdefault(variable, []).append(kind)
+    names = ["the lag"] if None in quantities else []
+    for variable, some in kinds.items():
+        which = "all the" if len(some) == 3 else f"the {_joined(some)}"
+        names.append(
+            f"{which} {'impact' if len(some) == 1 else 'impacts'} of {variable}"
+        )
+    return _joined(names)
+
+
+def _joined(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
