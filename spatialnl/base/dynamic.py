@@ -100,8 +100,9 @@ def _problems(found: Solution) -> list[SpatialWarning]:
         problems.append(ConvergenceWarning(f"{message} Raise maxiter, or lower k."))
     elif not found.has_root:
         message = (
-            "The estimating equation has no root, as happens when y is very "
-            "persistent, the panel short and the regressors weak. These estimates come "
+            "The estimating equation has no root, as happens when the panel is short "
+            "for "
+            "the persistence of y, and the regressors weak. These estimates come "
             "nearest to one. Their standard errors are not valid, and there is no long "
             "run. Add periods, regressors or time effects; or model the change in y."
         )

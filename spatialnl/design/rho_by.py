@@ -7,7 +7,7 @@ from spatialnl.design.endogenous import endogenous_variables
 from spatialnl.design.formulas import parse
 from spatialnl.design.regressors import Regressors
 from spatialnl.design.sample import Sample
-from spatialnl.design.tlag import variables_by_term
+from spatialnl.design.tlag import lag_name, variables_by_term
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import examples
 
@@ -50,9 +50,12 @@ def rho_design(sample: Sample, side: str) -> Regressors:
         )
     names = sample.frame.columns
     used = set().union(*variables_by_term(terms, names))
-    if shared := used & set(sample.response().variables):
+    response = set(sample.response().variables)
+    response |= {lag_name(*lag) for lag in sample.layout.lags if lag[0] in response}
+    if shared := used & response:
         raise InputError(
-            f"rho_by uses {examples(sorted(shared))}, which is in the response, and "
+            f"rho_by uses {examples(sorted(shared))}, which comes from the response, "
+            f"and "
             f"rho "
             "may vary only with what is exogenous. For a slope that changes with the "
             "level of Wy, fit NonlinearSAR."

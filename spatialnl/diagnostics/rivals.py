@@ -80,6 +80,10 @@ class Rival:
     culprits: Callable[[], Any] = list
 
 
+#: Where the data or the model leave nothing to test.
+NOT_TESTED = Rival()
+
+
 def spatial_errors(problem: Problem, again: bool) -> Rival:
     """By the likelihood ratio of SAC to SAR."""
     w = problem.jacobian
@@ -146,7 +150,7 @@ def added_terms(
         name for name, total in zip(added, spent, strict=True) if total <= most_columns
     ]
     if not names:
-        return Rival()
+        return NOT_TESTED
     widths = [added[name].shape[1] for name in names]
     larger = problem.adding(extra := columns(*(added[name] for name in names)))
     scores = None

@@ -7,7 +7,7 @@ import numpy as np
 from spatialnl.design.surface import MOST, Surface
 from spatialnl.diagnostics.null import Problem
 from spatialnl.diagnostics.omitted import column_scores, modifier_scores, weights_scores
-from spatialnl.diagnostics.rivals import Picture, Rival
+from spatialnl.diagnostics.rivals import NOT_TESTED, Picture, Rival
 from spatialnl.parts.linear_terms import LinearTerms
 from spatialnl.utils.linalg import columns, regress
 from spatialnl.utils.types import Array
@@ -25,7 +25,7 @@ def spatial_trend(surface: Surface, problem: Problem, again: bool) -> Rival:
     """
     basis, null = surface.smoothest(TESTED_TREND), problem.null
     if not basis.size:
-        return Rival()
+        return NOT_TESTED
 
     def picture() -> Picture:
         e, left = null.innovations, null.partial(basis)
@@ -33,7 +33,7 @@ def spatial_trend(surface: Surface, problem: Problem, again: bool) -> Rival:
 
     statistic, df, pvalue = column_scores(null, basis).test()
     if not df:
-        return Rival()
+        return NOT_TESTED
     finer = surface.smoothest(MOST)
     return Rival(statistic, pvalue, lambda other: other.adding(finer), picture)
 
@@ -60,14 +60,14 @@ def varying_rho(
         "time": _over_time(cells, problem.gls.n),
     }
     if not (z := columns(*parts.values())).size or z.shape[1] > problem.gls.df // 6:
-        return Rival()
+        return NOT_TESTED
     null = problem.adding(z).null
     scores = modifier_scores(null, z)
     part = np.repeat(list(parts), [values.shape[1] for values in parts.values()])
     names = list(dict.fromkeys(part[scores.kept]))
     tests = {name: scores.alone(part == name).test() for name in names}
     if not tests:
-        return Rival()
+        return NOT_TESTED
     statistic, _, least = min(tests.values(), key=lambda test: test[2])
 
     def allow(other: Problem) -> Problem:
@@ -92,11 +92,11 @@ def varying_rho(
 def wider_w(ring: Weights | None, problem: Problem, again: bool) -> Rival:
     """By the score for a second lag, on the neighbours of neighbours."""
     if ring is None:
-        return Rival()
+        return NOT_TESTED
     null = problem.null
     statistic, df, pvalue = weights_scores(null, ring.matrix).test()
     if not df:
-        return Rival()
+        return NOT_TESTED
 
     def allow(other: Problem) -> Problem:
         terms = other.terms or LinearTerms(other.jacobian.matrix)

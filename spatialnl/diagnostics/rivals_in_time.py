@@ -10,7 +10,7 @@ from spatialnl.design.history import Start
 from spatialnl.design.layout import Layout
 from spatialnl.design.sample import Sample
 from spatialnl.diagnostics.null import Problem
-from spatialnl.diagnostics.rivals import Picture, Rival
+from spatialnl.diagnostics.rivals import NOT_TESTED, Picture, Rival
 from spatialnl.diagnostics.serial import residual_test
 from spatialnl.exceptions import InputError
 from spatialnl.parts.dynamics import Timeline
@@ -38,7 +38,7 @@ def persistence(sample: Sample, problem: Problem, again: bool) -> Rival:
     e = problem.null.innovations
     test = residual_test(e, cells, problem.null.gls)
     if np.isnan(test.pvalue):
-        return Rival()
+        return NOT_TESTED
     earlier, zeros = cells.earlier(), np.zeros(len(e))
     timeline = Timeline(
         sample.w, cells.period, Start(earlier, zeros, zeros, earlier < 0)
@@ -74,7 +74,7 @@ def factor_effects(sample: Sample) -> Effects | None:
 def factors(effects: Effects | None, problem: Problem, again: bool) -> Rival:
     """By the F test of each unit's loadings on the period means, with the lag held."""
     if effects is None:
-        return Rival()
+        return NOT_TESTED
     null, larger = problem.null, _with_effects(problem, effects)
     gls = larger.gls.with_errors(None)
     e = null.innovations
@@ -83,7 +83,7 @@ def factors(effects: Effects | None, problem: Problem, again: bool) -> Rival:
     left = left - basis @ (basis.T @ left)
     df, spent = gls.df - null.size, null.gls.df - gls.df
     if min(df, spent) < 1:
-        return Rival()
+        return NOT_TESTED
     statistic = float((e @ e - left @ left) / spent / (left @ left / df))
 
     def picture() -> Picture:

@@ -111,7 +111,7 @@ _TERMS = "varying, several W"
 _MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, {_TERMS}"),
-    *_rows("SAR SDM", "ml", "linear", "random, robust, cluster"),
+    *_rows("SAR SDM", "ml", "linear", "absorbed, random, robust, cluster"),
     *_rows("SAR SDM", "ml", "linear", _DYNAMIC),
     *_rows("SAR SDM", "2sls", "linear", f"{_STAGED}, {_TERMS}"),
     *_rows("SAR SDM", "gmm", "linear", f"{_STAGED}, {_TERMS}"),

@@ -147,7 +147,9 @@ def _start(s: Structure, data: pd.DataFrame) -> Start:
         raise InputError(
             f"These rows have none in the period before: {examples(pairs, 3)}. A "
             "forecast goes on from the fit's last period, one period at a time, so "
-            "give every period up to the last that you want."
+            "give every period up to the last that you want. Leave out any unit that "
+            "the "
+            'fit\'s last period lacks, or fit with missing="fill".'
         )
     assert sample.start is not None
     y, wy = (np.append(values, 0)[in_fit] for values in (s.y, s.wy))
@@ -174,7 +176,7 @@ def _time_effects(s: Structure, data: pd.DataFrame, given: Any) -> tuple[Array, 
     if not timed or (isinstance(given, str) and given == "last"):
         return np.zeros(len(data)), last_effect
     if not (simple and isinstance(given, Real | Mapping | pd.Series)):
-        numbers = ", or give a number for each period, on the scale of fixed_effects"
+        numbers = ", or a dict of numbers by period, on the scale of fixed_effects"
         raise InputError(
             f"The fit has effects for each {time}, which the data cannot tell for "
             'periods to come. Pass time_effects="last" to hold those of the last period'

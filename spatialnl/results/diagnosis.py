@@ -14,6 +14,7 @@ from spatialnl import thresholds
 from spatialnl.diagnostics.flaws import NAMED, Flaws
 from spatialnl.diagnostics.linearity import score_test
 from spatialnl.diagnostics.null import Draws, Problem
+from spatialnl.diagnostics.rivals import NOT_TESTED
 from spatialnl.diagnostics.sign import MeanLag, turned_sign
 from spatialnl.exceptions import AccuracyWarning, IdentificationWarning, warn
 from spatialnl.graphics import diagnostics
@@ -24,7 +25,7 @@ from spatialnl.results.refitting import refit
 from spatialnl.results.remedies import ALLOWED, NoRemedy, Remedies
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.parallel import progress
-from spatialnl.utils.types import Axes, Figure
+from spatialnl.utils.types import Array, Axes, Figure
 
 FLAWS = {
     "spatial_errors": "Spatial errors",
@@ -41,6 +42,8 @@ FLAWS = {
     "persistence": "Persistence over time",
     "factors": "Common factors",
 }
+_EXPLAINED, _ABSENT = "Explained by the above", "No clear sign of"
+_UNTESTED = "Not testable in this fit"
 
 
 class _Mends(dict[str, str]):
@@ -134,6 +137,17 @@ class Diagnosis:
         return self._found.s.index[self._remedies.outliers]
 
     @property
+    def inliers(self) -> Array:
+        """A mask of the data's rows for ``subset=``: the fit's, without `outliers`."""
+        sample = self._found.s.sample
+        mask = np.isin(np.arange(len(sample.labels_given)), sample.kept)
+        if sample.history:
+            # Rows beyond the sample start its time lags.
+            mask |= True if sample.chosen is None else sample.chosen
+        mask[sample.kept[self._remedies.outliers]] = False
+        return mask
+
+    @property
     def surface(self) -> pd.DataFrame:
         """The columns of place that the remedies for a trend and for rho use.
 
@@ -176,8 +190,9 @@ class Diagnosis:
         Returns
         -------
         DataFrame
-            ``statistic`` and ``pvalue`` test the flaw by itself, and
-            ``linearity_pvalue`` asks whether the lag is bent once it is allowed for.
+            ``statistic`` and ``pvalue`` test the flaw by itself, and are 0 and 1 where
+            it cannot be tested. ``linearity_pvalue`` asks whether the lag is bent once
+            it is allowed for.
 
         Examples
         --------
@@ -229,13 +244,12 @@ class Diagnosis:
         return f'{text} To mend it, refit("{flaw}"):'
 
     def _closing(self) -> str:
-        others = {k: r for k, r in self._found.rivals.items() if k not in self.flaws}
-        lists = {
-            "Explained by the above": [
-                k for k, r in others.items() if r.pvalue <= NAMED
-            ],
-            "No clear sign of": [k for k, r in others.items() if r.pvalue > NAMED],
-        }
+        lists: dict[str, list[str]] = {_EXPLAINED: [], _ABSENT: [], _UNTESTED: []}
+        for row, rival in self._found.rivals.items():
+            if rival is NOT_TESTED:
+                lists[_UNTESTED].append(row)
+            elif row not in self.flaws:
+                lists[_EXPLAINED if rival.pvalue <= NAMED else _ABSENT].append(row)
         sentences = [
             f"{lead}: {in_words(rows)}." for lead, rows in lists.items() if rows
         ]
@@ -245,6 +259,8 @@ class Diagnosis:
 
     def _verdict(self) -> str:
         """The one sentence that judges the bend."""
+        if self._how.reps < 19:
+            return "Fewer than 19 draws can never show a bend: raise reps."
         if self.survives:
             return "None of these explains the bend."
         if self.linearity_pvalue > 0.05:

@@ -13,9 +13,11 @@ from spatialnl.base.storage import MODELS
 from spatialnl.design.sample import Sample
 from spatialnl.design.source import Source
 from spatialnl.exceptions import InputError, silenced
+from spatialnl.inputs.ids import counts_from
 from spatialnl.results.remedies import Plan, Remedies
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Options, WeightsLike
+from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import Weights
 
 
@@ -43,7 +45,8 @@ def refit(
     call, kind = plan.call, MODELS[plan.call.model]
     assert call.formula is not None
     arguments = _taken(call.arguments, kind) | {"weights": old.layout.weights}
-    if w is None and not whole:
+    if (w is None and not whole) or (old.align == "position" and _has_ids(w)):
+        # That the first W was in the order of the rows says nothing of one with ids.
         arguments["align"] = "auto"
     if extra:
         arguments["w_extra"] = {name: _again(old, one) for name, one in extra.items()}
@@ -62,6 +65,13 @@ def refit(
     _carry_over(old, model.sample, at, whole)
     method = [call.method] if call.method else []
     return model.fit(*method, **_fit_arguments(results, plan, model, at))
+
+
+def _has_ids(w: WeightsLike) -> bool:
+    if isinstance(w, Mapping):
+        return any(map(_has_ids, w.values()))
+    ids = None if w is None else read_weights(w).ids
+    return ids is not None and not counts_from(ids, 0)
 
 
 def _data(old: Sample, whole: bool) -> tuple[pd.DataFrame, Array, Array | None]:
@@ -87,7 +97,7 @@ def _mended(
     if "surface" in plan.uses:
         made |= dict(remedies.surface.items())
     if "latent" in plan.uses:
-        made["latent"] = remedies.latent
+        made[plan.latent] = remedies.latent
     place = pd.Index(rows).get_indexer(np.arange(len(data)))
     data = data.assign(**{k: np.append(v, np.nan)[place] for k, v in made.items()})
     if "outliers" in plan.uses:
@@ -127,7 +137,7 @@ def _carry_over(old: Sample, new: Sample, at: Array, whole: bool) -> None:
     """Give the new sample what the old knew of the user's data. `at` maps its rows."""
     if whole:
         rows = np.flatnonzero((at >= 0) & new.counted & old.counted[at])
-        shared = [name for name in new.frame if name in old.frame and name != "latent"]
+        shared = [name for name in new.frame if name in old.frame]
         before, now = old.frame[shared].iloc[at[rows]], new.frame[shared].iloc[rows]
         if not np.array_equal(before.to_numpy(), now.to_numpy()):
             raise InputError(

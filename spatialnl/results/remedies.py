@@ -14,6 +14,7 @@ from spatialnl.design.formulas import parse, quote
 from spatialnl.design.frames import is_number
 from spatialnl.design.surface import MOST
 from spatialnl.diagnostics.flaws import Flaws
+from spatialnl.diagnostics.rivals import NOT_TESTED
 from spatialnl.diagnostics.rivals_in_space import RHO_SIZE
 from spatialnl.diagnostics.transformations import best_function, best_response
 from spatialnl.parts import combinations
@@ -44,6 +45,8 @@ class Plan:
     #: The options of the table that its remedies have added, and those that they cost.
     needs: frozenset[str] = frozenset()
     lost: frozenset[str] = frozenset()
+    #: The name of any latent response, which no column has.
+    latent: str = "latent"
 
     @property
     def sides(self) -> list[str]:
@@ -60,6 +63,7 @@ class Plan:
             self.uses | {uses} if uses else self.uses,
             self.needs | {needs} if needs else self.needs,
             self.lost,
+            self.latent,
         )
 
     def given(
@@ -77,7 +81,7 @@ class Plan:
 
     def __str__(self) -> str:
         made = {
-            "latent": "latent=res.diagnose().latent",
+            "latent": f"{self.latent}=res.diagnose().latent",
             "surface": "**res.diagnose().surface",
         }
         assigned = ", ".join(text for name, text in made.items() if name in self.uses)
@@ -103,7 +107,10 @@ def plan_of(results: Any) -> Plan:
             names = kept["names"]
             fit["cov_kwds"] = {"groups": names if len(names) > 1 else names[0]}
     method = {"GMM": "gmm", "2SLS": "2sls"}.get(results.method)
-    return Plan(Call(call.model, model.formula, arguments, method, fit))
+    latent = "latent"
+    while latent in model.sample.frame.columns:
+        latent += "_"
+    return Plan(Call(call.model, model.formula, arguments, method, fit), latent=latent)
 
 
 class Remedies:
@@ -188,7 +195,7 @@ class Remedies:
     def _scale(self, plan: Plan) -> Plan:
         if "latent" in plan.uses:
             problem = self.flaws.beside("piling")
-            left = best_function(problem, problem.y, "latent")
+            left = best_function(problem, problem.y, plan.latent)
         else:
             left = best_response(self.sample, self.flaws.base)
         if left is None:
@@ -222,7 +229,7 @@ class Remedies:
     def _piling(self, plan: Plan) -> Plan:
         if np.array_equal(self.latent, self.flaws.base.y):
             raise NoRemedy("No values are piled.")
-        return plan.changed("latent", formula=f"latent ~ {plan.sides[1]}")
+        return plan.changed("latent", formula=f"{plan.latent} ~ {plan.sides[1]}")
 
     def _varying_rho(self, plan: Plan) -> Plan:
         model, effects = self.results.model, plan.call.arguments.get("effects")
@@ -253,7 +260,8 @@ class Remedies:
         return plan.adding(terms, "surface")
 
     def _wider_w(self, plan: Plan) -> Plan:
-        if self.flaws.ring is None or "second" in self.sample.extra_weights:
+        untested = self.flaws.rivals["wider_w"] is NOT_TESTED
+        if untested or "second" in self.sample.extra_weights:
             raise NoRemedy("There is no second order of W to add.")
         own = "**w_extra, " if self.sample.extra_weights else ""
         text = Variable(f"{{{own}'second': snl.second_order(w)}}")
@@ -262,10 +270,7 @@ class Remedies:
     def _outliers(self, plan: Plan) -> Plan:
         if not self.outliers.size:
             raise NoRemedy("No row stands out.")
-        text = "~data.index.isin(res.diagnose().outliers)"
-        if "subset" in plan.call.arguments:
-            text = "res.model.index.difference(res.diagnose().outliers)"
-        return plan.given(uses="outliers", subset=Variable(text))
+        return plan.given(uses="outliers", subset=Variable("res.diagnose().inliers"))
 
     def _interactions(self, plan: Plan) -> Plan:
         if not (products := self.flaws.rivals["interactions"].culprits()):
@@ -292,7 +297,7 @@ class Remedies:
     def _factors(self, plan: Plan) -> Plan:
         if self.sample.layout.factors:
             raise NoRemedy(ALLOWED)
-        if self.flaws.beside("factors") is self.flaws.base:
+        if self.flaws.rivals["factors"] is NOT_TESTED:
             raise NoRemedy("The panel is too short for common factors.")
         return plan.given("factors", factors=True, effects="both")
 

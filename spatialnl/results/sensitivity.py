@@ -125,7 +125,7 @@ class Sensitivity:
 
     def _describe(self, name: str, plan: Plan, start: Plan) -> None:
         """Note what keeps its figures from being read beside the first."""
-        if plan.sides[0] not in (start.sides[0], "latent"):
+        if plan.sides[0] not in (start.sides[0], plan.latent):
             self.incomparable.append(name)
             self._notes.append(
                 f"{name!r} has the response {plan.sides[0]}. Its impacts are on "
@@ -208,7 +208,15 @@ class Sensitivity:
     @property
     def conclusions(self) -> str:
         """Which signs that the first fit finds hold in every specification."""
-        return conclusions(self.lag_frame(), self._impacts, FIRST, self.alpha)
+        void = [k for k, fit in list(self.fits.items())[1:] if not fit.converged]
+        lags = self.lag_frame().drop(void, errors="ignore")
+        impacts = self._impacts[~self._impacts.index.isin(void, "specification")]
+        text = conclusions(lags, impacts, FIRST, self.alpha)
+        return (
+            f"{text} That leaves out {examples(void)}, which did not converge."
+            if void
+            else text
+        )
 
     def summary(self) -> Summary:
         """Those side by side, as tables for the screen, HTML or LaTeX.

@@ -73,6 +73,23 @@ def test_outliers_are_listed_and_left_out():
     assert mended.predict(on_a_map("outliers")).index.equals(mended.resid.index)
 
 
+@pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
+def test_remedies_need_no_unique_labels_and_no_free_names():
+    data = (
+        on_a_map("outliers")
+        .set_axis(np.arange(400) % 12)
+        .rename(columns={"x2": "latent"})
+    )
+    formula = "np.maximum(y, -1) ~ x1 + latent"
+    res = snl.SAR.from_formula(formula, data, W, align="position").fit()
+    found = res.diagnose(1)
+    for row in "outliers", "piling":
+        assert_allclose(
+            found.refit(row).params, follow(found, row, res, data, W).params
+        )
+    assert found.refit("outliers").nobs == 400 - len(found.outliers)
+
+
 def test_a_model_that_cannot_take_the_remedy_gives_way_to_the_nearest():
     found = fitted("varying_rho", kind=snl.NonlinearSAR).diagnose(1)
     assert isinstance(found.refit("varying_rho").model, snl.SAR)
@@ -199,5 +216,9 @@ def test_groups_have_neither_a_surface_nor_a_second_order():
     w = sparse.block_diag([(1 - np.eye(8)) / 7] * 50, "csr")
     data = on_a_map(None)
     data["y"] = snl.simulate(0.4, w, data.x1)
-    table = snl.SAR.from_formula("y ~ x1", data, w).fit().diagnose(1).summary_frame()
+    found = snl.SAR.from_formula("y ~ x1", data, w).fit().diagnose(1)
+    text, table = " ".join(str(found).split()), found.summary_frame()
+    assert (
+        "Not testable in this fit: a rho that varies" in text and "raise reps" in text
+    )
     assert (table.pvalue[["varying_rho", "spatial_trend", "wider_w"]] == 1).all()

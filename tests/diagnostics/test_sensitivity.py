@@ -12,6 +12,7 @@ from rival_frames import PANEL, UNITS, W, fitted, in_a_panel, on_a_map
 
 import spatialnl as snl
 
+ORDER = np.random.default_rng(0).permutation(400)
 QUEEN = lattice(20, queen=True)
 
 
@@ -83,6 +84,16 @@ def test_another_w_is_matched_by_its_ids(saved):
     assert_allclose(
         res.sensitivity({"queen": queen}).fits["queen"].params, expected.params
     )
+
+
+def test_position_is_not_taken_for_another_w_that_has_ids():
+    ids = [f"u{i}" for i in range(400)]
+    turned = libpysal.weights.full2W(
+        W[ORDER][:, ORDER].toarray(), [ids[i] for i in ORDER]
+    )
+    data = on_a_map(None).set_axis(ids)
+    res = snl.SAR.from_formula("y ~ x1 + x2", data, W, align="position").fit()
+    assert_allclose(res.sensitivity({"same": turned}).fits["same"].params, res.params)
 
 
 def test_a_panel_gets_its_short_run_and_a_dynamic_fit_another_w():

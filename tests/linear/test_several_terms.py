@@ -251,12 +251,18 @@ def test_an_explosive_lag_is_held_and_warned_of(monkeypatch, dense):
     assert 0.99 < np.abs(np.linalg.eigvals(fitted)).max() < 1
 
 
+def test_rho_may_not_vary_with_the_past_of_y():
+    data = pd.concat([draw(t).assign(unit=np.arange(N), year=t) for t in range(3)])
+    with pytest.raises(snl.InputError, match="from the response"):
+        fit(data, rho_by="tlag(y)", panel=("unit", "year"), align="unit")
+
+
 @pytest.mark.parametrize(
     "model, message",
     [
         ({"rho_by": "0 + C(east)"}, "intercept of rho_by"),
         ({"rho_by": "1"}, "has no term"),
-        ({"rho_by": "I(y > 0)"}, "in the response"),
+        ({"rho_by": "I(y > 0)"}, "from the response"),
         ({"rho_by": "easst"}, "easst"),
         ({"rho_by": "x1 + I(2 * x1)"}, "In rho_by: .*collinear"),
         ({"rho_by": True}, "right-hand side"),
