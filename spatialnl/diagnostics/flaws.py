@@ -134,23 +134,29 @@ class Flaws:
         found = {name: self._finders[name](problem, True) for name in names}
         return {name: rival for name, rival in found.items() if rival.pvalue <= NAMED}
 
+    @cached_property
+    def _rho_outlasts_the_trend(self) -> bool:
+        """Whether rho still varies, at 5%, beside the surface that the trend's test
+        has.
+
+        The finer one that allows for a trend would leave too little of Wy to tell.
+        """
+        basis = self.surface.smoothest(rivals_in_space.TESTED_TREND)
+        return (
+            self._finders["varying_rho"](self.base.adding(basis), True).pvalue <= 0.05
+        )
+
+    def _is_safe_from_the_trend(self, name: str) -> bool:
+        """A trend takes up much of whatever is smooth, so it may not explain these."""
+        if name == "varying_rho":
+            return self._rho_outlasts_the_trend
+        return name == "wider_w" and self._trend_mimics
+
     def _clearest(self, left: dict[str, Rival]) -> str:
-        """A trend takes up much of whatever is smooth, so it may have to yield."""
         name = min(left, key=lambda name: _rank(name, left[name]))
-        if name == "spatial_trend" and "varying_rho" in left:
-            return self._more_needed(left, name, "varying_rho")
-        if name == "spatial_trend" and "wider_w" in left and self._trend_mimics:
-            return "wider_w"
-        return name
-
-    def _more_needed(self, left: dict[str, Rival], first: str, second: str) -> str:
-        """Of two rivals, the one that shows more clearly beside the other."""
-
-        def pvalue(name: str, other: str) -> float:
-            problem = self._allowing(self._found | {other: left[other]})
-            return self._finders[name](problem, True).pvalue
-
-        return first if pvalue(first, second) <= pvalue(second, first) else second
+        if name != "spatial_trend":
+            return name
+        return next(filter(self._is_safe_from_the_trend, left), name)
 
     def _add(self, left: dict[str, Rival]) -> None:
         """Name the clearest of `left`, for as long as any shows."""
@@ -170,7 +176,7 @@ class Flaws:
         """
         for name in (name for name in self.named[-2::-1] if name != "piling"):
             apart = [name]
-            if name == "wider_w" and self._trend_mimics:
+            if "spatial_trend" in self._found and self._is_safe_from_the_trend(name):
                 apart.append("spatial_trend")
             others = self.beside_all(n for n in self._found if n not in apart)
             if self._finders[name](others, True).pvalue > NAMED:

@@ -16,6 +16,7 @@ from spatialnl.weights.matched import Weights
 
 #: How many of the smoothest functions of place the tests give a trend, and a rho.
 TESTED_TREND, RHO_SIZE = 21, 9
+_TILT_SIZE = 2
 
 
 def spatial_trend(surface: Surface, problem: Problem, again: bool) -> Rival:
@@ -53,7 +54,7 @@ def varying_rho(
     """By the score for a rho that is smooth in place, and in a panel's time.
 
     The same functions are among the regressors, so that a level does not pass for it.
-    Place and time are tested apart, and share the level of the test.
+    Place, time and a mere tilt across the map are tested apart, and share the level.
     """
     parts = {
         "place": surface.smoothest(RHO_SIZE),
@@ -68,7 +69,11 @@ def varying_rho(
     tests = {name: scores.alone(part == name).test() for name in names}
     if not tests:
         return NOT_TESTED
-    statistic, _, least = min(tests.values(), key=lambda test: test[2])
+    tilt = np.arange(z.shape[1]) < surface.smoothest(_TILT_SIZE).shape[1]
+    tried = list(tests.values())
+    if 0 < tilt[scores.kept].sum() < np.sum(part[scores.kept] == "place"):
+        tried.append(scores.alone(tilt).test())
+    statistic, _, least = min(tried, key=lambda test: test[2])
 
     def allow(other: Problem) -> Problem:
         terms = other.terms or LinearTerms(other.jacobian.matrix)
@@ -86,7 +91,7 @@ def varying_rho(
         slopes = null.innovations * lag / np.mean(lag**2)
         return "rho less its mean, fitted", change, "each row's pull on rho", slopes
 
-    return Rival(statistic, min(len(tests) * least, 1), allow, picture, culprits)
+    return Rival(statistic, min(len(tried) * least, 1), allow, picture, culprits)
 
 
 def wider_w(ring: Weights | None, problem: Problem, again: bool) -> Rival:

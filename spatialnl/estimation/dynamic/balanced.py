@@ -7,8 +7,8 @@ diagonal is
     rho:  w a^h / (1 - rho w),    tau:  a^(h-1) / (1 - rho w),    eta:  w times tau's,
 
 and M is I - FF', with F an orthonormal basis of the constant and any unit slopes. Time
-effects remove the eigenvector of ones. No pass over the data is needed, which makes a
-large fit some fifty times as fast.
+effects remove the eigenvector of ones. No pass over the data is needed, and those
+passes are nearly all the cost of a large fit.
 """
 
 import numpy as np
