@@ -285,9 +285,19 @@ def sign_warning(results: Any, mended: Any, cause: str) -> str | None:
     return turned_sign(before.estimate, after.estimate, cause)
 
 
+def _unbreakable(quoted: str) -> str:
+    """A string literal with its spaces hidden. A long formula becomes several."""
+    quote, pieces = quoted[0], [""]
+    for term in re.split(r"(?<= \+ )", quoted[1:-1]):
+        if pieces[-1] and len(pieces[-1] + term) > WIDTH - 30:
+            pieces.append("")
+        pieces[-1] += term
+    return " ".join(quote + piece.replace(" ", "\0") + quote for piece in pieces)
+
+
 def _call_lines(call: str) -> list[str]:
-    """Broken between arguments only, so that it can be pasted."""
-    glued = re.sub(r"""(['"]).*?\1""", lambda text: text[0].replace(" ", "\0"), call)
+    """Broken between arguments or strings only, so that it can be pasted."""
+    glued = re.sub(r"""(['"]).*?\1""", lambda text: _unbreakable(text[0]), call)
     lines = textwrap.wrap(
         glued,
         WIDTH,

@@ -13,6 +13,7 @@ from spatialnl.diagnostics import censoring, rivals
 from spatialnl.diagnostics.null import Problem
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.gls import GLSTransform
+from spatialnl.results.diagnosis import _call_lines
 
 W = lattice(20)
 SPREAD = dense_inverse(W, 0.8)
@@ -161,3 +162,10 @@ def test_terms_left_out_of_one_triangle_equal_whole_refits(
     larger = base.adding(np.hstack([a, b, base.x[:, -1:]]))
     expected = [rivals._ratio_test(base.adding(rest), larger)[1] for rest in (b, a)]
     assert_allclose(rivals._each_left_out(larger, [2, 1, 1]), [*expected, 1], rtol=1e-5)
+
+
+def test_a_long_formula_is_printed_on_several_lines_that_can_be_pasted():
+    formula = "y ~ " + " + ".join(f"I(x + {j})" for j in range(40))
+    lines = _call_lines(f"max({formula!r}, 'a b')")
+    assert max(map(len, lines)) <= 80
+    assert eval("\n".join(lines).strip()) == formula
