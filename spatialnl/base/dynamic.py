@@ -134,13 +134,24 @@ def stability_problems(s: Structure) -> list[SpatialWarning]:
     return [StabilityWarning(message)]
 
 
-def influence(model: Any, estimate: Estimate) -> tuple[Array, Array]:
-    """Minus the residuals' gradient, and each row's pull on the coefficients."""
+def _covariance_at(model: Any, estimate: Estimate) -> tuple[Solver, DynamicCovariance]:
     solver = _solver(model, model.endog, Settings.of(estimate.options))
     equation = solver.equation
     theta = np.linalg.solve(solver.to_user, estimate.params[equation.k :])
     penalty = estimate.smoothing.penalty if estimate.smoothing else None
     if penalty is None:
         penalty = np.zeros(len(estimate.params))
-    at = Point(equation, theta, penalty)
-    return equation.table[:, :-1], DynamicCovariance(at).influence()
+    return solver, DynamicCovariance(Point(equation, theta, penalty))
+
+
+def influence(model: Any, estimate: Estimate) -> tuple[Array, Array]:
+    """Minus the residuals' gradient, and each row's pull on the coefficients."""
+    solver, covariance = _covariance_at(model, estimate)
+    return solver.equation.table[:, :-1], covariance.influence()
+
+
+def inverse_information(model: Any, estimate: Estimate) -> Array:
+    """For the lag's coefficients. In a short panel it is less than their covariance."""
+    solver, covariance = _covariance_at(model, estimate)
+    k = solver.equation.k
+    return solver.to_user @ covariance.inverse_information()[k:, k:] @ solver.to_user.T

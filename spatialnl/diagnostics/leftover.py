@@ -22,11 +22,15 @@ def leftover_test(z: float) -> HypothesisTest:
     return chi_square_test("The LM test", "independent residuals", "LM", z * z, 1)
 
 
-def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
+def leftover_ratio(
+    s: Structure, efficient: bool, robust: bool, inverse: Array | None = None
+) -> float:
     """e'We over its standard deviation, allowing for the estimated lag.
 
     A likelihood's estimates, which are `efficient`, take up part of its variance
-    (Anselin, "Spatial Econometrics"), and instrumented ones add to it.
+    (Anselin, "Spatial Econometrics"), and instrumented ones add to it. With g the
+    gradient of e'We, a dynamic fit takes up 2 g'Bg and adds g' cov g, where B is the
+    `inverse` of its information.
     """
     gls, w = replace(s.gls, corrected=True), s.process.w
     both, e = w + w.T, s.standardized
@@ -42,6 +46,8 @@ def leftover_ratio(s: Structure, efficient: bool, robust: bool) -> float:
         at = np.append(at, len(s.cov) - 1)
     gradient = _derivatives(s, both)
     estimated = gradient @ s.cov[np.ix_(at, at)] @ gradient
+    if inverse is not None:
+        estimated = 2 * gradient @ inverse @ gradient - estimated
     # Where the fit takes up nearly all of it, too little is left to judge by.
     variance = max(whole - estimated, 0.05 * whole) if efficient else whole + estimated
     return float((e @ (w @ e) - gls.traces.trace(w)) / np.sqrt(variance))

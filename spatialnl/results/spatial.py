@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from spatialnl.base import filling
+from spatialnl.base import dynamic, filling
 from spatialnl.base.settings import Settings
 from spatialnl.diagnostics import linearity
 from spatialnl.diagnostics.hypothesis import HypothesisTest
@@ -803,8 +803,10 @@ class SpatialResults(CoefficientResults):
     @cached_property
     def _leftover_ratio(self) -> float:
         robust = self.cov_type not in ("nonrobust", "posterior")
-        efficient = self.estimate.llf is not None or bool(self.structure.dynamics)
-        return leftover_ratio(self.structure, efficient, robust)
+        if self.structure.dynamics:
+            inverse = dynamic.inverse_information(self.model, self.estimate)
+            return leftover_ratio(self.structure, True, robust, inverse)
+        return leftover_ratio(self.structure, self.estimate.llf is not None, robust)
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         """Predictions for the rows in a mask, and whether the refit warned."""

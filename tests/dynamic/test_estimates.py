@@ -253,3 +253,14 @@ def test_other_combinations_name_a_dynamic_one_that_works(kind, options, nearest
     res = eval(str(caught.value).splitlines()[-1], {"snl": snl, "data": data, "w": W})
     assert type(res.model).__name__ == nearest and "tau" in res.params
     assert res.model.sample.layout.panel == PANEL
+
+
+@pytest.mark.slow
+def test_leftover_autocorrelation_has_its_size_in_a_short_persistent_panel():
+    w, ratios = lattice(9), []
+    for seed in range(100):
+        with silenced():
+            res = fit(draw(w, 5, f=0.2, tau=0.75, eta=-0.2, seed=seed), w=w)
+        ratios.append(res.autocorrelation_test().statistic)
+    # A chi-squared(1) has a mean of 1, and the mean of 100 has an error of 0.14.
+    assert 0.6 < np.mean(ratios) < 1.45
