@@ -5,7 +5,7 @@ After each product its idle threads spin, on the cores that our own kernels need
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
@@ -28,11 +28,16 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def thin_products(shape: tuple[int, ...]) -> AbstractContextManager[None]:
+    """`one_thread`, if a matrix of this shape is thin."""
+    return one_thread() if is_thin(shape) else nullcontext()
+
+
 @contextmanager
-def thin_products(shape: tuple[int, ...]) -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """The limit is the whole process's. Fits on other threads leave it to the first."""
     global _holders
-    if not is_thin(shape) or not _owner.acquire(blocking=False):
+    if not _owner.acquire(blocking=False):
         yield
         return
     _holders += 1

@@ -1,8 +1,9 @@
 """Compile kernels with numba on first need, and run them on threads."""
 
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,11 @@ from spatialnl.utils.types import Options
 
 #: Loop steps that Python runs in about the time that compiling takes.
 _INTERPRETED_STEPS = 1_500_000
+#: Functions that kernels call, until numba has been told of them.
+_helpers: list[Callable[..., Any]] = []
+_lock = threading.Lock()
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Kernel:
@@ -26,6 +32,9 @@ class Kernel:
     def _compile(self, cache: bool) -> Any:
         import numba
 
+        with _lock:
+            while _helpers:
+                numba.extending.register_jitable(error_model="numpy")(_helpers.pop())
         options: Options = {
             "nogil": True,
             "fastmath": self._fastmath,
@@ -57,6 +66,12 @@ class Kernel:
 def kernel(fastmath: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
     """Mark a kernel. Without `fastmath`, both versions give the same bits."""
     return lambda function: Kernel(function, fastmath)
+
+
+def helper(function: Function) -> Function:
+    """Mark a function that the kernels of its own file call."""
+    _helpers.append(function)
+    return function
 
 
 def row_spans(n: int, rows: int = 50_000) -> list[tuple[int, int]]:

@@ -1,0 +1,1 @@
+"""Sparse LU factors and their selected inverse, in dense blocks."""
