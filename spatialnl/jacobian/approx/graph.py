@@ -12,6 +12,11 @@ from spatialnl.jacobian.core.compiled import on_spans, row_spans
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.utils.types import Array, Sparse
 
+#: A hub has this many times the mean number of links.
+_HUB = 8
+#: Beyond this many paths of two links for each link, probing is quicker than a count.
+_MOST_PATHS = 300
+
 
 def unpack(matrix: Sparse, dtype: type = np.float64) -> tuple[Array, Array, Array]:
     """A CSR matrix as the kernels take it."""
@@ -51,8 +56,14 @@ class LocalGraph:
 
     @cached_property
     def low_traces(self) -> Array:
-        """tr(W^k) for k = 0..4, exactly."""
-        both = *unpack(self.matrix), *unpack(self.spectrum.transpose)
+        """tr(W^k) exactly, for k = 0..4; or only to 2, if W has hubs or is dense."""
+        w, transpose = self.matrix, self.spectrum.transpose
+        paths = np.einsum(
+            "i,i", np.diff(w.indptr), np.diff(transpose.indptr), dtype=float
+        )
+        if paths > _MOST_PATHS * w.nnz:
+            return np.array([self.n, 0, self.spectrum.trace_of_square])
+        both = *unpack(w), *unpack(transpose)
         shares = on_spans(kernels.low_traces, self.spans, *both)
         return np.array([self.n, 0, *np.sum(shares, axis=0)])
 
@@ -75,8 +86,14 @@ class LocalGraph:
             if not self.spectrum.mutual:
                 both = both + self.spectrum.transpose
             colour = np.full(self.n, -1, np.int32)
+            links = np.diff(both.indptr)
+            is_hub = links > _HUB * max(links.mean(), 4)
+            hubs = np.flatnonzero(is_hub)
+            colour[hubs[np.argsort(-links[hubs])]] = np.arange(len(hubs)) % colours
             for span in self.spans:
-                kernels.colour_far_apart(*span, *unpack(both)[:2], colour, colours)
+                kernels.colour_far_apart(
+                    *span, *unpack(both)[:2], is_hub, colour, colours
+                )
             self._colourings[colours] = colour
         return self._colourings[colours]
 

@@ -1,6 +1,7 @@
 """The approximate back end: only products with W, so its cost is linear in n."""
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ from spatialnl.utils.types import Array, Sparse
 DIAGONAL_TOLERANCE = 5e-4
 #: The same for sums, which then move an estimate by under 0.01 standard errors.
 _COARSE_TOLERANCE = 3e-3
+_SAMPLE_ROWS = 1000
 _COLOURS = (32, 64, 128, 256, 512, 1024)
 
 
@@ -225,15 +227,22 @@ class IterativeOperator(Operator):
             out[rows] = self._probe(z, rows, lane, lag_first)
         return out[self.graph.place]
 
-    def _choose_colours(self) -> int:
+    def _sample(self, colours: int, replicate: int, lag_first: bool) -> Array:
+        """`_diagonal` on the rows of the first few colours."""
+        # Near hubs a few rows hold most of the error, and a small sample misses them.
+        rows = 1 if self._tolerance else _SAMPLE_ROWS
+        count = int(np.ceil(rows * colours / (LANES * self.graph.n)))
+        batches = islice(self.graph.coloured_probes(colours, replicate), count)
+        return np.concatenate([self._probe(*batch, lag_first) for batch in batches])
+
+    def _choose_colours(self, lag_first: bool = False) -> int:
         """The fewest colours for which two sets of signs agree on a sample of rows."""
         size = float(np.sqrt(np.mean(np.square(self.slope))))
-        size = max(size, 0.5 / self.graph.spectrum.radius) if self._tolerance else size
+        if self._tolerance or lag_first:
+            # Sums and Durbin terms use the diagonal without the slope before it.
+            size = max(size, 0.5 / self.graph.spectrum.radius)
         for colours in _COLOURS:
-            first, second = (
-                self._probe(*next(self.graph.coloured_probes(colours, r)), False)
-                for r in range(2)
-            )
+            first, second = (self._sample(colours, r, lag_first) for r in range(2))
             error = size * np.sqrt(np.mean((first - second) ** 2) / 2)
             if error < (_COARSE_TOLERANCE if self._tolerance else DIAGONAL_TOLERANCE):
                 return colours
@@ -259,7 +268,9 @@ class IterativeOperator(Operator):
     def durbin_feedback(self) -> Array:
         if not np.ndim(self.slope):
             return self.feedback()
-        return self._diagonal(self._colour_count, True)
+        if self._tolerance or self._colours:
+            return self._diagonal(self._colour_count, True)
+        return self._diagonal(self._choose_colours(lag_first=True), True)
 
     def feedback_gradient(self, directions: Array) -> Array:
         """Good for sums over many units, for which a few colours are enough."""

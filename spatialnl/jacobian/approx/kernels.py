@@ -234,13 +234,25 @@ def relax_vector(
 
 @kernel()
 def colour_far_apart(
-    first: int, stop: int, start: Array, column: Array, colour: Array, colours: int
+    first: int,
+    stop: int,
+    start: Array,
+    column: Array,
+    is_hub: Array,
+    colour: Array,
+    colours: int,
 ) -> None:
-    """Give each row the colour whose nearest holder is farthest. -1 is no colour."""
+    """Give each row the colour whose nearest holder is farthest. -1 is no colour.
+
+    Hubs have their colours already. Little passes through one to any single neighbour,
+    so paths end there.
+    """
     visited = np.full(len(colour), -1, np.int32)
     met = np.full(colours, -1, np.int32)
     queue = np.empty(4 * colours, np.uint32)
     for i in range(first, stop):
+        if is_hub[i]:
+            continue
         queue[0], visited[i] = i, i
         head, tail, distinct = 0, 1, 0
         while head < tail and distinct < colours - 1:
@@ -248,7 +260,7 @@ def colour_far_apart(
                 j = column[q]
                 if visited[j] != i and tail < len(queue):
                     visited[j], queue[tail] = i, j
-                    tail += 1
+                    tail += int(not is_hub[j])
                     c = colour[j]
                     if c >= 0 and met[c] != i and distinct < colours - 1:
                         met[c] = i

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from spatialnl.jacobian.approx import kernels
 from spatialnl.jacobian.approx.graph import LocalGraph, lanes, unpack
@@ -40,7 +41,7 @@ class Traces:
 
 
 def estimate_traces(graph: LocalGraph, scheme: int, terms: int) -> Traces:
-    """Probe the traces, then use the four exact ones as control variates."""
+    """Probe the traces, then use the exact ones as control variates."""
     colours, replicates = _SCHEMES[scheme]
     *pattern, weights = unpack(graph.spectrum.similar, np.float32)
     matrix = *pattern, weights / np.float32(graph.spectrum.radius)
@@ -62,21 +63,26 @@ def estimate_traces(graph: LocalGraph, scheme: int, terms: int) -> Traces:
     deviations = (samples - means).reshape(terms, -1)
     deviations /= np.sqrt(replicates * (replicates - 1))
     exact = _exact_traces(graph)
+    known = len(exact)
     if colours == 1:
         freedom = samples.shape[1] * (replicates - 1)
-        slopes = np.linalg.lstsq(deviations[:4].T, deviations.T, rcond=1e-5)[0].T
-        values -= slopes @ (values[:4] - exact)
-        # Fitting four slopes hides some noise, and adds some.
-        deviations = (deviations - slopes @ deviations[:4]) * freedom / (freedom - 5)
-    values[:4], deviations[:4] = exact, 0
+        slopes = np.linalg.lstsq(deviations[:known].T, deviations.T, rcond=1e-5)[0].T
+        values -= slopes @ (values[:known] - exact)
+        # Fitting the slopes hides some noise, and adds some.
+        deviations = deviations - slopes @ deviations[:known]
+        deviations *= freedom / (freedom - known - 1)
+    values[:known], deviations[:known] = exact, 0
     return Traces(values, deviations)
 
 
 def _exact_traces(graph: LocalGraph) -> Array:
-    n, _, t2, t3, t4 = graph.low_traces / graph.spectrum.radius ** np.arange(5)
+    """The first few of the series."""
+    count = len(graph.low_traces)
+    of_powers = graph.low_traces / graph.spectrum.radius ** np.arange(count)
     if graph.spectrum.balance is None:
-        return np.array([0, t2, t3, t4])
-    return np.array([0, 2 * t2 - n, 4 * t3, 8 * t4 - 8 * t2 + n])
+        return of_powers[1:]
+    polynomials = [chebyshev.cheb2poly([0] * k + [1]) for k in range(1, count)]
+    return np.array([p @ of_powers[: len(p)] for p in polynomials])
 
 
 def _moments(graph: LocalGraph, matrix: tuple, z: Array, terms: int) -> Array:
