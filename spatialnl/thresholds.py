@@ -20,12 +20,12 @@ INSTANT_EIGEN_ROWS = 600
 GROUPED_LINKS = 50
 #: ...if no group is larger than this, since each needs its dense eigenvalues.
 GROUP_ROWS = 2000
-#: Up to here no sparse factor is too large, and few links mean a quick one.
-SAFE_FACTOR_ROWS = 30_000
-#: From here a W with many links a unit is approximated, without a costly forecast...
-APPROX_HEAVY_ROWS = 50_000
-#: ...and from here any W is.
-APPROX_ROWS = 400_000
+#: If a factorisation takes no longer, even the longest exact job takes under a second.
+INSTANT_FACTOR_SECONDS = 0.01
+#: With this much more for each link or row, it takes a few times an approximate job...
+FACTOR_SECONDS_A_LINK = 1.5e-7
+#: ...up to this many rows. Beyond them the approximation needs ever fewer probes.
+FULLY_PROBED_ROWS = 35_000
 
 # Within the back ends
 
@@ -33,7 +33,11 @@ APPROX_ROWS = 400_000
 DENSE_SPECTRUM_ROWS = 300
 #: Above this, it is found to three digits and not seven, which would outlast the fit.
 FINE_SPECTRUM_ROWS = 20_000
-#: From here it pays to compile a factorisation that keeps its ordering.
+#: Up to this many multiply-adds, scalar factors are too quick to be worth compiling...
+SCALAR_WORK = 5e7
+#: ...and up to this bound on them, a trial of those is a quick way to count.
+TRIAL_WORK = 4e9
+#: From here the supernodal factors take SuperLU's place, however little the work.
 COMPILED_FACTOR_ROWS = 10_000
 #: From this many links, a solve for each block beats one factorisation of them all.
 BLOCK_SOLVE_LINKS = 200_000
@@ -84,6 +88,8 @@ POSTERIOR_IMPACT_ROWS = 30_000
 
 #: The pairs of places that Conley errors hold at once.
 PAIRS_AT_ONCE = 3_000_000
+#: Factors of up to this many numbers are found several at a time.
+THREAD_FACTOR_VALUES = 30_000_000
 #: From here a bucket sort beats NumPy's.
 BUCKET_SORT_ROWS = 50_000
 #: From here a task on a column outlasts the start of a thread.

@@ -82,3 +82,18 @@ def assert_same_fit(res, expected, tolerance=1e-6):
     (params, bse), (other, other_bse) = found
     assert np.max(np.abs(params - other) / other_bse) < tolerance
     assert np.max(np.abs(bse / other_bse - 1)) < tolerance
+
+
+def star(n):
+    """A chain of branches, all linked to the head office, unit 0."""
+    branches = np.arange(1, n)
+    ends = np.append(0 * branches, branches[:-1]), np.append(branches, branches[1:])
+    links = sparse.csr_array((np.ones(2 * n - 3), ends), (n, n))
+    return standardize(links + links.T)
+
+
+def network(n, names=2, mutual=True, seed=0):
+    """Each person names others at random."""
+    steps = np.random.default_rng(seed).integers(1, n, (n, names))
+    w = from_nearest((np.arange(n)[:, None] + steps) % n)
+    return standardize((w + w.T if mutual else w) > 0)

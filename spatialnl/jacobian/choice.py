@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from spatialnl import thresholds
-from spatialnl.exceptions import SizeError
+from spatialnl.jacobian import cost
 from spatialnl.jacobian.core.base import Jacobian
 from spatialnl.jacobian.core.blocks import BlockJacobian, Part
 from spatialnl.jacobian.core.spectrum import Spectrum
@@ -19,22 +19,20 @@ from spatialnl.jacobian.exact.eigen import EigenJacobian
 from spatialnl.jacobian.exact.factors import SparseJacobian
 from spatialnl.jacobian.exact.groups import GroupJacobian, complete_groups
 from spatialnl.jacobian.exact.sums import DenseUnion, SparseUnion
+from spatialnl.jacobian.exact.symbolic import Symbolic
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.stack import Block, blocks_of
 from spatialnl.utils.types import Sparse
 
-_MAX_FACTOR_BYTES = 16e9
-#: An exact fit predicted to take longer than this many seconds is approximated.
-_PATIENCE = 1.0
-#: The approximate back end turns to an exact one that would take less than this.
-_FALLBACK_SECONDS = 600
 METHODS = ("auto", "eigen", "sparse", "approx")
 
 
 @dataclass
 class _Entry:
+    """What is known of one W."""
+
     matrix: Sparse
-    jacobians: dict[str, Jacobian]
+    jacobians: dict[str, Jacobian] = field(default_factory=dict)
     by_period: dict[str, Sequence[Part]] = field(default_factory=dict)
 
     @cached_property
@@ -44,6 +42,56 @@ class _Entry:
         if jacobian:
             jacobian.finder = get_jacobian
         return jacobian
+
+    @cached_property
+    def factored(self) -> SparseJacobian:
+        """The sparse back end, which keeps any ordering that was found to judge it."""
+        return SparseJacobian(self.matrix)
+
+    def name_for(self, method: str) -> str:
+        """Of the back end that `method` comes to."""
+        blocks = _linked_blocks(self.matrix)
+        if all(
+            Spectrum(m).acyclic for m in [b.matrix for b in blocks] or [self.matrix]
+        ):
+            return "acyclic"
+        if method != "auto":
+            return method
+        if len(blocks) == 1:
+            return get_jacobian(blocks[0].matrix).name
+        return cost.cheapest(self._largest(), self.matrix, len(blocks) or 1)
+
+    def _largest(self) -> Symbolic:
+        """For W, or for the largest of its distinct blocks."""
+        if blocks := [block.matrix for block in _linked_blocks(self.matrix)]:
+            return Symbolic(Spectrum(max(blocks, key=lambda block: block.nnz)))
+        return self.factored.symbolic
+
+    def build(self, name: str) -> Jacobian:
+        """The back end of that name."""
+        jacobian = _by_blocks(self.matrix, name) or self._whole(name)
+        jacobian.finder = get_jacobian
+        return jacobian
+
+    def _whole(self, name: str) -> Jacobian:
+        if name == "sparse":
+            cost.check_factors(self.factored.symbolic)
+            return self.factored
+        # Its ordering and its W' would only take up memory.
+        vars(self).pop("factored", None)
+        if name == "approx":
+            # It imports numba, which smaller problems never need.
+            from spatialnl.jacobian.approx.iteration import ApproxJacobian
+
+            return ApproxJacobian(self.matrix, partial(_fallback, self.matrix))
+        if name == "acyclic":
+            return AcyclicJacobian(self.matrix)
+        cost.check_dense(self.matrix.shape[0])
+        return EigenJacobian(self.matrix)
+
+    def is_bearable(self) -> bool:
+        """Whether a fit on the sparse back end would end within minutes."""
+        return cost.is_bearable(self._largest(), len(_linked_blocks(self.matrix)) or 1)
 
 
 _CACHE_SIZE = 4
@@ -67,19 +115,23 @@ def clear_cache() -> None:
         _unions.clear()
 
 
+def _entry(matrix: Sparse) -> _Entry:
+    entry = next((e for e in _cache if _same(e.matrix, matrix)), None) or _Entry(matrix)
+    _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
+    return entry
+
+
 def get_jacobian(matrix: Sparse, method: str = "auto") -> Jacobian:
     """The back end `method` for a checked matrix, which must not change later."""
     check_choice("logdet", method, METHODS)
     with _lock:
-        entry = next((e for e in _cache if _same(e.matrix, matrix)), None)
-        entry = entry or _Entry(matrix, {})
-        _cache[:] = [entry, *(e for e in _cache if e is not entry)][:_CACHE_SIZE]
+        entry = _entry(matrix)
         if method not in entry.jacobians:
             name = "eigen" if method in ("auto", "eigen") and entry.grouped else None
-            name = name or _resolve(matrix, method)
+            name = name or entry.name_for(method)
             if name not in entry.jacobians:
                 grouped = entry.grouped if name == "eigen" else None
-                entry.jacobians[name] = grouped or _build(entry.matrix, name)
+                entry.jacobians[name] = grouped or entry.build(name)
             entry.jacobians[method] = entry.jacobians[name]
         return entry.jacobians[method]
 
@@ -99,17 +151,21 @@ def get_union(operators: Sequence[Sparse], method: str = "auto") -> Union:
 
 
 def _build_union(pattern: Pattern, method: str) -> Union:
-    name = _cheapest(pattern.matrix) if method == "auto" else method
+    symbolic = Symbolic(Spectrum(pattern.matrix))
+    name = cost.cheapest(symbolic, pattern.matrix) if method == "auto" else method
     large = pattern.n > thresholds.INSTANT_EIGEN_ROWS
     if name == "eigen" and large and blocks_of(pattern.operators[0]):
         # A panel's periods are dense at most one by one.
         name = "sparse"
-    _check_fits(pattern.matrix, name)
     if name == "approx":
         from spatialnl.jacobian.approx.sums import ProbedUnion
 
         return ProbedUnion(pattern)
-    return DenseUnion(pattern) if name == "eigen" else SparseUnion(pattern)
+    if name == "eigen":
+        cost.check_dense(pattern.n)
+        return DenseUnion(pattern)
+    cost.check_factors(symbolic)
+    return SparseUnion(pattern, symbolic)
 
 
 def period_back_ends(matrix: Sparse, method: str) -> Sequence[Part]:
@@ -118,7 +174,7 @@ def period_back_ends(matrix: Sparse, method: str) -> Sequence[Part]:
         whole = get_jacobian(matrix, method)
         if isinstance(whole, BlockJacobian):
             return whole.parts
-        kept = _cache[0].by_period
+        kept = _entry(matrix).by_period
         if whole.name not in kept:
             kept[whole.name] = [
                 (_by_groups(b.matrix) or _alone(b.matrix, whole.name), b.rows)
@@ -128,37 +184,18 @@ def period_back_ends(matrix: Sparse, method: str) -> Sequence[Part]:
 
 
 def _alone(matrix: Sparse, name: str) -> Jacobian:
-    return _build(matrix, _resolve(matrix, name))
+    entry = _Entry(matrix)
+    return entry.build(entry.name_for(name))
 
 
 def _fallback(matrix: Sparse) -> Jacobian | None:
     """The sparse back end, if a fit on it is predicted to end within minutes."""
-    quick = _exact_seconds(matrix) < _FALLBACK_SECONDS
-    return get_jacobian(matrix, "sparse") if quick else None
+    with _lock:
+        return get_jacobian(matrix, "sparse") if _entry(matrix).is_bearable() else None
 
 
 def _linked_blocks(matrix: Sparse) -> Sequence[Block]:
     return [block for block in blocks_of(matrix) if block.matrix.nnz]
-
-
-def _resolve(matrix: Sparse, method: str) -> str:
-    blocks = _linked_blocks(matrix)
-    if all(Spectrum(m).acyclic for m in [b.matrix for b in blocks] or [matrix]):
-        return "acyclic"
-    if method != "auto":
-        return method
-    if not blocks:
-        return _cheapest(matrix)
-    largest = max((block.matrix for block in blocks), key=lambda part: part.nnz)
-    name = _cheapest(largest)
-    slow = name == "sparse" and len(blocks) * _exact_seconds(largest) > 3 * _PATIENCE
-    return "approx" if slow and matrix.shape[0] > thresholds.SAFE_FACTOR_ROWS else name
-
-
-def _build(matrix: Sparse, name: str) -> Jacobian:
-    jacobian = _by_blocks(matrix, name) or _whole(matrix, name)
-    jacobian.finder = get_jacobian
-    return jacobian
 
 
 def _by_blocks(matrix: Sparse, name: str) -> Jacobian | None:
@@ -191,23 +228,8 @@ def _by_groups(matrix: Sparse) -> Jacobian | None:
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
     parts = [(matrix[rows][:, rows], rows[None]) for rows in members if len(rows) > 1]
     return BlockJacobian(
-        matrix, [(_build(part, "eigen"), rows) for part, rows in parts]
+        matrix, [(_Entry(part).build("eigen"), rows) for part, rows in parts]
     )
-
-
-def _whole(matrix: Sparse, name: str) -> Jacobian:
-    _check_fits(matrix, name)
-    if name == "approx":
-        # It imports numba, which smaller problems never need.
-        from spatialnl.jacobian.approx.iteration import ApproxJacobian
-
-        return ApproxJacobian(matrix, partial(_fallback, matrix))
-    exact: dict[str, type[Jacobian]] = {
-        "eigen": EigenJacobian,
-        "sparse": SparseJacobian,
-        "acyclic": AcyclicJacobian,
-    }
-    return exact[name](matrix)
 
 
 def _same(a: Sparse, b: Sparse) -> bool:
@@ -219,65 +241,3 @@ def _same(a: Sparse, b: Sparse) -> bool:
             for part in ("indptr", "indices", "data")
         )
     )
-
-
-def _front_width(matrix: Sparse) -> float:
-    """The typical width of a breadth-first front: about the largest dense block."""
-    n = matrix.shape[0]
-    place = np.empty(n, np.int32)
-    place[csgraph.reverse_cuthill_mckee(matrix)] = np.arange(n)
-    linked = np.flatnonzero(np.diff(matrix.indptr))
-    first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[linked])
-    return float(np.sqrt(np.mean(np.maximum(place[linked] - first, 0.0) ** 2)))
-
-
-def _exact_seconds(matrix: Sparse) -> float:
-    """A fit's factorisations, at rates measured on a laptop-class core."""
-    if blocks := _linked_blocks(matrix):
-        return sum(_exact_seconds(block.matrix) for block in blocks)
-    if _barely_fills(matrix) and matrix.shape[0] < thresholds.SAFE_FACTOR_ROWS:
-        return _linear_seconds(matrix)
-    return _linear_seconds(matrix) + 3e-9 * _front_width(matrix) ** 3
-
-
-def _linear_seconds(matrix: Sparse) -> float:
-    """The part of `_exact_seconds` that no ordering saves."""
-    return 2.5e-7 * matrix.nnz**2 / matrix.shape[0]
-
-
-def _barely_fills(matrix: Sparse) -> bool:
-    """With so few links a unit, the factors are hardly fuller than W."""
-    return matrix.nnz < 3.5 * matrix.shape[0]
-
-
-def _cheapest(matrix: Sparse) -> str:
-    n = matrix.shape[0]
-    if n <= thresholds.INSTANT_EIGEN_ROWS:
-        return "eigen"
-    # Only a map as thin as a ribbon could still be quick, and finding out is not.
-    heavy = not _barely_fills(matrix) and _linear_seconds(matrix) > _PATIENCE / 2
-    if n >= thresholds.APPROX_ROWS or (n >= thresholds.APPROX_HEAVY_ROWS and heavy):
-        return "approx"
-    seconds = _exact_seconds(matrix)
-    if n <= thresholds.MAX_EIGEN_ROWS:
-        return "sparse" if seconds < 2e-10 * n**3 else "eigen"
-    return "sparse" if seconds < _PATIENCE else "approx"
-
-
-def _check_fits(matrix: Sparse, name: str) -> None:
-    n = matrix.shape[0]
-    if name == "eigen" and n > thresholds.MAX_EIGEN_ROWS:
-        raise SizeError(
-            f'logdet="eigen" needs dense {n:,} by {n:,} arrays of '
-            f"{8 * n**2 / 1e9:,.1f} GB each; its limit is "
-            f"{thresholds.MAX_EIGEN_ROWS:,} rows. "
-            'Use logdet="auto", "sparse" or "approx".'
-        )
-    if name == "sparse" and n > thresholds.SAFE_FACTOR_ROWS:
-        size = 16 * max(_front_width(matrix) ** 2, matrix.nnz**2 / n / 8)
-        if size > _MAX_FACTOR_BYTES:
-            raise SizeError(
-                f'logdet="sparse" would need about {size / 1e9:,.0f} GB for the '
-                f"factors of this W ({n:,} units, {matrix.nnz:,} links). Use "
-                'logdet="approx", or weights with fewer distant links.'
-            )

@@ -17,6 +17,8 @@ pytestmark = [
 #: Past these the method changes, but stays exact.
 EXACT = {
     "INSTANT_EIGEN_ROWS": 0,
+    "MAX_EIGEN_ROWS": 0,
+    "TRIAL_WORK": 0,
     "DENSE_SPECTRUM_ROWS": 0,
     "COMPILED_FACTOR_ROWS": 0,
     "BLOCK_SOLVE_LINKS": 0,
@@ -30,7 +32,12 @@ EXACT = {
     "THIN_ROWS": 0,
 }
 #: Past these, traces and determinants come from random probes.
-PROBED = EXACT | {"APPROX_ROWS": 0, "EXACT_ROWS": 0, "EXACT_TRACE_CELLS": 0}
+PROBED = EXACT | {
+    "INSTANT_FACTOR_SECONDS": 0,
+    "FACTOR_SECONDS_A_LINK": 0,
+    "EXACT_ROWS": 0,
+    "EXACT_TRACE_CELLS": 0,
+}
 
 
 def lower(monkeypatch, values):

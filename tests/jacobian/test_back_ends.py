@@ -3,15 +3,26 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import dense_inverse, from_nearest, knn, lattice, sample, standardize
+from helpers import (
+    dense_inverse,
+    from_nearest,
+    knn,
+    lattice,
+    network,
+    sample,
+    standardize,
+    star,
+)
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 import spatialnl as snl
-from spatialnl.jacobian import choice, get_jacobian
+from spatialnl import thresholds
+from spatialnl.jacobian import choice, get_jacobian, get_union
 from spatialnl.jacobian.approx import series
 from spatialnl.jacobian.core import compiled
 from spatialnl.weights.intake import read_weights
@@ -33,6 +44,7 @@ WEIGHTS = {
     "standardised distances": lambda: standardize(distance_weights()),
     "nearest": lambda: knn(320),
     "uneven nearest": lambda: sparse.diags_array(np.linspace(0.2, 3, 320)) @ knn(320),
+    "a hub": lambda: star(320),
 }
 
 
@@ -41,7 +53,18 @@ def w(request):
     return read_weights(WEIGHTS[request.param]()).matrix
 
 
-@pytest.mark.parametrize("method", ["eigen", "sparse"])
+@pytest.fixture
+def method(request, monkeypatch):
+    """ "supernodal" is the sparse back end as it runs on a large W."""
+    if request.param == "supernodal":
+        monkeypatch.setattr(thresholds, "TRIAL_WORK", 0)
+        monkeypatch.setattr(compiled, "_INTERPRETED_STEPS", 0)
+    snl.clear_cache()
+    yield request.param.replace("supernodal", "sparse")
+    snl.clear_cache()
+
+
+@pytest.mark.parametrize("method", ["eigen", "sparse", "supernodal"], indirect=True)
 def test_bounds_logdet_and_traces(w, method):
     jacobian, values = get_jacobian(w, method), np.linalg.eigvals(w.toarray())
     low, high = 1 / values.real.min(), 1 / values.real.max()
@@ -59,7 +82,9 @@ def test_bounds_logdet_and_traces(w, method):
 
 
 @pytest.mark.parametrize(
-    "method, tolerance", [("eigen", 1e-10), ("sparse", 1e-10), ("approx", 1e-3)]
+    "method, tolerance",
+    [("eigen", 1e-10), ("sparse", 1e-10), ("supernodal", 1e-10), ("approx", 1e-3)],
+    indirect=["method"],
 )
 @pytest.mark.parametrize("varying", [False, True])
 def test_operator(w, method, tolerance, varying):
@@ -84,17 +109,6 @@ def test_operator(w, method, tolerance, varying):
     for b in (rng.normal(size=n), rng.normal(size=(n, 2)), rng.normal(size=(n, 20))):
         assert_allclose(operator.solve(b), inverse @ b, atol=1e-7)
         assert_allclose(operator.solve(b, transpose=True), inverse.T @ b, atol=1e-7)
-
-
-def test_interpreted_and_compiled_kernels_give_the_same_bits(monkeypatch):
-    inverse, found = (
-        get_jacobian(read_weights(knn(200)).matrix, "sparse").selected_inverse,
-        [],
-    )
-    for budget in (np.inf, 0):
-        monkeypatch.setattr(compiled, "_INTERPRETED_STEPS", budget)
-        found.append(inverse(np.linspace(-0.5, 0.9, 200))[0])
-    assert np.array_equal(*found)
 
 
 @pytest.mark.slow
@@ -136,11 +150,38 @@ def test_cache_is_shared_but_never_stale():
     assert changed.llf == snl.SAR.from_formula("y ~ x1", data, w).fit().llf != first.llf
 
 
-def test_auto_chooses_by_cost():
-    chosen = [
-        get_jacobian(read_weights(lattice(side)).matrix).name for side in (15, 60, 700)
-    ]
-    assert chosen == ["eigen", "sparse", "approx"]
+@pytest.mark.parametrize(
+    "make, expected",
+    [
+        (lambda: lattice(15), "eigen"),
+        (lambda: lattice(60), "sparse"),
+        (lambda: lattice(160), "sparse"),
+        (lambda: lattice(700), "approx"),
+        (lambda: network(1000), "sparse"),
+        (lambda: network(4000, 3, mutual=False), "approx"),
+        (lambda: network(29_000), "approx"),
+        (lambda: star(20_000), "sparse"),
+        (lambda: standardize(1 - np.eye(700) + np.tri(700, k=-1)), "eigen"),
+    ],
+)
+def test_auto_chooses_by_the_count_of_work(make, expected):
+    w = read_weights(make()).matrix
+    assert get_jacobian(w).name == expected
+    if expected != "eigen":
+        assert get_union([w]).name == expected
+
+
+def test_a_hub_needs_no_dense_product():
+    w = star(20_000)
+    model = snl.SAR.from_formula("y ~ x1", sample(w), w)
+    tracemalloc.start()
+    exact = model.fit(logdet="sparse")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e8
+    near = model.fit(logdet="approx")
+    assert abs(near.params["rho"] - exact.params["rho"]) < 0.02 * exact.bse["rho"]
+    assert_allclose(near.bse, exact.bse, rtol=5e-3)
 
 
 def test_requests_that_cannot_fit_are_refused():

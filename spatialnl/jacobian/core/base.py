@@ -6,11 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from spatialnl.exceptions import EquilibriumError
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues, probed_eigenvalues
+from spatialnl.jacobian.core.lu import PivotedFactors
 from spatialnl.jacobian.core.spectrum import Spectrum, extreme_eigenvalue, scale_rows
 from spatialnl.utils.types import Array, Sparse
 
@@ -159,29 +157,16 @@ class Operator(ABC):
         self.slope = slope
 
     @cached_property
-    def _factor(self) -> Any:
-        w = self.jacobian.matrix
-        j = sparse.eye_array(w.shape[0], format="csr") - scale_rows(w, self.slope)
-        try:
-            return splu(
-                j.tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            raise EquilibriumError(
-                "I - diag(f')W is singular, so the model has no unique equilibrium. "
-                "The slope of the lag must stay inside the bounds that W sets."
-            ) from error
+    def _factors(self) -> Any:
+        return PivotedFactors(scale_rows(self.jacobian.matrix, self.slope))
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """V b, or V' b, for a vector or a matrix of columns."""
-        return self._factor.solve(np.asarray(b, float), "T" if transpose else "N")
+        return self._factors.solve(b, transpose)
 
     def logdet(self) -> float:
         """log |det J|."""
-        return float(np.log(np.abs(self._factor.U.diagonal())).sum())
+        return self._factors.logdet
 
     @abstractmethod
     def feedback(self) -> Array:

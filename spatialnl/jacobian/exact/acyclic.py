@@ -8,11 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues
+from spatialnl.jacobian.core.lu import PivotedFactors
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array
@@ -70,15 +69,9 @@ class TriangularOperator(Operator):
     jacobian: AcyclicJacobian
 
     @cached_property
-    def _factor(self) -> Any:
-        order, w = self.jacobian.order, self.jacobian.matrix
-        j = sparse.eye_array(len(order), format="csr") - scale_rows(w, self.slope)
-        return splu(j[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
-
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        out = np.empty(b.shape)
-        out[self.jacobian.order] = super().solve(b[self.jacobian.order], transpose)
-        return out
+    def _factors(self) -> PivotedFactors:
+        d = scale_rows(self.jacobian.matrix, self.slope)
+        return PivotedFactors(d, self.jacobian.order, threshold=0)
 
     def logdet(self) -> float:
         return 0.0

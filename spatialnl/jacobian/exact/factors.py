@@ -1,6 +1,6 @@
 """The exact sparse back end. A small linear fit on it never needs the compiler."""
 
-import threading
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,89 +9,53 @@ from scipy import sparse
 
 from spatialnl import thresholds
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.lu import PivotedFactors
+from spatialnl.jacobian.core.spectrum import scale_rows, with_values
 from spatialnl.jacobian.exact.interpolation import InterpolatedCurve
-from spatialnl.jacobian.exact.selected import SelectedInverse
-from spatialnl.utils.types import Array, Sparse
-
-
-class Pencil:
-    """LDL' factors of A + tB + diag(shift), for symmetric A and B, on one ordering."""
-
-    def __init__(self, a: Sparse, b: Sparse) -> None:
-        # One complex sum puts both on a common pattern. Lower CSR is upper CSC.
-        both = sparse.csr_array(a + 1j * b)
-        both.sort_indices()
-        rows = np.repeat(np.arange(both.shape[0], dtype=np.int32), np.diff(both.indptr))
-        lower = np.flatnonzero(both.indices <= rows)
-        self._a, self._b = both.data.real[lower], both.data.imag[lower]
-        columns = both.indices[lower]
-        self._diagonal = np.flatnonzero(columns == rows[lower])
-        start = np.append(0, self._diagonal + 1)
-        self._upper = sparse.csc_matrix((self._a.copy(), columns, start), shape=a.shape)
-        self._solver: Any = None
-        self._t: float | None = None
-        self._lock = threading.Lock()
-
-    def _factorise(self, t: float, shift: Array | None = None) -> Any:
-        import qdldl
-
-        if t != self._t or shift is not None:
-            self._t = None
-            self._upper.data[:] = self._a + t * self._b
-            if shift is not None:
-                self._upper.data[self._diagonal] += shift
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
-            self._t = t if shift is None else None
-        return self._solver
-
-    def pivots(self, t: float, shift: Array | None = None) -> Array:
-        """D, whose product is the determinant."""
-        with self._lock:
-            return self._factorise(t, shift).factors()[1]
-
-    def solve(self, t: float, rows: Array) -> Array:
-        """(A + tB)^-1 applied to each of `rows`."""
-        with self._lock:
-            solver = self._factorise(t)
-            return np.array([solver.solve(row) for row in rows]).reshape(rows.shape)
+from spatialnl.jacobian.exact.symbolic import Symbolic
+from spatialnl.jacobian.exact.symmetric import SymmetricFactors
+from spatialnl.jacobian.supernodal.engine import Factors, Supernodal
+from spatialnl.utils.blas import one_thread
+from spatialnl.utils.parallel import thread_map
+from spatialnl.utils.types import Array
 
 
 class SparseJacobian(Jacobian):
-    """LDL' where W is similar to a symmetric matrix, and LU where it is not."""
+    """Supernodal factors, or scalar ones where W is small."""
 
     name = "sparse"
 
     @cached_property
-    def pencil(self) -> Pencil:
-        """I - rho S, for W's symmetric twin S."""
-        return Pencil(sparse.eye_array(self.n, format="csr"), -self.spectrum.similar)
+    def symbolic(self) -> Symbolic:
+        """The order of elimination, which all slopes share."""
+        return Symbolic(self.spectrum)
 
     @cached_property
-    def selected_inverse(self) -> SelectedInverse:
-        """The symbolic part of selected inversion."""
-        return SelectedInverse(self.matrix)
+    def twin(self) -> SymmetricFactors | None:
+        """Scalar factors of W's symmetric twin, if it has one and is small."""
+        if self.spectrum.balance is None or not self.symbolic.is_small:
+            return None
+        return SymmetricFactors(self.spectrum.similar)
 
     @cached_property
     def _curve(self) -> Curve:
-        return InterpolatedCurve(self, self._logdet, wide=False)
+        return InterpolatedCurve(self, self._logdets, wide=False)
 
     @cached_property
     def _wide_curve(self) -> Curve:
-        return InterpolatedCurve(self, self._logdet, wide=True)
+        return InterpolatedCurve(self, self._logdets, wide=True)
 
-    def _logdet(self, rho: float) -> float:
-        if self.spectrum.balance is not None:
-            return float(np.log(np.abs(self.pencil.pivots(rho))).sum())
-        # SuperLU orders the matrix anew each time, but pivots and needs no compiler.
-        if (
-            self.n < thresholds.COMPILED_FACTOR_ROWS
-            or abs(rho) * self.spectrum.radius >= 1
-        ):
-            return self.at(rho).logdet()
-        return self.selected_inverse.factorise(rho)[1]
+    def _each(self, task: Callable[[Any], Any], slopes: Sequence[Any]) -> list[Any]:
+        """A factorisation at each slope: on threads, if they gain and memory allows."""
+        if self.twin or self.symbolic.prefers_superlu:
+            return [task(slope) for slope in slopes]
+        if self.symbolic.engine.size > thresholds.THREAD_FACTOR_VALUES:
+            return [task(slope) for slope in slopes]
+        with one_thread():
+            return thread_map(task, slopes)
+
+    def _logdets(self, rhos: Sequence[float]) -> list[float]:
+        return self._each(lambda rho: self.at(rho).logdet(), rhos)
 
     def curve_near(self, rho: float, std_err: float) -> Curve:
         wide = std_err * self.spectrum.radius >= 0.1
@@ -101,43 +65,58 @@ class SparseJacobian(Jacobian):
         return SparseOperator(self, slope)
 
     def gram_trace(self, rho: float) -> float:
-        balance = self.spectrum.balance
+        balance, size = self.spectrum.balance, abs(rho) * self.spectrum.radius
         bound = self._curve.lower(rho) if rho < 0 else self._curve.upper
         distance = max(1 - rho / bound, 1e-6)
         if balance is not None and np.ptp(balance) == 0:
             return -float(self._curve(rho)[2])
-        sturdy = abs(rho) * self.spectrum.radius > 0.15 and distance > 1e-3
-        if balance is not None and sturdy and balance.max() < 10 * balance.min():
-            return self._gram_by_diagonals(rho, balance**2, 4e-4 * distance)
-        return self._gram_by_squares(rho, distance)
+        even = balance is not None and balance.max() < 10 * balance.min()
+        if even and 0.01 < size < 0.999:
+            return self._gram_by_slopes(rho, 1e-3 * distance * self._curve.unit)
+        return self._gram_by_doubling(rho, distance)
 
-    def _gram_by_diagonals(self, rho: float, d: Array, step: float) -> float:
-        """From G = (V - I) / rho, on the factors that the fit has already ordered.
+    def _pivots(self, slope: Array) -> Array:
+        if self.twin:
+            return self.twin.factors(slope)[1]
+        of_links = scale_rows(self.matrix, slope).data
+        return self.symbolic.engine.factorise(of_links).pivots
 
-        tr(V'V) is minus the mixed derivative at zero of
-        log det(I - rho S + a diag(d) + b diag(1 / d)). The stencil's value for the
-        identity is taken out, and with it most of its error.
+    def _gram_by_slopes(self, rho: float, step: float) -> float:
+        """Where diag(d) W is symmetric, so that G' = diag(d) G diag(1 / d).
+
+        tr(G'G) is then minus the mixed derivative, at a = b = 0, of the log-determinant
+        with the slope rho + a d + b / d.
         """
-        p, q = step * d / d.max(), step * d.min() / d
-        up, down, left, right = (
-            self.pencil.pivots(rho, shift) for shift in (p + q, -p - q, p - q, q - p)
-        )
-        identity = np.log1p(-((p + q) ** 2)) - np.log1p(-((p - q) ** 2))
-        stencil = np.log(up * down / (left * right)).sum() - identity.sum()
-        excess = -stencil / (4 * p[0] * q[0])
-        return float((excess + 2 * rho * self._curve(rho)[1]) / rho**2)
+        assert self.spectrum.balance is not None
+        d = self.spectrum.balance**2
+        a, b = step * d / d.max(), step * d.min() / d
+        corners = [rho + a + b, rho - a - b, rho + a - b, rho - a + b]
+        up, down, left, right = self._each(self._pivots, corners)
+        return float(-np.log(up * down / (left * right)).sum() / (4 * a[0] * b[0]))
 
-    def _gram_by_squares(self, rho: float, distance: float) -> float:
-        """The derivative at t = 0 of log det(A'A + t W'W), with A = I - rho W."""
-        w, transpose = self.matrix, self.spectrum.transpose
-        gram = transpose @ w
-        square = sparse.eye_array(self.n, format="csr") - rho * (w + transpose)
-        pencil = Pencil(square + rho**2 * gram, gram)
-        # The central difference is good to (t ||G||^2)^2 / 3, in the 2-norm.
-        t = 3e-4 * distance**2 / (gram @ np.ones(self.n)).max()
-        return float(
-            np.log(np.abs(pencil.pivots(t) / pencil.pivots(-t))).sum() / (2 * t)
-        )
+    def _gram_by_doubling(self, rho: float, distance: float) -> float:
+        """For any W. With A = I - rho W,
+
+            log det [[A, tW], [-tW', A']] = 2 L(rho) + log det(I + t^2 G'G),
+
+        whose last term is t^2 tr(G'G) for a small t. Those factors have W's own pattern
+        with each entry a 2 by 2 block, whereas a hub would make W'W dense.
+        """
+        w, transpose, order = self.matrix, self.spectrum.transpose, self.symbolic.order
+        # The relative error is at most t^2 ||G||^2 / 2, in the 2-norm.
+        t = 2e-3 * distance / np.sqrt(w.sum(axis=0).max() * w.sum(axis=1).max())
+        blocks = [[rho * w, -t * w], [t * transpose, rho * transpose]]
+        doubled = sparse.block_array(blocks, format="csr")
+        in_pairs = np.column_stack([order, order + self.n]).ravel()
+        if self.symbolic.prefers_superlu or not self.is_stable(rho):
+            logdet = PivotedFactors(doubled, in_pairs).logdet
+        else:
+            logdet = Supernodal(doubled, in_pairs).factorise(doubled.data).logdet
+        return (logdet - 2 * self.at(rho).logdet()) / t**2
+
+    def is_stable(self, slope: Array | float) -> bool:
+        """Whether every part of I - diag(slope) W is sure to have an inverse."""
+        return bool(np.abs(slope).max() * self.spectrum.radius < 1)
 
 
 class SparseOperator(Operator):
@@ -145,28 +124,46 @@ class SparseOperator(Operator):
 
     jacobian: SparseJacobian
 
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        spectrum = self.jacobian.spectrum
-        if (
-            np.ndim(self.slope)
-            or spectrum.balance is None
-            or abs(float(self.slope)) * spectrum.radius >= 1
-        ):
-            return super().solve(b, transpose)
-        scale = 1 / spectrum.balance if transpose else spectrum.balance
-        rows = np.ascontiguousarray(np.atleast_2d(b.T) * scale)
-        solved = self.jacobian.pencil.solve(float(self.slope), rows) / scale
-        return solved.T.reshape(b.shape)
+    @cached_property
+    def _of_links(self) -> Array:
+        return scale_rows(self.jacobian.matrix, self.slope).data
 
     @cached_property
-    def _selected(self) -> tuple[Array, Array, float]:
-        return self.jacobian.selected_inverse(self.slope)
+    def _factors(self) -> Factors | PivotedFactors:
+        stable = self.jacobian.is_stable(self.slope)
+        return self.jacobian.symbolic.factorise(self._of_links, stable)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        twin, balance = self.jacobian.twin, self.jacobian.spectrum.balance
+        if not twin or np.ndim(self.slope) or not self.jacobian.is_stable(self.slope):
+            return super().solve(b, transpose)
+        assert balance is not None
+        scale = 1 / balance if transpose else balance
+        rows = np.ascontiguousarray(np.atleast_2d(b.T) * scale)
+        return (twin.solve(float(self.slope), rows) / scale).T.reshape(b.shape)
 
     def logdet(self) -> float:
-        return self._selected[2] if np.ndim(self.slope) else super().logdet()
+        if np.ndim(self.slope):
+            return self._supernodal.logdet
+        if twin := self.jacobian.twin:
+            return float(np.log(np.abs(twin.factors(self.slope)[1])).sum())
+        return super().logdet()
+
+    @cached_property
+    def _supernodal(self) -> Factors:
+        symbolic = self.jacobian.symbolic
+        if not symbolic.prefers_superlu and isinstance(self._factors, Factors):
+            return self._factors
+        return symbolic.engine.factorise(self._of_links)
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        w, ones = self.jacobian.matrix, np.ones(self.jacobian.n)
+        products = with_values(w, w.data * self._supernodal.selected_inverse())
+        return products @ ones, ones @ products
 
     def feedback(self) -> Array:
-        return self._selected[0]
+        return self._diagonals[0]
 
     def durbin_feedback(self) -> Array:
-        return self._selected[1]
+        return self._diagonals[1]

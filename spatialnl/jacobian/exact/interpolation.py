@@ -19,7 +19,10 @@ class InterpolatedCurve(Curve):
     """
 
     def __init__(
-        self, jacobian: Jacobian, exact: Callable[[float], float], wide: bool
+        self,
+        jacobian: Jacobian,
+        exact: Callable[[list[float]], list[float]],
+        wide: bool,
     ) -> None:
         """`wide` segments suit a search of the whole range, and narrow ones a point."""
         super().__init__(jacobian)
@@ -55,7 +58,7 @@ class InterpolatedCurve(Curve):
         x = chebyshev.chebpts2(self._nodes)
         t = (segment + (x + 1) / 2) * self._width
         rho = (high + low) / 2 + (high - low) / 2 * np.tanh(t)
-        values = [self._exact(r) for r in rho]
+        values = self._exact(rho.tolist())
         series = np.linalg.solve(chebyshev.chebvander(x, self._nodes - 1), values)
         derivatives = [chebyshev.chebder(series, m, 2 / self._width) for m in range(3)]
         return np.column_stack([np.pad(d, (0, m)) for m, d in enumerate(derivatives)])

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from spatialnl.jacobian.core.spectrum import with_values
-from spatialnl.jacobian.core.union import BoundedSpectrum, SumOperator, Union
-from spatialnl.jacobian.exact.factors import SparseJacobian
-from spatialnl.jacobian.exact.selected import SelectedInverse
+from spatialnl.jacobian.core.union import BoundedSpectrum, Pattern, SumOperator, Union
+from spatialnl.jacobian.exact.factors import SparseJacobian, SparseOperator
+from spatialnl.jacobian.exact.symbolic import Symbolic
 from spatialnl.utils.types import Array
 
 
@@ -20,15 +20,17 @@ class DenseUnion(Union):
         return _Sum(self, values).at(1.0)
 
 
-class SparseUnion(DenseUnion):
+class SparseUnion(Union):
     """All values share one ordering, and one filled pattern."""
 
     name = "sparse"
 
-    @cached_property
-    def selected_inverse(self) -> SelectedInverse:
-        """The symbolic part of selected inversion."""
-        return SelectedInverse(self.pattern.matrix)
+    def __init__(self, pattern: Pattern, symbolic: Symbolic) -> None:
+        super().__init__(pattern)
+        self.symbolic = symbolic
+
+    def at(self, values: Array) -> SumOperator:
+        return _Sum(self, values).at(1.0)
 
 
 class _Sum(SparseJacobian):
@@ -37,6 +39,8 @@ class _Sum(SparseJacobian):
     def __init__(self, union: Union, values: Array) -> None:
         super().__init__(with_values(union.pattern.matrix, values))
         self.union, self.spectrum = union, BoundedSpectrum(self.matrix)
+        if isinstance(union, SparseUnion):
+            self.symbolic = union.symbolic
 
     def at(self, slope: Array | float) -> SumOperator:
         kind = _Selected if isinstance(self.union, SparseUnion) else _Dense
@@ -62,17 +66,14 @@ class _Dense(SumOperator):
         return whole[pattern.matrix.indices, pattern.rows]
 
 
-class _Selected(SumOperator):
-    union: SparseUnion
-
-    def _at(self, change: Array | float) -> Array:
-        values = self.slope * self.jacobian.matrix.data + change
-        return self.union.selected_inverse.entries(values)[0]
+class _Selected(SumOperator, SparseOperator):
+    jacobian: _Sum
 
     def _entries(self) -> Array:
-        return self._at(0.0)
+        return self._supernodal.selected_inverse()
 
     def entries_gradient(self, change: Array) -> Array:
         reach = self.union.pattern.row_sums(np.abs(change)).max()
         step = self.jacobian.step / (reach or 1)
-        return (self._at(step * change) - self.entries) / step
+        moved = self.jacobian.symbolic.engine.factorise(self._of_links + step * change)
+        return (moved.selected_inverse() - self.entries) / step
