@@ -37,9 +37,9 @@ def in_a_panel(flaw, seed=0):
     for year in range(-10, 14):
         x1, x2 = (k @ rng.normal(size=(36, 2))).T
         shift = x1 - x2 + loadings + rng.normal(size=36)
-        shift += {"persistence": 0.4 * y, "factors": loadings * rng.normal()}.get(
-            flaw, 0
-        )
+        # The period means show a factor only if its loadings do not average zero.
+        common = (1 + loadings - loadings.mean()) * rng.normal()
+        shift += {"persistence": 0.4 * y, "factors": common}.get(flaw, 0)
         rho = 0.7 - 0.05 * max(year, 0) if flaw == "varying_rho" else 0.4
         y = dense_inverse(UNITS, rho) @ shift
         frames.append(pd.DataFrame({"y": y, "x1": x1, "x2": x2, "year": year}))
