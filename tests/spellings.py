@@ -59,6 +59,6 @@ PERIODS = {
     "1999-00": _each(lambda t: f"{1980 + t}-{(81 + t) % 100:02d}"),
     "wave 10": _each(lambda t: f"wave {t + 1}"),
     "ordered categories": lambda t: pd.Categorical.from_codes(
-        t, [chr(0x500 - i) for i in range(t.max() + 1)], ordered=True
+        t, [chr(0x5000 - i) for i in range(t.max() + 1)], ordered=True
     ),
 }
