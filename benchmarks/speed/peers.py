@@ -30,6 +30,7 @@ from scipy import optimize, sparse, special
 import spatialnl as snl
 from benchmarks.common import designs
 from benchmarks.common.report import DOCS, ROOT, write_table
+from spatialnl.design import formulas
 
 EXACT = ["Matrix", "Matrix_J", "LU"]
 COUNTY = "Kerry_pct ~ UNDER18 + WHITE + pctpoor + pcincome + urbrural"
@@ -45,6 +46,7 @@ def median_time(job, repeats):
     times = []
     for _ in range(repeats):
         snl.clear_cache()
+        formulas._parsed.cache_clear()
         start = time.perf_counter()
         result = job()
         times.append(time.perf_counter() - start)

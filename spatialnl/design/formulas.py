@@ -4,6 +4,7 @@ import ast
 import builtins
 import keyword
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,16 @@ def parse(formula: Any) -> patsy.ModelDesc:
             f'A formula must be text, such as "y ~ x"; got {type(formula).__name__}.'
         )
     try:
-        return patsy.ModelDesc.from_formula(formula)
+        found = _parsed(formula)
     except patsy.PatsyError as error:
         raise InputError(
             f"The formula cannot be read: {error}{caret_hint(formula)}"
         ) from None
+    return patsy.ModelDesc(found.lhs_termlist, found.rhs_termlist)
+
+
+#: Several steps of one fit read the same formula. `parse` gives each its own lists.
+_parsed = lru_cache(maxsize=8)(patsy.ModelDesc.from_formula)
 
 
 def caret_hint(text: str) -> str:
