@@ -111,6 +111,7 @@ def fit_rho(parabola: Parabola, n: float, curve: Curve) -> tuple[float, Curve]:
     rho = 0.0
     while True:
         rho = float(parabola.best(n, curve, rho))
-        if (better := curve.refined(rho, parabola.std_err(rho, n, curve))) is None:
+        std_err = parabola.std_err(rho, n, curve)
+        if (better := curve.refined(rho, std_err)) is None:
             return rho, curve
-        curve = better
+        rho, curve = curve.next_start(rho, std_err), better

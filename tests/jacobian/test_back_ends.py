@@ -76,8 +76,9 @@ def test_bounds_logdet_and_traces(w, method):
         g = w @ inverse
         expected = [-np.linalg.slogdet(inverse)[1], -np.trace(g), -np.sum(g * g.T)]
         units = high ** np.arange(3)
-        found = jacobian.accurate_curve(rho, 1)(rho)
-        assert_allclose(units * found, units * expected, rtol=1e-5, atol=1e-5)
+        for std_err in high, high / 100:
+            found = jacobian.accurate_curve(rho, std_err)(rho)
+            assert_allclose(units * found, units * expected, rtol=1e-5, atol=1e-5)
         assert_allclose(jacobian.gram_trace(rho), np.sum(g**2), rtol=1e-5)
 
 

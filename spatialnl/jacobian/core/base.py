@@ -58,13 +58,26 @@ class Curve(ABC):
         """A better curve, unless this one is good enough for such an estimate."""
         return None
 
+    def next_start(self, rho: float, std_err: float) -> float:
+        """Where to begin on the `refined` curve, if a search on this one ends so."""
+        return rho
+
+    def nearest(self, rho: float) -> tuple[float, float] | None:
+        """If L is interpolated: the nearest rho where it is exact, and L there."""
+        return None
+
     def describe(self, rho: float, std_err: float, copies: float = 1) -> str | None:
         """A note on the error of an inexact curve that counts `copies` times."""
         return None
 
 
 class RoughCurve(Curve):
-    """A guess from tr(WW) alone, close enough to say where to look."""
+    """A guess from tr(WW) alone, close enough to say where to look.
+
+    Its error is mostly the next term of L's series, a multiple of rho^3, which one
+    exact value shows. A Newton step on that lands so near the estimate that few of the
+    next exact values are wasted.
+    """
 
     def __init__(self, jacobian: "Jacobian") -> None:
         super().__init__(jacobian)
@@ -80,6 +93,15 @@ class RoughCurve(Curve):
 
     def refined(self, rho: float, std_err: float) -> Curve:
         return self.jacobian.curve_near(rho, std_err)
+
+    def next_start(self, rho: float, std_err: float) -> float:
+        if self.jacobian.name != "sparse" or not 0.1 < rho * self.radius < 0.99:
+            return rho
+        if (exact := self.refined(rho, std_err).nearest(rho)) is None:
+            return rho
+        anchor, value = exact
+        step = std_err**2 * 3 * (value - self(anchor)[0]) / anchor
+        return float(np.clip(rho + step, *self.reach(rho)))
 
 
 class Jacobian(ABC):

@@ -88,6 +88,14 @@ class BlockCurve(Curve):
         ]
         return None if curves == self._curves else BlockCurve(self.jacobian, curves)
 
+    def nearest(self, rho: float) -> tuple[float, float] | None:
+        # Blocks have one grid only if they have one spectral radius.
+        found = [exact for curve in self._curves if (exact := curve.nearest(rho))]
+        anchors, values = np.reshape(found, (-1, 2)).T
+        if len(found) < len(self._curves) or np.ptp(anchors) > 1e-9 * self.unit:
+            return None
+        return float(anchors[0]), float(values @ self._copies)
+
     def describe(self, rho: float, std_err: float, copies: float = 1) -> str | None:
         return self._curves[0].describe(rho, std_err, copies * self._copies[0])
 

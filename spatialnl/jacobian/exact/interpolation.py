@@ -1,6 +1,7 @@
 """log det(I - rho W) interpolated between a few exact values."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,24 @@ from numpy.polynomial import chebyshev
 from spatialnl.jacobian.core.base import INNER, Curve, Jacobian
 from spatialnl.utils.types import Array
 
+#: The grid's step and the points of one polynomial, by whether the curve is wide and
+#: whether W's eigenvalues are real. Complex ones halve the strip.
+_GRIDS = {
+    (False, True): (1 / 64, 5),
+    (False, False): (1 / 96, 6),
+    (True, True): (1 / 8, 14),
+    (True, False): (1 / 16, 14),
+}
+
 
 class InterpolatedCurve(Curve):
-    """Chebyshev interpolation of exact values, to about ten digits.
+    """The polynomial through the nearest exact values.
 
-    In t = atanh(rho), rho being scaled to its range, L is analytic in a strip, so
-    segments of one width serve right up to the bounds. They are filled on demand,
-    and their fixed places make the answer independent of earlier calls.
+    L' has about eight digits, and L'' five or six.
+
+    In t = atanh(rho), rho being scaled to its range, L is analytic in a strip, so one
+    even grid serves right up to the bounds. Its values are found on demand, and their
+    fixed places make the answer independent of earlier calls.
     """
 
     def __init__(
@@ -24,41 +36,59 @@ class InterpolatedCurve(Curve):
         exact: Callable[[list[float]], list[float]],
         wide: bool,
     ) -> None:
-        """`wide` segments suit a search of the whole range, and narrow ones a point."""
+        """A `wide` grid suits a search of the whole range, and a fine one a point."""
         super().__init__(jacobian)
-        self._exact, self._width = exact, 1.2 if wide else 1 / 3
-        # Complex eigenvalues halve the strip.
-        real, otherwise = (13, 19) if wide else (8, 11)
-        self._nodes = (real, otherwise)[jacobian.spectrum.balance is None]
-        self._segments: dict[tuple[float, int], Array] = {}
+        self._exact = exact
+        self._step, self._points = _GRIDS[wide, jacobian.spectrum.balance is not None]
+        #: By the low end of the range, and then by place on the grid.
+        self._values: dict[float, dict[int, float]] = {}
 
     def __call__(self, rho: Any) -> Array:
-        flat = np.atleast_1d(np.asarray(rho, dtype=float))
-        spectrum = self.jacobian.spectrum
+        flat = np.atleast_1d(np.asarray(rho, dtype=float)).ravel()
+        spectrum, out = self.jacobian.spectrum, np.empty((3, len(flat)))
         high = 1 / spectrum.radius
         far = flat < -INNER * high
-        low = np.where(far, spectrum.lower_bound if far.any() else -high, -high)
-        place = 0.5 * np.log((flat - low) / (high - flat)) / self._width
-        segment = np.floor(place).astype(int)
-        angle = np.arccos(2 * (place - segment) - 1)
-        basis = np.cos(np.outer(angle, np.arange(self._nodes)))
-        out = np.empty((len(flat), 3))
-        for key in set(zip(low.tolist(), segment.tolist(), strict=True)):
-            if key not in self._segments:
-                self._segments[key] = self._fill(*key, high)
-            here = (low == key[0]) & (segment == key[1])
-            out[here] = basis[here] @ self._segments[key]
-        left, right = 1 / (flat - low), 1 / (high - flat)
-        dt, ddt = (left + right) / 2, (right**2 - left**2) / 2
-        value, first, second = out.T
-        terms = np.array([value, first * dt, second * dt**2 + first * ddt])
-        return terms.reshape(3, *np.shape(rho))
+        if far.any():
+            out[:, far] = self._between(flat[far], spectrum.lower_bound, high)
+        if not far.all():
+            out[:, ~far] = self._between(flat[~far], -high, high)
+        return out.reshape(3, *np.shape(rho))
 
-    def _fill(self, low: float, segment: int, high: float) -> Array:
-        x = chebyshev.chebpts2(self._nodes)
-        t = (segment + (x + 1) / 2) * self._width
-        rho = (high + low) / 2 + (high - low) / 2 * np.tanh(t)
-        values = self._exact(rho.tolist())
-        series = np.linalg.solve(chebyshev.chebvander(x, self._nodes - 1), values)
-        derivatives = [chebyshev.chebder(series, m, 2 / self._width) for m in range(3)]
-        return np.column_stack([np.pad(d, (0, m)) for m, d in enumerate(derivatives)])
+    def nearest(self, rho: float) -> tuple[float, float]:
+        high = 1 / self.jacobian.spectrum.radius
+        place = np.round(np.arctanh([rho / high]) / self._step).astype(int)
+        value = self._at(place, -high, high)[0]
+        return float(high * np.tanh(self._step * place[0])), float(value)
+
+    def _between(self, rho: Array, low: float, high: float) -> Array:
+        """L, L' and L'', with the range running from `low` to `high`."""
+        points, half_width = self._points, self._step * (self._points - 1) / 2
+        t = 0.5 * np.log((rho - low) / (high - rho))
+        first = np.round((t - half_width) / self._step).astype(int)
+        values = self._at(first[:, None] + np.arange(points), low, high)
+        x = (t - first * self._step) / half_width - 1
+        basis = np.cos(np.outer(np.arccos(x), np.arange(points)))
+        value, slope, curvature = np.sum((basis @ _series(points)) * values, axis=2)
+        # The chain rule, from x to rho.
+        left, right = 1 / (rho - low), 1 / (high - rho)
+        dx, ddx = (left + right) / 2 / half_width, (right**2 - left**2) / 2 / half_width
+        return np.array([value, slope * dx, curvature * dx**2 + slope * ddx])
+
+    def _at(self, places: Array, low: float, high: float) -> Array:
+        """The exact values at these places on the grid."""
+        known, wanted = self._values.setdefault(low, {}), np.unique(places)
+        if missing := [place for place in wanted.tolist() if place not in known]:
+            share = np.tanh(self._step * np.array(missing))
+            rho = (high + low) / 2 + (high - low) / 2 * share
+            known.update(zip(missing, self._exact(rho.tolist()), strict=True))
+        values = np.array([known[place] for place in wanted.tolist()])
+        return values[np.searchsorted(wanted, places)]
+
+
+@cache
+def _series(points: int) -> Array:
+    """From even points in [-1, 1] to the Chebyshev series of 0, 1 and 2 derivatives."""
+    series = np.linalg.inv(chebyshev.chebvander(np.linspace(-1, 1, points), points - 1))
+    return np.array(
+        [np.pad(chebyshev.chebder(series, m), ((0, m), (0, 0))) for m in range(3)]
+    )
