@@ -58,6 +58,11 @@ EXACT_DYNAMIC_CELLS = 1_000_000
 DIRECT_SWEEP_LEVELS = 600
 #: The same for whitened dummies. It is lower, as the solve is redone at each lambda.
 DIRECT_WHITENED_LEVELS = 300
+#: Beyond that their Gram matrix has sparse factors, if those take no longer for each of
+#: its entries than an iteration would...
+GRAM_SECONDS_AN_ENTRY = 2e-6
+#: ...and if forming it takes no more products than this.
+GRAM_PAIRS = 2e8
 
 # Searches
 
@@ -71,6 +76,8 @@ COARSE_GRID_ROWS = 5000
 ROUGH_GRID_ROWS = 30_000
 #: From here, a power series in theta is quicker than a solve for each moving average.
 MOVING_AVERAGE_SERIES_ROWS = 5000
+#: The same for a series in lambda, where that moves the fixed effects.
+EFFECTS_SERIES_ROWS = 5000
 #: Above this, NonlinearSAR's penalty is too light to hold f's tails, so its knots do.
 STRAIGHT_TAIL_ROWS = 2000
 #: Above this, Yatchew's smoother has fewer knots, since each one costs a column.

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from spatialnl import thresholds
@@ -99,6 +99,15 @@ class Sweep:
         values, vectors = np.linalg.eigh(unit * left * unit.T)
         kept = values > 1e-10
         return unit * vectors[:, kept] / np.sqrt(values[kept])
+
+    @cached_property
+    def independent(self) -> Array:
+        """Columns of the dummies that are a basis of them all, if it is `direct`."""
+        first, rotation = np.arange(self.sizes[0]), self._rotation
+        if not rotation.size:
+            return first
+        pivots = linalg.qr(rotation.T, mode="r", pivoting=True)[1]
+        return np.append(first, self.sizes[0] + np.sort(pivots[: rotation.shape[1]]))
 
     @cached_property
     def rank(self) -> int:

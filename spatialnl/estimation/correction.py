@@ -9,7 +9,12 @@ is added to that.
 
 Estimates solve the corrected score. Where the slope varies by row, or M changes with
 lambda, no function has exactly that score for its gradient. The value here is then its
-integral along the straight line from zero, so likelihood ratios are approximate.
+integral along the straight line from zero, so likelihood ratios are approximate. The
+errors' own term is an exception: with D the dummies, its integral is
+
+    L(lambda) - log det(D'F'FD) / 2,
+
+as in restricted maximum likelihood, and this is used wherever that matrix has factors.
 """
 
 from dataclasses import dataclass
@@ -18,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.jacobian import Curve, Jacobian, Operator
+from spatialnl.parts.dummies import WhitenedDummies
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.lags import LinearLag
 from spatialnl.parts.process import Process
@@ -138,6 +144,9 @@ class WithinCurve(Curve):
     def reach(self, rho: Any) -> tuple[Any, Any]:
         return self.plain.reach(rho)
 
+    def next_start(self, rho: float, std_err: float) -> float:
+        return self.plain.next_start(rho, std_err * self.form.share**0.5)
+
     def describe(self, rho: float, std_err: float, copies: float = 1) -> str | None:
         return self.plain.describe(rho, std_err, copies * self.form.share)
 
@@ -170,6 +179,8 @@ class WithinCurve(Curve):
 
     def _expand(self, rho: float, gls: GLSTransform) -> tuple[float, float]:
         """The remainder's slope, and its curvature from a step towards zero."""
+        if self.own and (dummies := _factorised_dummies(gls)):
+            return self._expand_exactly(rho, dummies)
         here = self.jacobian.at(rho).coarse()
         step = -np.copysign(self.jacobian.step * self.unit, rho)
         # If diag(G) is needed, `moved_to` keeps its probes, so their noise cancels.
@@ -186,6 +197,23 @@ class WithinCurve(Curve):
             for operator in (here, stepped)
         ]
         return slopes[0], (slopes[1] - slopes[0]) / step
+
+    def _expand_exactly(
+        self, lam: float, dummies: WhitenedDummies
+    ) -> tuple[float, float]:
+        """The same for the errors' own term, by central differences."""
+        step = 3e-4 * min(self.upper - lam, lam - self.lower(lam), self.unit)
+        here, down, up = (dummies.logdet(lam + k * step) for k in (0, -1, 1))
+        plain = self.plain(lam)
+        _, slope, curvature = plain - self.form(lam, plain)
+        slope -= (up - down) / (2 * step) / 2
+        curvature -= (up - 2 * here + down) / step**2 / 2
+        return slope, curvature
+
+
+def _factorised_dummies(gls: GLSTransform) -> WhitenedDummies | None:
+    dummies = gls.annihilator.dummies
+    return dummies if dummies and dummies.has_logdet else None
 
 
 def corrected(curve: Curve, gls: GLSTransform, own: bool = False) -> Curve:
@@ -254,6 +282,8 @@ def corrected_logdet(
     """
     if not gls.corrects or not np.isfinite(logdet) or not np.any(slope):
         return logdet
+    if own and (dummies := _factorised_dummies(gls)):
+        return logdet - (dummies.logdet(float(slope)) - dummies.logdet(0.0)) / 2
     form = Balanced.of(gls, jacobian.matrix)
     value = form.share * logdet - form.time_effects * np.log1p(
         -np.mean(slope) * form.row_sum

@@ -21,6 +21,7 @@ from spatialnl.estimation.concentrated import (
     gaussian_loglike,
 )
 from spatialnl.estimation.moving_average import MovingAverage, Rows
+from spatialnl.estimation.moving_effects import MovingEffects
 from spatialnl.estimation.smoothness import (
     Deviance,
     choose_smoothness,
@@ -93,6 +94,13 @@ class _Peak:
     rho_std_err: float
     error_std_err: float
 
+    def for_next_curves(self) -> "_Peak":
+        """Moved to where a search on the refined curves should begin."""
+        at = self.at
+        assert at.error_curve is not None
+        error = at.error_curve.next_start(at.error, self.error_std_err)
+        return replace(self, at=replace(at, error=error))
+
 
 def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
     """The penalties by REML, with rho free. `r` is ``at.r`` without them."""
@@ -135,6 +143,7 @@ class GaussianLikelihood:
         """With only the columns of X in a mask, from the R factor that it has."""
         part = copy(self)
         vars(part).pop("_moving_average", None)
+        vars(part).pop("_moving_effects", None)
         part.x, part.k = self.x[:, kept], int(kept.sum())
         part.parts = [part.x, *self.parts[1:]]
         kept = np.append(kept, [True] * (len(self.parts) - 1))
@@ -199,6 +208,8 @@ class GaussianLikelihood:
             )
             if not finer and not finer_lag:
                 return best.at
+            peaks = [peak.for_next_curves() for peak in peaks]
+            best = best.for_next_curves()
             lag_curve, curve = finer_lag or lag_curve, finer or curve
             # A correction that is expanded about one peak says nothing of the others.
             peaks = [best] if correction.is_local(lag_curve, curve) else peaks
@@ -220,15 +231,26 @@ class GaussianLikelihood:
         """Rows with the inner products of M F [X, Wy, y]."""
         if self._linear:
             return Rows(self._plain - error * self._lagged, self._lagged.__matmul__)
-        gls = self.gls.at(error)
-        assert (errors := gls.errors) is not None
-        if errors.moving_average:
+        assert self.errors is not None
+        if self.errors.moving_average:
             return self._moving_average(error)
-        within = gls.annihilator.remove_effects(columns(*self.parts))
-        return Rows(
-            gls.whitening(within),
-            lambda c: gls.whitening.weigh(errors.w @ (within @ c)),
-        )
+        return self._moving_effects(error)
+
+    def _on_the_grid(self, error: float) -> Rows:
+        """The same, as far as a search for peaks needs them."""
+        assert self.errors is not None
+        if self._costly:
+            return self._moving_average.glance(error)
+        if self._linear or self.errors.moving_average:
+            return self._transformed(error)
+        # With a lag as well there are rival peaks, which rough effects might merge.
+        if self.lag is None and self.n >= thresholds.COARSE_GRID_ROWS:
+            return self._moving_effects.roughly(error)
+        return self._moving_effects.exactly(error)
+
+    @cached_property
+    def _moving_effects(self) -> MovingEffects:
+        return MovingEffects(self.gls, columns(*self.parts))
 
     @cached_property
     def _moving_average(self) -> MovingAverage:
@@ -291,8 +313,7 @@ class GaussianLikelihood:
         points = []
         grid = shares * np.where(shares < 0, -low, curve.unit)
         for error in progress(grid, len(grid), "grid"):
-            rows = self._moving_average.glance(error) if costly else None
-            points.append(at := self._moved(at, error, rows)[0])
+            points.append(at := self._moved(at, error, self._on_the_grid(error))[0])
         heights = np.array([-np.inf, *map(self._height, points), -np.inf])
         tops = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
         if large:

@@ -23,6 +23,13 @@ class Rows:
     #: Gives minus the derivative of a combination of them, in the errors' parameter.
     regressor: Callable[[Array], Array]
 
+    @classmethod
+    def of_series(cls, terms: Array, step: float) -> "Rows":
+        """From the terms of a power series, at a `step` from its centre."""
+        k = np.arange(len(terms))
+        slope = np.tensordot(k[1:] * step ** k[:-1], terms[1:], 1)
+        return cls(np.tensordot(step**k, terms, 1), lambda c: -slope @ c)
+
 
 class MovingAverage:
     """With many rows, steps near one theta share a power series about it."""
@@ -43,9 +50,7 @@ class MovingAverage:
         )
         if not abs(theta - self._centre) <= _REACH * distance:
             self._expand(theta)
-        step, k = theta - self._centre, np.arange(_TERMS)
-        slope = np.tensordot(k[1:] * step ** k[:-1], self._terms[1:], 1)
-        return Rows(np.tensordot(step**k, self._terms, 1), lambda c: -slope @ c)
+        return Rows.of_series(self._terms, theta - self._centre)
 
     def _expand(self, theta: float) -> None:
         """(I - (theta + d) M)^-1 is the sum of (d G)^k V."""

@@ -7,9 +7,14 @@ from scipy import sparse
 
 from spatialnl import thresholds
 from spatialnl.design.sweep import Sweep
+from spatialnl.jacobian import cost
 from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.jacobian.exact.definite import DefiniteFactors, DefiniteSums
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
+
+#: A search returns to the last few values of lambda, so their factors are kept.
+_KEPT = 4
 
 
 class WhitenedDummies:
@@ -19,6 +24,7 @@ class WhitenedDummies:
         self.sweep, self.w, self.plain = sweep, w, sweep.dummies
         lagged = sparse.csr_array(w @ scale_rows(self.plain, 1 / sweep.root))
         self.lagged = scale_rows(lagged, sweep.root)
+        self._latest: dict[float, DefiniteFactors] = {}
 
     @classmethod
     def of(cls, sweep: Sweep, w: Sparse) -> "WhitenedDummies":
@@ -61,16 +67,59 @@ class WhitenedDummies:
         turn, gram = self._direct_gram(lam)
         return self.times(lam, turn @ np.linalg.inv(np.linalg.cholesky(gram)).T)
 
+    @property
+    def _is_small(self) -> bool:
+        levels = self.plain.shape[1]
+        return self.sweep.direct and levels <= thresholds.DIRECT_WHITENED_LEVELS
+
+    @cached_property
+    def _sums(self) -> DefiniteSums | None:
+        """The Gram matrix of a basis of them, if sparse factors beat iteration."""
+        if not self.sweep.direct or self._is_small:
+            return None
+        # Every two columns that meet in a row are linked.
+        pairs = np.square(np.diff(self.lagged.indptr), dtype=float).sum()
+        if pairs > thresholds.GRAM_PAIRS:
+            return None
+        basis = self.sweep.independent
+        sums = DefiniteSums([gram[basis][:, basis] for gram in self._grams])
+        allowance = thresholds.GRAM_SECONDS_AN_ENTRY * self._grams[-1].nnz
+        return sums if cost.factorises_within(sums.symbolic, allowance) else None
+
+    def _factors(self, lam: float) -> DefiniteFactors:
+        assert self._sums is not None
+        found = self._latest.get(lam) or self._sums.factorise([1, lam, lam**2])
+        self._latest = dict([*self._latest.items(), (lam, found)][-_KEPT:])
+        return found
+
+    @property
+    def has_logdet(self) -> bool:
+        """Whether the Gram matrix is factorised, so that `logdet` is known."""
+        return self._is_small or self._sums is not None
+
+    def logdet(self, lam: float) -> float:
+        """log det(D'F'FD) for a basis D, up to a constant."""
+        if self._is_small:
+            return float(np.linalg.slogdet(self._direct_gram(lam)[1])[1])
+        return self._factors(lam).logdet
+
+    def solve(self, lam: float, right: Array, sizes: Array) -> Array:
+        """The normal equations, for the products of columns whose norms are `sizes`."""
+        if self._is_small:
+            turn, gram = self._direct_gram(lam)
+            return turn @ np.linalg.solve(gram, turn.T @ right)
+        if self._sums:
+            found, basis = np.zeros_like(right), self.sweep.independent
+            found[basis] = self._factors(lam).solve(right[basis])
+            return found
+        matrix = self.gram(lam)
+        return conjugate_gradients(
+            lambda a: matrix @ a, lambda r: self.sweep.solve(r, sizes), right, sizes
+        )
+
     def coefficients(self, lam: float, z: Array) -> Array:
         """Least squares of a whitened vector, or of each column, on them."""
         table = z.reshape(len(z), -1)
-        right = self.products(lam, table)
-        if len(right) <= thresholds.DIRECT_WHITENED_LEVELS and self.sweep.direct:
-            turn, gram = self._direct_gram(lam)
-            found = turn @ np.linalg.solve(gram, turn.T @ right)
-        else:
-            matrix, sizes = self.gram(lam), np.linalg.norm(table, axis=0)
-            found = conjugate_gradients(
-                lambda a: matrix @ a, lambda r: self.sweep.solve(r, sizes), right, sizes
-            )
+        sizes = np.ones(1) if self.has_logdet else np.linalg.norm(table, axis=0)
+        found = self.solve(lam, self.products(lam, table), sizes)
         return found.reshape(len(found), *z.shape[1:])

@@ -202,6 +202,27 @@ def test_probes_and_iteration_stand_in_for_the_exact_correction(
     assert_allclose(rough.bse, exact.bse, rtol=0.02)
 
 
+@pytest.mark.parametrize("layout", ["both", "absorbed"])
+@pytest.mark.parametrize("factors", [True, False], ids=["factors", "iteration"])
+def test_large_unbalanced_errors_agree_with_small(layout, factors, monkeypatch):
+    w = lattice(12)
+    data = draw(w, 3, missing=0.2)
+    data = data.assign(g=data.unit // 4 + data.year % 2, size=1 + data.unit % 3)
+
+    def fit():
+        options = LAYOUTS[layout][0] | {"panel": PANEL, "weights": "size"}
+        return snl.SEM.from_formula(FORMULA, data, w, **options).fit()
+
+    small = fit()
+    for name in "DIRECT_WHITENED_LEVELS", "EFFECTS_SERIES_ROWS", "COARSE_GRID_ROWS":
+        monkeypatch.setattr(thresholds, name, 0)
+    monkeypatch.setattr(thresholds, "GRAM_SECONDS_AN_ENTRY", float(factors))
+    large = fit()
+    # By iteration there is no determinant, and the correction is a trace instead.
+    assert_allclose((large.params - small.params) / small.bse, 0, atol=1e-4)
+    assert_allclose(large.llf, small.llf, atol=1e-4)
+
+
 @pytest.mark.parametrize("smoother", ["spline", "kernel"])
 @pytest.mark.filterwarnings("ignore::spatialnl.StabilityWarning")
 def test_differencing_with_effects_is_differencing_with_dummies(smoother):
