@@ -17,7 +17,8 @@ def absorbed_weights(
     the likelihood reads as a large negative parameter.
     """
     x, n = regressors.matrix, w.shape[0]
-    whole = float(w.data @ w.data)
+    # A dot product this long would wake BLAS's threads, at a tenth of a small fit.
+    whole = float(np.einsum("i,i", w.data, w.data))
     # One column takes up about the square of a row's sum at most.
     needed = 0.25 * whole / np.mean(w.sum(axis=1) ** 2)
     if x.shape[1] < needed:
