@@ -1,5 +1,6 @@
 """What bounds rho: the ends of W's spectrum, and its symmetric twin if any."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -27,29 +28,32 @@ def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool = False) -> f
 
     An iterative answer errs outward, and one that fails gives the row-sum bound.
     """
-    n = matrix.shape[0]
-    tolerance = 1e-7 if n <= thresholds.FINE_SPECTRUM_ROWS else 1e-3
+    n, limit = matrix.shape[0], float(abs(matrix).sum(axis=1).max())
     if n <= thresholds.DENSE_SPECTRUM_ROWS:
-        tolerance = 0.0
-    options = {
-        "k": 1,
-        "tol": tolerance,
-        "maxiter": 500,
-        "v0": np.random.default_rng(0).uniform(0.5, 1.5, n),
-        "return_eigenvectors": False,
-    }
-    limit = float(abs(matrix).sum(axis=1).max())
-    try:
-        if n <= thresholds.DENSE_SPECTRUM_ROWS:
-            values = np.linalg.eigvals(matrix.toarray())
-        elif symmetric:
-            values = linalg.eigsh(matrix, which=which.replace("R", "A"), **options)
-        else:
-            values = linalg.eigs(matrix, which=which, **options)
-    except linalg.ArpackError:
-        values = np.array([-limit, limit])
+        values = np.linalg.eigvals(matrix.toarray())
+    else:
+        values = _iterated_eigenvalue(matrix, which, symmetric, limit)
     ends = {"LR": values.real.max(), "SR": values.real.min(), "LM": abs(values).max()}
-    return float(np.clip(ends[which] * (1 + tolerance), -limit, limit))
+    return float(np.clip(ends[which], -limit, limit))
+
+
+def _iterated_eigenvalue(
+    matrix: Sparse, which: str, symmetric: bool, limit: float
+) -> Array:
+    """To seven digits, or to three where those would outlast the fit."""
+    n = matrix.shape[0]
+    search = linalg.eigsh if symmetric else linalg.eigs
+    which = which.replace("R", "A") if symmetric else which
+    start = np.random.default_rng(0).uniform(0.5, 1.5, n)
+    attempts = [(1e-3, 500)]
+    if n <= thresholds.FINE_SPECTRUM_ROWS:
+        attempts.insert(0, (1e-7, min(500, 1_000_000 // n)))
+    for tolerance, restarts in attempts:
+        options = {"v0": start, "tol": tolerance, "maxiter": restarts}
+        with suppress(linalg.ArpackError):
+            found = search(matrix, 1, which=which, return_eigenvectors=False, **options)
+            return found * (1 + tolerance)
+    return np.array([-limit, limit])
 
 
 class Spectrum:
