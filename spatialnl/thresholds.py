@@ -21,9 +21,9 @@ GROUPED_LINKS = 50
 #: ...if no group is larger than this, since each needs its dense eigenvalues.
 GROUP_ROWS = 2000
 #: If a factorisation takes no longer, even the longest exact job takes under a second.
-INSTANT_FACTOR_SECONDS = 0.01
+INSTANT_FACTOR_SECONDS = 0.004
 #: With this much more for each link or row, it takes a few times an approximate job...
-FACTOR_SECONDS_A_LINK = 1.5e-7
+FACTOR_SECONDS_A_LINK = 2e-7
 #: ...up to this many rows. Beyond them the approximation needs ever fewer probes.
 FULLY_PROBED_ROWS = 35_000
 
@@ -75,7 +75,7 @@ COARSE_GRID_ROWS = 5000
 #: From here a grid on two parameters starts from the rough log-determinant.
 ROUGH_GRID_ROWS = 30_000
 #: From here, a power series in theta is quicker than a solve for each moving average.
-MOVING_AVERAGE_SERIES_ROWS = 5000
+MOVING_AVERAGE_SERIES_ROWS = 1000
 #: The same for a series in lambda, where that moves the fixed effects.
 EFFECTS_SERIES_ROWS = 5000
 #: Above this, NonlinearSAR's penalty is too light to hold f's tails, so its knots do.

@@ -221,7 +221,7 @@ class GaussianLikelihood:
         """The exact curve where a grid on it is cheap or needed, else the rough one."""
         two = self.lag is not None and self.n < thresholds.ROUGH_GRID_ROWS
         exact = jacobian.name == "eigen" or (jacobian.name == "sparse" and two)
-        curve = jacobian.curve_near(0, np.inf) if exact else jacobian.rough_curve()
+        curve = jacobian.survey_curve if exact else jacobian.rough_curve()
         if not exact and self.errors and self.errors.moving_average:
             # With its sign turned, the rough curve would draw a search to the bounds.
             curve = jacobian.curve_near(0.85 * curve.unit, 0.2 * curve.unit)

@@ -80,6 +80,8 @@ def test_bounds_logdet_and_traces(w, method):
             found = jacobian.accurate_curve(rho, std_err)(rho)
             assert_allclose(units * found, units * expected, rtol=1e-5, atol=1e-5)
         assert_allclose(jacobian.gram_trace(rho), np.sum(g**2), rtol=1e-5)
+        if (cross := jacobian.cross_trace(rho, high / 3)) is not None:
+            assert_allclose(cross, np.sum(g * (w @ dense_inverse(w, high / 3))), 1e-5)
 
 
 @pytest.mark.parametrize(

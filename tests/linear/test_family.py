@@ -242,3 +242,13 @@ def test_ols_diagnostics_follow_the_rows(columbus):
         smf.ols(CRIME, data[:48]).fit(), w.sparse[:48][:, :48], transform="r"
     )
     pd.testing.assert_frame_equal(dropped, cut)
+
+
+@pytest.mark.parametrize("kind", [snl.SAC, snl.SARMA])
+@pytest.mark.parametrize("w", [lattice(12, queen=True), knn(150)])
+def test_both_parameters_traces_from_determinants_are_those_of_unit_vectors(kind, w):
+    errors = dense_inverse(w, 0.3) @ np.random.default_rng(1).normal(size=w.shape[0])
+    model = kind.from_formula("y ~ x1 + x2", sample(w, 0.5, errors=errors), w)
+    dense, factored = (model.fit(logdet=name) for name in ("eigen", "sparse"))
+    assert_allclose(factored.params, dense.params, 1e-6)
+    assert_allclose(factored.cov_params(), dense.cov_params(), 1e-4, 1e-8)

@@ -133,6 +133,11 @@ class Jacobian(ABC):
         """The curve on which a search for rho begins."""
         return RoughCurve(self)
 
+    @cached_property
+    def survey_curve(self) -> Curve:
+        """One for a grid over the whole range, which may need to be refined."""
+        return self.curve_near(0, np.inf)
+
     @abstractmethod
     def curve_near(self, rho: float, std_err: float) -> Curve:
         """The curve to take after the rough one has led to `rho`."""
@@ -151,6 +156,10 @@ class Jacobian(ABC):
     @abstractmethod
     def gram_trace(self, rho: float) -> float:
         """tr(G'G)."""
+
+    def cross_trace(self, rho: float, other: float) -> float | None:
+        """tr(G'H) for G at `rho` and H at `other`, if that is quicker than probes."""
+        return None
 
     def lag(self, b: Array) -> Array:
         """W b."""

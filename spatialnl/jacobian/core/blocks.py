@@ -46,6 +46,10 @@ class BlockJacobian(Jacobian):
     def spectrum(self) -> Spectrum:
         return BlockSpectrum(self.matrix, self.parts)
 
+    @cached_property
+    def survey_curve(self) -> Curve:
+        return BlockCurve(self, [j.survey_curve for j, _ in self.parts])
+
     def curve_near(self, rho: float, std_err: float) -> Curve:
         # A block's error counts once for each copy.
         curves = [j.curve_near(rho, std_err * len(rows)) for j, rows in self.parts]

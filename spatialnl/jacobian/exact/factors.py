@@ -11,7 +11,7 @@ from spatialnl import thresholds
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
 from spatialnl.jacobian.core.lu import PivotedFactors
 from spatialnl.jacobian.core.spectrum import scale_rows, with_values
-from spatialnl.jacobian.exact.interpolation import InterpolatedCurve
+from spatialnl.jacobian.exact.interpolation import InterpolatedCurve, SurveyCurve
 from spatialnl.jacobian.exact.symbolic import Symbolic
 from spatialnl.jacobian.exact.symmetric import SymmetricFactors
 from spatialnl.jacobian.supernodal.engine import Factors, Supernodal
@@ -39,11 +39,11 @@ class SparseJacobian(Jacobian):
 
     @cached_property
     def _curve(self) -> Curve:
-        return InterpolatedCurve(self, self._logdets, wide=False)
+        return InterpolatedCurve(self, self._logdets, "point")
 
     @cached_property
     def _wide_curve(self) -> Curve:
-        return InterpolatedCurve(self, self._logdets, wide=True)
+        return InterpolatedCurve(self, self._logdets, "range")
 
     def _each(self, task: Callable[[Any], Any], slopes: Sequence[Any]) -> list[Any]:
         """A factorisation at each slope: on threads, if they gain and memory allows."""
@@ -57,6 +57,10 @@ class SparseJacobian(Jacobian):
     def _logdets(self, rhos: Sequence[float]) -> list[float]:
         return self._each(lambda rho: self.at(rho).logdet(), rhos)
 
+    @cached_property
+    def survey_curve(self) -> Curve:
+        return SurveyCurve(self, self._logdets, "survey")
+
     def curve_near(self, rho: float, std_err: float) -> Curve:
         wide = std_err * self.spectrum.radius >= 0.1
         return self._wide_curve if wide else self._curve
@@ -64,16 +68,20 @@ class SparseJacobian(Jacobian):
     def at(self, slope: Array | float) -> Operator:
         return SparseOperator(self, slope)
 
+    def _distance(self, rho: float) -> float:
+        """The share of the way to its bound that rho has left."""
+        bound = self._curve.lower(rho) if rho < 0 else self._curve.upper
+        return max(1 - rho / bound, 1e-6)
+
     def gram_trace(self, rho: float) -> float:
         balance, size = self.spectrum.balance, abs(rho) * self.spectrum.radius
-        bound = self._curve.lower(rho) if rho < 0 else self._curve.upper
-        distance = max(1 - rho / bound, 1e-6)
         if balance is not None and np.ptp(balance) == 0:
             return -float(self._curve(rho)[2])
         even = balance is not None and balance.max() < 10 * balance.min()
         if even and 0.01 < size < 0.999:
-            return self._gram_by_slopes(rho, 1e-3 * distance * self._curve.unit)
-        return self._gram_by_doubling(rho, distance)
+            step = 1e-3 * self._distance(rho) * self._curve.unit
+            return self._gram_by_slopes(rho, step)
+        return self.cross_trace(rho, rho)
 
     def _pivots(self, slope: Array) -> Array:
         if self.twin:
@@ -94,25 +102,28 @@ class SparseJacobian(Jacobian):
         up, down, left, right = self._each(self._pivots, corners)
         return float(-np.log(up * down / (left * right)).sum() / (4 * a[0] * b[0]))
 
-    def _gram_by_doubling(self, rho: float, distance: float) -> float:
-        """For any W. With A = I - rho W,
+    def cross_trace(self, rho: float, other: float) -> float:
+        """With A = I - rho W and B = I - other W,
 
-            log det [[A, tW], [-tW', A']] = 2 L(rho) + log det(I + t^2 G'G),
+            log det [[A, tW], [-tW', B']] = log det AB + log det(I + t^2 G_B'G_A),
 
-        whose last term is t^2 tr(G'G) for a small t. Those factors have W's own pattern
-        with each entry a 2 by 2 block, whereas a hub would make W'W dense.
+        whose last term is t^2 tr(G_B'G_A) for a small t. Those factors have W's own
+        pattern with each entry a 2 by 2 block, whereas a hub would make W'W dense.
         """
         w, transpose, order = self.matrix, self.spectrum.transpose, self.symbolic.order
-        # The relative error is at most t^2 ||G||^2 / 2, in the 2-norm.
-        t = 2e-3 * distance / np.sqrt(w.sum(axis=0).max() * w.sum(axis=1).max())
-        blocks = [[rho * w, -t * w], [t * transpose, rho * transpose]]
+        # The relative error is at most t^2 ||G_A|| ||G_B|| / 2, in the 2-norm.
+        norm = np.sqrt(w.sum(axis=0).max() * w.sum(axis=1).max())
+        t = 2e-3 * np.sqrt(self._distance(rho) * self._distance(other)) / norm
+        blocks = [[rho * w, -t * w], [t * transpose, other * transpose]]
         doubled = sparse.block_array(blocks, format="csr")
         in_pairs = np.column_stack([order, order + self.n]).ravel()
-        if self.symbolic.prefers_superlu or not self.is_stable(rho):
+        if self.symbolic.prefers_superlu or not self.is_stable(np.array([rho, other])):
             logdet = PivotedFactors(doubled, in_pairs).logdet
         else:
             logdet = Supernodal(doubled, in_pairs).factorise(doubled.data).logdet
-        return (logdet - 2 * self.at(rho).logdet()) / t**2
+        plain = self.at(rho).logdet()
+        plain += plain if other == rho else self.at(other).logdet()
+        return (logdet - plain) / t**2
 
     def is_stable(self, slope: Array | float) -> bool:
         """Whether every part of I - diag(slope) W is sure to have an inverse."""

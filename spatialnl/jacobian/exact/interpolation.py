@@ -10,13 +10,15 @@ from numpy.polynomial import chebyshev
 from spatialnl.jacobian.core.base import INNER, Curve, Jacobian
 from spatialnl.utils.types import Array
 
-#: The grid's step and the points of one polynomial, by whether the curve is wide and
-#: whether W's eigenvalues are real. Complex ones halve the strip.
+#: The grid's step and the points of one polynomial, by its purpose and by whether W's
+#: eigenvalues are real. Complex ones halve the strip.
 _GRIDS = {
-    (False, True): (1 / 64, 5),
-    (False, False): (1 / 96, 6),
-    (True, True): (1 / 8, 14),
-    (True, False): (1 / 16, 14),
+    ("point", True): (1 / 64, 5),
+    ("point", False): (1 / 96, 6),
+    ("range", True): (1 / 8, 14),
+    ("range", False): (1 / 16, 14),
+    ("survey", True): (0.4, 6),
+    ("survey", False): (0.3, 6),
 }
 
 
@@ -34,12 +36,12 @@ class InterpolatedCurve(Curve):
         self,
         jacobian: Jacobian,
         exact: Callable[[list[float]], list[float]],
-        wide: bool,
+        purpose: str,
     ) -> None:
-        """A `wide` grid suits a search of the whole range, and a fine one a point."""
+        """The `purpose` is a "point", any part of the "range", or a rough "survey"."""
         super().__init__(jacobian)
-        self._exact = exact
-        self._step, self._points = _GRIDS[wide, jacobian.spectrum.balance is not None]
+        self._exact, real = exact, jacobian.spectrum.balance is not None
+        self._step, self._points = _GRIDS[purpose, real]
         #: By the low end of the range, and then by place on the grid.
         self._values: dict[float, dict[int, float]] = {}
 
@@ -83,6 +85,13 @@ class InterpolatedCurve(Curve):
             known.update(zip(missing, self._exact(rho.tolist()), strict=True))
         values = np.array([known[place] for place in wanted.tolist()])
         return values[np.searchsorted(wanted, places)]
+
+
+class SurveyCurve(InterpolatedCurve):
+    """To about four digits: enough to find a likelihood's peaks, but not to end on."""
+
+    def refined(self, rho: float, std_err: float) -> Curve:
+        return self.jacobian.curve_near(rho, std_err)
 
 
 @cache
