@@ -9,6 +9,8 @@ model's `bootstrap_rows`, since users set it.
 
 #: Links in W. Each copy takes 12 bytes a link, and a fit makes several.
 MAX_LINKS = 200_000_000
+#: Pairs of one unit's neighbours, summed over the units. A latent model links them all.
+LATENT_PAIRS = 1e9
 #: Rows for dense eigenvalues, which need several n by n arrays.
 MAX_EIGEN_ROWS = 6000
 
@@ -39,6 +41,8 @@ SCALAR_WORK = 5e7
 TRIAL_WORK = 4e9
 #: From here the supernodal factors take SuperLU's place, however little the work.
 COMPILED_FACTOR_ROWS = 10_000
+#: Up to here a positive definite matrix is factorised dense, which needs no compiler.
+DENSE_DEFINITE_ROWS = 600
 #: From this many links, a solve for each block beats one factorisation of them all.
 BLOCK_SOLVE_LINKS = 200_000
 #: From here a trace has rows enough to average over with half as many probes...

@@ -2,7 +2,7 @@
 
 A'A with A = I - rho W is one, with the terms I, W + W' and W'W. All share a pattern,
 and so an order of elimination. P is scaled to a unit diagonal, which is the form I - D
-that the supernodal engine takes.
+that the supernodal engine takes. A small P is dense instead, and needs no compiler.
 """
 
 from collections.abc import Sequence
@@ -10,10 +10,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
+from spatialnl import thresholds
+from spatialnl.exceptions import EquilibriumError
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.core.union import Pattern
 from spatialnl.jacobian.exact.symbolic import Symbolic
+from spatialnl.jacobian.supernodal.engine import Factors
+from spatialnl.utils.blas import one_thread
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -34,6 +39,7 @@ class DefiniteSums:
         self.of_links = np.array([self.pattern.values_of(term) for term in links])
         self.diagonals = np.array([term.diagonal() for term in terms])
         self.symbolic = Symbolic(Spectrum(self.pattern.matrix))
+        self.is_small = self.pattern.n <= thresholds.DENSE_DEFINITE_ROWS
 
     def factorise(
         self, coefficients: Sequence[float], diagonal: Array | float = 0.0
@@ -41,6 +47,45 @@ class DefiniteSums:
         """For these c_k and this d."""
         c = np.asarray(coefficients, float)
         return DefiniteFactors(self, c @ self.of_links, c @ self.diagonals + diagonal)
+
+
+class _Identity:
+    """The factors of a scaled P that has no links."""
+
+    logdet = 0.0
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._links = pattern.matrix.nnz
+
+    def solve(self, b: Array) -> Array:
+        return b
+
+    def selected_inverse(self) -> Array:
+        return np.zeros(self._links)
+
+
+class _Dense:
+    """Those of a small one, by Cholesky's method."""
+
+    def __init__(self, pattern: Pattern, of_links: Array) -> None:
+        self._ends, whole = (pattern.rows, pattern.matrix.indices), np.eye(pattern.n)
+        whole[self._ends] = of_links
+        with one_thread():
+            self._upper, failed = lapack.dpotrf(whole.T, overwrite_a=True)
+        if failed:
+            raise EquilibriumError(
+                "I - rho W is all but singular. rho must stay inside its bounds."
+            )
+        self.logdet = 2 * float(np.log(np.diag(self._upper)).sum())
+
+    def solve(self, b: Array) -> Array:
+        with one_thread():
+            return lapack.dpotrs(self._upper, b)[0] if b.size else b
+
+    def selected_inverse(self) -> Array:
+        with one_thread():
+            upper = lapack.dpotri(self._upper)[0]
+        return upper[np.minimum(*self._ends), np.maximum(*self._ends)]
 
 
 class DefiniteFactors:
@@ -53,7 +98,13 @@ class DefiniteFactors:
             self._scale[pattern.rows] * self._scale[pattern.matrix.indices]
         )
         self._scaled = of_links * self._link_scale
-        self._factors = sums.symbolic.engine.factorise(-self._scaled)
+        self._factors: Factors | _Dense | _Identity
+        if not self._scaled.any():
+            self._factors = _Identity(pattern)
+        elif sums.is_small:
+            self._factors = _Dense(pattern, self._scaled)
+        else:
+            self._factors = sums.symbolic.engine.factorise(-self._scaled)
         #: log det P.
         self.logdet = self._factors.logdet + float(np.log(diagonal).sum())
 
@@ -73,11 +124,6 @@ class DefiniteFactors:
     def inverse_diagonal(self) -> Array:
         """diag(S)."""
         return self._inverse[0]
-
-    def diagonal_with(self, matrix: Sparse) -> Array:
-        """diag(S M'), for an M with a zero diagonal whose links are in the pattern."""
-        pattern = self._sums.pattern
-        return pattern.row_sums(pattern.values_of(matrix) * self._inverse[1])
 
     @property
     def traces(self) -> Array:
