@@ -1,4 +1,4 @@
-"""Five public data sets, each with its weights. They load offline.
+"""Six public data sets, each with its weights. They load offline.
 
 The cross-sections come from the R package spData (Bivand, Nowosad and Lovelace), under
 CC0. The panels are read from the examples that libpysal installs.
@@ -18,6 +18,7 @@ __all__ = [
     "load_boston",
     "load_columbus",
     "load_lucas",
+    "load_nc_sids",
     "load_st_louis",
     "load_us_incomes",
 ]
@@ -89,6 +90,22 @@ def load_lucas() -> Dataset:
     25357
     """
     return _load("lucas", "long", "lat")
+
+
+def load_nc_sids() -> Dataset:
+    """Sudden infant deaths in North Carolina's 100 counties, with their neighbours.
+
+    From Cressie and Read, "Do sudden infant deaths come in clusters?". ``SID74`` counts
+    the deaths of 1974-78, ``BIR74`` the live births and ``NWBIR74`` the non-white ones.
+    The columns that end in 79 are of 1979-84.
+
+    Examples
+    --------
+    >>> int(snl.datasets.load_nc_sids().data.SID74.sum())
+    667
+    """
+    data, w = _load("ncsids", "lon", "lat")
+    return Dataset(data.set_crs(4267), w)
 
 
 def load_st_louis() -> Dataset:
