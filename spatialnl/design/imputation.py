@@ -93,3 +93,16 @@ def imputed_frame(
                 _donors(column, gaps[rows], cells.unit, cells.period, w)
             ]
     return frames.plain_frame(data, names, rows, donors)
+
+
+def stand_in_frame(data: pd.DataFrame, names: list[Any], rows: Array) -> pd.DataFrame:
+    """A `plain_frame` of `rows`, for a model that never reads the values of its gaps.
+
+    A row with a gap takes all those columns from one complete row, so that any formula
+    of them can be evaluated there.
+    """
+    gaps = frames.missing_cells(data, names)
+    lacking = np.any([mask[rows] for mask in gaps.values()], axis=0)
+    donors = np.where(lacking, rows[np.argmin(lacking)], rows)
+    changed = [name for name, mask in gaps.items() if mask[rows].any()]
+    return frames.plain_frame(data, names, rows, dict.fromkeys(changed, donors))

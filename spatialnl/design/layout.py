@@ -45,6 +45,11 @@ class Layout:
     dynamic: bool | str = field(default=False, repr=False)
     #: Whether a row with gaps stays a neighbour.
     fill: bool = field(default=False, repr=False)
+    #: Whether the response is a view of a latent one. It may then be two labels, and a
+    #: row that lacks it stays in W.
+    latent: bool = field(default=False, repr=False)
+    #: The column of such a response's exposure, or trials.
+    size: Hashable = field(default=None, repr=False)
 
     @property
     def has_fixed_effects(self) -> bool:
@@ -190,6 +195,24 @@ def prefer_columns(layout: Layout, columns: pd.Index) -> Layout:
     return layout
 
 
+def add_vector(
+    data: pd.DataFrame, name: str, values: Any
+) -> tuple[pd.DataFrame, Hashable]:
+    """With the argument `name`, a value for each row, as a column; and its label."""
+    if np.size(values) != len(data):
+        raise InputError(
+            f"{name} has {np.size(values)} values for the {len(data)} rows of the "
+            "data. Give one for each row, or the name of a column."
+        )
+    values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values
+    if isinstance(values, pd.Series) and not values.index.equals(data.index):
+        raise InputError(f"{name} has another index than the data. Reindex it.")
+    while name in data.columns:
+        name += "_"
+    values = values.array if isinstance(values, pd.Series) else np.ravel(values)
+    return with_columns(data, {name: values}), name
+
+
 def add_case_weights(
     data: pd.DataFrame, layout: Layout, weights: Any
 ) -> tuple[pd.DataFrame, Layout]:
@@ -206,19 +229,8 @@ def add_case_weights(
         data = lift_levels(data, [weights])
         require_columns(data, [weights], "weights")
         return data, replace(layout, weights=weights)
-    if np.size(weights) != len(data):
-        raise InputError(
-            f"weights has {np.size(weights)} values for the {len(data)} rows of the "
-            "data. Give one for each row, or the name of a column."
-        )
-    weights = weights.iloc[:, 0] if isinstance(weights, pd.DataFrame) else weights
-    if isinstance(weights, pd.Series) and not weights.index.equals(data.index):
-        raise InputError("weights has another index than the data. Reindex it.")
-    name = "weights"
-    while name in data.columns:
-        name += "_"
-    values = weights.array if isinstance(weights, pd.Series) else np.ravel(weights)
-    return with_columns(data, {name: values}), replace(layout, weights=name)
+    data, name = add_vector(data, "weights", weights)
+    return data, replace(layout, weights=name)
 
 
 def check_case_weights(data: pd.DataFrame, name: Hashable, rows: Array) -> Array:

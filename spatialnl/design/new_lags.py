@@ -82,7 +82,11 @@ def completed(sample: Sample, data: pd.DataFrame) -> pd.DataFrame:
     names = list(sample.layout.panel or ())
     if sample.layout.lags:
         require_columns(data, names, "For tlag() in the new data, panel")
-    elif sample.idle is None or not set(names) <= set(data.columns):
+    elif (
+        sample.idle is None
+        or sample.layout.latent
+        or not set(names) <= set(data.columns)
+    ):
         return data
     placed = data[names].notna().all(axis=1).to_numpy()
     rows = data[placed]

@@ -241,10 +241,13 @@ class Sample:
                 f'The formula needs one response, as in "y ~ x"; got {self.formula!r}.'
             )
         y = self.factor(terms[0].factors[0])
-        if y.levels not in (None, [False, True]) or y.fitted[0].size != 1:
+        labelled = y.levels not in (None, [False, True]) and not self.layout.latent
+        if labelled or y.fitted[0].size != 1:
             shown = f", but it holds {examples(y.levels)}" if y.levels else ""
+            binary = len(y.levels or ()) == 2
+            mend = " For two labels, fit SpatialProbit." if binary else ""
             raise InputError(
-                f"The response {y.name} must be one numeric column{shown}."
+                f"The response {y.name} must be one numeric column{shown}.{mend}"
             )
         if self.filled is not None:
             y.fitted = y.fitted.astype(float)

@@ -1,6 +1,6 @@
 """From what the user passed to a `Sample`: choose the rows, and match W to them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from spatialnl.design import frames
 from spatialnl.design.absences import describe_absences, describe_drop, describe_gaps
 from spatialnl.design.dialects import bitwise_terms
 from spatialnl.design.formulas import factors_of, parse, resolve
-from spatialnl.design.imputation import imputed_frame
+from spatialnl.design.imputation import imputed_frame, stand_in_frame
 from spatialnl.design.layout import (
     Layout,
     add_case_weights,
@@ -77,8 +77,10 @@ def select_sample(
     data, lifted = _lift_vectors(data, namespace)
     used = list(dict.fromkeys([*used, *lifted, *layout.columns]))
     gaps = {k: v & chosen for k, v in frames.missing_cells(data, used).items()}
-    roles = _roles(source.formula, data, layout, clock, chosen, gaps)
+    roles = _roles(formulas, data, layout, clock, chosen, gaps)
     unexpected = unexpected_gaps(gaps, layout, clock) if clock else gaps
+    if layout.latent and missing == "drop":
+        unexpected = {name: rows & ~roles.in_w for name, rows in unexpected.items()}
     counts = ", ".join(f"{k}: {v.sum()}" for k, v in unexpected.items() if v.any())
     if counts and missing not in ("drop", "fill"):
         raise InputError(
@@ -126,7 +128,9 @@ def select_sample(
     if dropped and (matched or counts):
         warn(DroppedWarning(dropped))
     idle = ~roles.counted[kept]
-    if idle.any():
+    if idle.any() and layout.latent:
+        frame = stand_in_frame(data, used, kept)
+    elif idle.any():
         frame = imputed_frame(data, used, kept, layout, matched["w"].matrix)
     if layout.weights is not None and layout.weights not in used:
         # An idle row's weight has no effect, so it need not have one.
@@ -193,20 +197,27 @@ def _codes(formulas: Sequence[str], data: pd.DataFrame) -> list[str]:
 
 
 def _roles(
-    formula: str,
+    formulas: Sequence[str],
     data: pd.DataFrame,
     layout: Layout,
     clock: Clock | None,
     chosen: Array,
     gaps: Mapping[Any, Array],
 ) -> Roles:
-    if clock is None:
-        complete = ~np.any([~chosen, *gaps.values()], axis=0)
-        return Roles(complete, complete, complete, np.zeros_like(complete))
-    response = set().union(
-        *variables_by_term(parse(formula).lhs_termlist, data.columns)
-    )
-    return assign_roles(clock, layout, gaps, response)
+    def variables(terms: list[Any]) -> set[Any]:
+        return set().union(*variables_by_term(terms, data.columns))
+
+    def having(names: Iterable[Any]) -> Array:
+        return ~np.any([~chosen, *(gaps[name] for name in names)], axis=0)
+
+    complete, nowhere = having(gaps), np.zeros_like(chosen)
+    if clock is None and not layout.latent:
+        return Roles(complete, complete, complete, nowhere)
+    response = variables(parse(formulas[0]).lhs_termlist)
+    if clock and not layout.latent:
+        return assign_roles(clock, layout, gaps, response)
+    response -= variables([t for f in formulas for t in parse(f).rhs_termlist])
+    return Roles(having(gaps.keys() - response), complete, complete, nowhere)
 
 
 def _spread_over(values: Array, rows: Array) -> Array:

@@ -91,6 +91,8 @@ def needed_columns(s: Structure, data: pd.DataFrame) -> list[Any]:
         names += layout.panel or ()
     if layout.weights in data.columns and data[layout.weights].notna().all():
         names.append(layout.weights)
+    if layout.size in data.columns:
+        names.append(layout.size)
     return list(dict.fromkeys(names))
 
 
