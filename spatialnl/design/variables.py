@@ -149,6 +149,23 @@ def by_variable(designs: Sequence[Design], frame: pd.DataFrame) -> list[Variable
     return found + [Column(name) for name in unclear + _names_using(designs, steps)]
 
 
+def as_contrast(
+    variable: Variable, designs: Sequence[Design], frame: pd.DataFrame
+) -> Variable:
+    """For a numeric column of zeros and ones, the step between them. Others stay."""
+    if not isinstance(variable, Slope) or not frame[variable.column].isin([0, 1]).all():
+        return variable
+    column = frame[variable.column]
+    users = [f for d in designs for f in d.factors if variable.column in f.variables]
+
+    def state(value: int) -> dict[Factor, Array]:
+        moved = frame.copy(deep=False)
+        moved[variable.column] = np.full(len(frame), value, column.dtype)
+        return {f: f.values(moved) for f in users}
+
+    return Contrast(variable.name, users[0], state(1), state(0))
+
+
 def _labelling(column: pd.Series, users: list[Factor]) -> Factor | None:
     """A factor whose levels are just the column's values, as in ``C(region)``."""
     for f in users:

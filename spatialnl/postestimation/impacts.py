@@ -115,8 +115,17 @@ class Impacts:
         response = self._structure.response
         return [(delay, response(v)) for delay, v in self._variables[name]]
 
-    def _statistics(self, parts: Delayed, averaged: bool) -> list[list[Array]]:
+    def _bare(self, name: str) -> Array:
+        """Each unit's impact without any feedback, or one for all."""
+        return lasting(self._responses(name), self._periods).own
+
+    def _lag_axis(self) -> tuple[Array, str]:
+        """What impacts are plotted against if the variable is not a number."""
+        return self._structure.wy, "Wy"
+
+    def _statistics(self, name: str, averaged: bool) -> list[list[Array]]:
         """For each of `KINDS`, an array for each of `_COLUMNS`."""
+        parts = self._responses(name)
         s, found = self._structure, self._horizons.after(parts, self._periods, averaged)
         many = not averaged and len(s.y) > thresholds.POSTERIOR_IMPACT_ROWS
         if s.draws is None or many:
@@ -154,7 +163,7 @@ class Impacts:
         rows = [
             np.concatenate(row)
             for name in self.names
-            for row in self._statistics(self._responses(name), averaged=True)
+            for row in self._statistics(name, averaged=True)
         ]
         index = pd.MultiIndex.from_product(
             [self.names, KINDS], names=["name", "impact"]
@@ -201,10 +210,10 @@ class Impacts:
                 f"The impacts of {examples(self._moving_rho)} include the change in "
                 'rho, to first order. by="column" holds rho as it is.'
             )
-        title, more = self._timing()
+        title, more = self._heading()
         return Summary(title, tables, notes + more, self._notes)
 
-    def _timing(self) -> tuple[str, list[str]]:
+    def _heading(self) -> tuple[str, list[str]]:
         """The summary's title, and any note on its horizon."""
         s = self._structure
         if not (s.dynamics or s.sample.layout.lags):
@@ -238,10 +247,8 @@ class Impacts:
         >>> sar.impacts().individual("INC").shape
         (49, 12)
         """
-        parts = self._responses(name)
-        columns = _with_intervals(self._statistics(parts, averaged=False))
-        bare = lasting(parts, self._periods).own
-        columns["aspatial"] = np.broadcast_to(bare, len(self._structure.y))
+        columns = _with_intervals(self._statistics(name, averaged=False))
+        columns["aspatial"] = np.broadcast_to(self._bare(name), len(self._structure.y))
         for kind in ("direct", "total"):
             columns[f"{kind}_gap"] = columns[kind] - columns["aspatial"]
         return pd.DataFrame(columns, self._structure.index)
@@ -280,7 +287,7 @@ class Impacts:
         if against is not None:
             check_choice("against", against, numeric.columns)
         label = name if against is None else against
-        x, label = (numeric[label], label) if label in numeric else (s.wy, "Wy")
+        x, label = (numeric[label], label) if label in numeric else self._lag_axis()
         return plot_impacts(np.asarray(x), table, kinds, str(label), name, ax)
 
     def plot_map(

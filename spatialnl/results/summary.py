@@ -44,15 +44,18 @@ def head(results: Any, facts: dict[str, object], yname: str | None = None) -> Fa
     return Facts.of(left, right)
 
 
-def notes(results: Any) -> list[str]:
-    """What the reader should know of the data, W and the method."""
-    sample = results.model.sample
+def weights_notes(sample: Any) -> list[str]:
+    """Each W, and the rows that were dropped."""
     weights = {"W": sample.weights, "W for the errors": sample.error_weights}
     weights |= {f"W for rho_{name}": w for name, w in sample.extra_weights.items()}
     found = [f"{name}: {w.describe()}." for name, w in weights.items() if w]
-    if sample.dropped:
-        found.append(sample.dropped)
-    found += idle_notes(sample)
+    return [*found, sample.dropped] if sample.dropped else found
+
+
+def notes(results: Any) -> list[str]:
+    """What the reader should know of the data, W and the method."""
+    sample = results.model.sample
+    found = weights_notes(sample) + idle_notes(sample)
     if absorbed := sample.layout.arguments().get("absorb"):
         found.append(f"The effects of {absorbed} are absorbed.")
     if sample.layout.factors:
@@ -110,23 +113,58 @@ def summarize(
     if results.logdet:
         label = "Back end" if results.estimate.llf is None else "Log-determinant"
         facts[label] = results.logdet
+    tables = [head(results, facts, yname), *results._leading_tables(alpha)]
+    hidden = results._basis_params()
+    if rho_by := results.model.rho_by:
+        tables.append(rho_table(results, alpha))
+        smooth = [rho_by.terms[group[0]] for group in rho_by.penalties()]
+        first = results.model.exog.shape[1]
+        hidden = [*hidden, *(first + np.flatnonzero(np.isin(rho_by.terms, smooth)))]
+    if results.structure.dynamics:
+        tables.append(multiplier_table(results.structure, alpha))
+    stages, about = instrument_report(results)
+    table, left_out = coefficients(results, alpha, xname, None if basis else hidden)
+    tables += [*stages, *term_tables(results), results._coefficient_table(table, alpha)]
+    remarks = [*notes(results), *about, *left_out, *rho_notes(results)]
+    remarks += [*leftover_notes(results), *serial_notes(results), version_note(results)]
+    title = title or f"{type(results.model).__name__} Regression Results"
+    if slim:
+        tables = [tables[0], tables[-1]]
+    return Summary(title, tables, remarks, results.warnings)
+
+
+def term_tables(results: Any) -> list[Table]:
+    """The tests of the terms, if any has several columns."""
+    terms = results.model.regressors.terms
+    if len(set(terms)) == len(terms):
+        return []
+    return [_term_table(results.term_tests(), results.use_t)]
+
+
+def coefficients(
+    results: Any, alpha: float, xname: Sequence[str] | None, hidden: list[int] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Their table, and a note on any left out.
+
+    Those are the positions `hidden` and X's long bases; or none, if that is None.
+    """
     ends = results.conf_int(alpha)
     table = pd.DataFrame(
         {"estimate": results.params, "std_err": results.bse, "pvalue": results.pvalues}
     ).assign(lower=ends[0], upper=ends[1])
     table.index = _names(results, xname)
-    tables = [head(results, facts, yname), *results._leading_tables(alpha)]
-    if rho_by := results.model.rho_by:
-        tables.append(rho_table(results, alpha))
-    if results.structure.dynamics:
-        tables.append(multiplier_table(results.structure, alpha))
-    regressors, remarks = results.model.regressors, notes(results)
-    stages, about = instrument_report(results)
-    tables, remarks = tables + stages, remarks + about
+    if hidden is None or not (
+        hidden := [*_long_bases(results.model.regressors), *hidden]
+    ):
+        return table, []
+    note = f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
+    return table.drop(table.index[hidden]), [note]
+
+
+def _long_bases(regressors: Any) -> list[int]:
+    """The columns of penalised terms and of long splines."""
     terms = pd.Series(regressors.terms, dtype=object)
     widths = terms.map(terms.value_counts()).to_numpy(int)
-    if (widths > 1).any():
-        tables.append(_term_table(results.term_tests(), results.use_t))
     blocks = [b for design in regressors.designs for b in design.blocks]
     splines = [
         p + b.term
@@ -136,22 +174,7 @@ def summarize(
     ]
     smooths = terms[np.concatenate([[], *regressors.penalties()]).astype(int)]
     long = terms.isin(smooths) | (terms.isin(splines) & (widths > _LONG_BASIS))
-    hidden = [*np.flatnonzero(long), *results._basis_params()]
-    if rho_by:
-        smooth = [rho_by.terms[group[0]] for group in rho_by.penalties()]
-        hidden += list(len(terms) + np.flatnonzero(np.isin(rho_by.terms, smooth)))
-    if hidden and not basis:
-        table = table.drop(table.index[hidden])
-        remarks.append(
-            f"{len(hidden)} basis coefficients are not shown; see summary(basis=True)."
-        )
-    tables.append(results._coefficient_table(table, alpha))
-    remarks += rho_notes(results)
-    remarks += [*leftover_notes(results), *serial_notes(results), version_note(results)]
-    title = title or f"{type(results.model).__name__} Regression Results"
-    if slim:
-        tables = [tables[0], tables[-1]]
-    return Summary(title, tables, remarks, results.warnings)
+    return np.flatnonzero(long).tolist()
 
 
 def _names(results: Any, xname: Sequence[str] | None) -> list[str]:
@@ -170,7 +193,8 @@ def as_frames(
     float_format: str,
 ) -> summary2.Summary:
     """See ``results.summary2``."""
-    whole = summarize(results, alpha, True, yname, xname, title, True)
+    named = {"yname": yname, "xname": xname, "title": title}
+    whole = results.summary(alpha, basis=True, slim=True, **named)
     ratio, ends = "t" if results.use_t else "z", results.conf_int(alpha)
     columns = {"Coef.": results.params, "Std.Err.": results.bse, ratio: results.tvalues}
     columns |= {f"P>|{ratio}|": results.pvalues, f"[{alpha / 2:g}": ends[0]}
