@@ -16,7 +16,7 @@ LAYERS = [
     ["__main__"],
     ["demo"],
     ["nonlinear", "datasets"],
-    ["linear", "gwr"],
+    ["linear", "latent", "gwr"],
     ["results"],
     ["comparison"],
     ["base"],

@@ -17,7 +17,7 @@ from spatialnl.exceptions import EquilibriumError
 from spatialnl.jacobian.core.spectrum import Spectrum
 from spatialnl.jacobian.core.union import Pattern
 from spatialnl.jacobian.exact.symbolic import Symbolic
-from spatialnl.jacobian.supernodal.engine import Factors
+from spatialnl.jacobian.supernodal.engine import Factors, Supernodal
 from spatialnl.utils.blas import one_thread
 from spatialnl.utils.types import Array, Sparse
 
@@ -40,6 +40,12 @@ class DefiniteSums:
         self.diagonals = np.array([term.diagonal() for term in terms])
         self.symbolic = Symbolic(Spectrum(self.pattern.matrix))
         self.is_small = self.pattern.n <= thresholds.DENSE_DEFINITE_ROWS
+
+    @cached_property
+    def engine(self) -> Supernodal:
+        """The fronts. A search over the c_k factorises on them some twenty times."""
+        self.symbolic.engine.expect(20)
+        return self.symbolic.engine
 
     def factorise(
         self, coefficients: Sequence[float], diagonal: Array | float = 0.0
@@ -104,7 +110,7 @@ class DefiniteFactors:
         elif sums.is_small:
             self._factors = _Dense(pattern, self._scaled)
         else:
-            self._factors = sums.symbolic.engine.factorise(-self._scaled)
+            self._factors = sums.engine.factorise(-self._scaled)
         #: log det P.
         self.logdet = self._factors.logdet + float(np.log(diagonal).sum())
 

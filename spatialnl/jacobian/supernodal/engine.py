@@ -35,6 +35,11 @@ class Supernodal:
         self.links, self.transposed_links = elimination.slots(rows, matrix.indices)
         self.diagonal = elimination.slots(units, units)[0]
 
+    def expect(self, factorisations: int) -> None:
+        """Count work to come, so that none is interpreted before compiling anyway."""
+        for kernel in kernels.factorise, kernels.invert, kernels.solve:
+            kernel.for_work(factorisations * self.elimination.steps)
+
     def factorise(self, of_links: Array) -> "Factors":
         """For the D that has these values at the links."""
         return Factors(self, of_links)

@@ -1,0 +1,1 @@
+"""Binary, censored and count responses, as views of a latent spatial autoregression."""
