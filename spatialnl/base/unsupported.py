@@ -98,6 +98,33 @@ RESULTS = _reasons(
 )
 
 
+LATENT_RESULTS = RESULTS | _reasons(
+    (
+        "bic_deviance deviance family get_distribution llf_scaled mu pearson_chi2 "
+        "resid_anscombe resid_anscombe_scaled resid_anscombe_unscaled resid_deviance "
+        "resid_working resid_dev resid_generalized pred_table prsquared llr llr_pvalue",
+        "the rows are not independent, so a GLM's measures of fit do not carry over. "
+        "Use fittedvalues, resid_pearson, spatialnl.lr_test() or cross_validate()",
+    ),
+    (
+        "diagnose sensitivity moran_test autocorrelation_test serial_correlation_test "
+        "diagn",
+        "that needs the innovations, which a latent model does not observe. Use "
+        "linearity_test() and plot_diagnostics(); and fit the rivals, such as "
+        "durbin=True or spatial errors, for spatialnl.compare()",
+    ),
+    (
+        "lag_function plot_lag plot_slope local_rho",
+        'the latent lag is linear. Use params["rho"] and linearity_test()',
+    ),
+    (
+        "HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3 "
+        "get_robustcov_results het_scale wresid",
+        "a latent model has one error variance, and no sandwich. Use bse",
+    ),
+)
+
+
 def explain(owner: Any, name: str, reasons: dict[str, str]) -> Any:
     """For ``__getattr__``: why there is no such attribute."""
     if name not in reasons:

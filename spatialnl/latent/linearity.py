@@ -1,0 +1,61 @@
+"""The score test of a linear latent lag against a bent one.
+
+A bend f(Wz) has no likelihood that EP can find. To first order it adds a function of
+the expected lag W mu to the trend, and the test is the score of one such column, the
+square of the standardised W mu.
+"""
+
+import numpy as np
+
+from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
+from spatialnl.exceptions import InputError
+from spatialnl.latent.field import Spread
+from spatialnl.latent.fitted import Fitted
+from spatialnl.latent.information import observed_information
+from spatialnl.latent.sites import settle
+from spatialnl.utils.linalg import (
+    columns,
+    independent_columns,
+    r_factor,
+    solve_upper,
+)
+from spatialnl.utils.types import Array
+
+
+def _square_of_the_lag(fitted: Fitted) -> Array:
+    x, (b, rho, _) = fitted.model.exog, fitted.split(fitted.theta)
+    lag = fitted.field.w @ Spread(fitted.field, rho).multiplied(x @ b)
+    # An island's lag of 0 is no observation of f.
+    linked = np.diff(fitted.field.w.indptr) > 0
+    centre, spread = lag[linked].mean(), lag[linked].std()
+    square = linked * ((lag - centre) / (spread or 1)) ** 2
+    if spread <= 1e-9 * abs(centre) or not independent_columns(r_factor(x, square))[-1]:
+        raise InputError(
+            "The expected lag does not vary apart from the regressors, so a bend in it "
+            "cannot be seen. Add a regressor that varies within neighbourhoods."
+        )
+    return square
+
+
+def score_test(fitted: Fitted) -> HypothesisTest:
+    """Its statistic is the score squared, over the information that theta leaves."""
+    estimate, k = fitted.estimate, fitted.likelihood.k
+    x = columns(fitted.model.exog, _square_of_the_lag(fitted))
+    # As in the fit, on orthonormal columns. The added one is the last of them.
+    inward = np.eye(len(fitted.theta) + 1)
+    inward[: k + 1, : k + 1] = r_factor(x)
+    outward = solve_upper(inward, np.eye(len(inward)))
+    larger = fitted.likelihood.with_regressors(x @ outward[: k + 1, : k + 1])
+    theta = inward @ np.insert(fitted.theta, k, 0)
+    sweep, free = (
+        settle(larger, theta, fitted.sites),
+        np.insert(estimate.details.free, k, True),
+    )
+    precision = outward.T * np.insert(fitted.penalty, k, 0) @ outward
+    score, among = (sweep.score - precision @ theta)[free], np.ix_(free, free)
+    information = observed_information(sweep, free, precision)
+    if np.linalg.inv(information)[k, k] <= 0:
+        # Far from the null the likelihood need not be concave.
+        information = (sweep.information + precision)[among]
+    statistic = max(score @ np.linalg.solve(information, score), 0)
+    return chi_square_test("The score test", "a linear lag", "LM", statistic, 1)
