@@ -25,6 +25,23 @@ def check_kinds(results: Sequence[Any]) -> None:
             )
 
 
+def is_latent(fit: Any) -> bool:
+    """Whether it is of a binary, censored or count response."""
+    return not is_ols(fit) and fit.model.sample.layout.latent
+
+
+def same_measure(results: Sequence[Any]) -> bool:
+    """Whether their likelihoods are densities at as many rows, and else masses."""
+
+    def densities(fit: Any) -> int:
+        model = fit.model
+        return int(
+            model.family.exact(model.endog).sum() if is_latent(fit) else fit.nobs
+        )
+
+    return len({densities(fit) for fit in results}) == 1
+
+
 def parameter_count(fit: Any) -> float:
     """Parameters, the variance included; statsmodels' own AIC leaves it out."""
     return fit.model.rank + 1 if is_ols(fit) else fit.estimate.size
@@ -32,7 +49,9 @@ def parameter_count(fit: Any) -> float:
 
 def swept_categories(fit: Any) -> frozenset[Any]:
     """The categories whose effects the likelihood is free of."""
-    if is_ols(fit) or not fit.structure.gls.corrects or fit.estimate.variance_ratio:
+    if is_ols(fit) or is_latent(fit):
+        return frozenset()
+    if not fit.structure.gls.corrects or fit.estimate.variance_ratio:
         return frozenset()
     layout, factors = fit.model.sample.layout, fit.model.sample.effects.factors
     means = [] if factors is None else list(factors)
@@ -65,11 +84,12 @@ def lr_test(first: Any, second: Any) -> HypothesisTest:
     for fit in (small, large):
         if not is_ols(fit):
             _check_likelihood(fit)
-    if not np.array_equal(small.model.endog, large.model.endog):
+    if not np.array_equal(small.model.endog, large.model.endog, equal_nan=True):
         raise InputError(
             "The fits differ in their response, rows or row order. Fit both to the "
             "same frame, with the rows that either one lacks dropped first."
         )
+    _check_families(small, large)
     _check_layouts(small, large)
     df, statistic = (
         parameter_count(large) - parameter_count(small),
@@ -100,6 +120,20 @@ def _check_likelihood(fit: Any) -> None:
         )
 
 
+def _check_families(small: Any, large: Any) -> None:
+    if not (is_latent(small) or is_latent(large)):
+        return
+    a, b = small.model, large.model
+    if not (is_latent(small) and is_latent(large) and a.family == b.family):
+        raise InputError(
+            f"{type(a).__name__} and {type(b).__name__} see the response in different "
+            "ways, so neither is a special case of the other. Give both one class and "
+            "the same limits, with lag=False for no spatial term; or cross_validate()."
+        )
+    if not np.array_equal(a.size, b.size):
+        raise InputError(f"The fits differ in their {a.size_name}. Give both the same.")
+
+
 def _check_layouts(small: Any, large: Any) -> None:
     roots = [None if is_ols(f) else f.model.sample.root for f in (small, large)]
     if not np.array_equal(*roots):  # type: ignore[arg-type]
@@ -123,6 +157,10 @@ def _dependence(fit: Any) -> dict[str, Any]:
     """The weights behind each spatial parameter."""
     if is_ols(fit):
         return {}
+    if is_latent(fit):
+        return dict.fromkeys(
+            fit.params.index[fit.model.exog.shape[1] :], fit.model.sample.w
+        )
     errors = fit.structure.process.errors
     terms, names = fit.structure.lag_terms.terms, fit.model.param_names
     found = {names[term.function.index[0]]: term.operator for term in terms}
@@ -133,7 +171,7 @@ def _dependence(fit: Any) -> dict[str, Any]:
 
 def _modifiers(fit: Any) -> Array:
     """The columns that its rho varies with."""
-    rho_by = fit.model.rho_by
+    rho_by = None if is_latent(fit) else fit.model.rho_by
     return rho_by.matrix if rho_by else np.ones((len(fit.model.endog), 1))
 
 

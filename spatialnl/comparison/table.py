@@ -9,7 +9,9 @@ import pandas as pd
 from spatialnl.comparison.likelihood_ratio import (
     check_kinds,
     effects_of,
+    is_latent,
     parameter_count,
+    same_measure,
     swept_categories,
 )
 from spatialnl.diagnostics.moran import moran_i
@@ -44,10 +46,12 @@ class Comparison(Summary):
 
 def _same_response(a: Any, b: Any) -> bool:
     y, other = np.sort(a.model.endog), np.sort(b.model.endog)
-    return len(y) == len(other) and np.allclose(y, other, rtol=1e-12, atol=0)
+    return len(y) == len(other) and np.allclose(y, other, 1e-12, 0, equal_nan=True)
 
 
 def _moran(fit: Any, spatial: list[Any], w: WeightsLike, align: Align) -> float:
+    if is_latent(fit):
+        return np.nan
     if not is_ols(fit):
         return moran_i(fit.structure.standardized, fit.model.sample.w)
     if w is not None:
@@ -104,11 +108,17 @@ def compare(
     names = headings(results, names)
     notes = [
         "Standard errors in parentheses. * p < 0.05, ** p < 0.01, *** p < 0.001.",
-        "AIC and BIC count the error variance in every model, OLS included.",
+        "AIC and BIC count any estimated error variance, that of OLS included.",
     ]
     if not all(_same_response(results[0], fit) for fit in results):
         notes.append(
             "The fits differ in their rows or response, so AICs do not compare."
+        )
+        warn(AccuracyWarning(notes[-1]))
+    elif not same_measure(results):
+        notes.append(
+            "Some likelihoods are densities where others are probabilities, so AICs do "
+            "not compare. Use cross_validate()."
         )
         warn(AccuracyWarning(notes[-1]))
     elif len({swept_categories(fit) for fit in results if hasattr(fit, "llf")}) > 1:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
 from spatialnl.base.formula_model import FormulaModel
+from spatialnl.comparison.likelihood_ratio import is_latent, same_measure
 from spatialnl.comparison.scales import OTHER_ROWS, Response, original_scale
 from spatialnl.comparison.smearing import errors_in_y
 from spatialnl.comparison.table import headings
@@ -65,6 +66,10 @@ def cross_validate(
         A row for each fit: ``rmse`` with its ``std_err``; ``relative``, that over the
         first fit's, with its paired ``relative_std_err``; and ``warned``, the number of
         refits that had a warning. ``attrs["scale"]`` names what the errors are in.
+        If all the fits are of a binary, censored or count response, the first columns
+        are ``log_score``, the mean log probability or density of the held-out rows,
+        where higher is better; and ``gain``, that less the first fit's. Each has its
+        standard error.
 
     Examples
     --------
@@ -99,7 +104,7 @@ def cross_validate(
         for test in tests
     ]
     done = parallel_map(_Fold.run, tasks, n_jobs, "cross-validation")
-    errors = np.concatenate([errors for errors, _ in done]).reshape(len(results), -1)
+    errors = np.concatenate([one.errors for one in done]).reshape(len(results), -1)
     fold = np.repeat(np.arange(len(tests)), [test.sum() for test in tests])
     if scale:
         held = np.concatenate([np.flatnonzero(test[shared]) for test in tests])
@@ -115,11 +120,24 @@ def cross_validate(
         "std_err": rmse * _std_err(shares, regions),
         "relative": rmse / rmse[0],
         "relative_std_err": rmse / rmse[0] * _std_err(shares - shares[0], regions),
-        "warned": np.reshape([warned for _, warned in done], (len(results), -1)).sum(1),
+        "warned": np.reshape([one.warned for one in done], (len(results), -1)).sum(1),
     }
+    if all(map(is_latent, results)) and same_measure(results):
+        scores = np.concatenate([one.log_scores for one in done]).reshape(errors.shape)
+        table = _log_score_columns(scores, regions) | table
     frame = pd.DataFrame(table, headings(results, names))
     frame.attrs["scale"] = scale.name if scale else str(results[0].model.endog_names)
     return frame
+
+
+def _log_score_columns(scores: Array, regions: Array | None) -> dict[str, Array]:
+    gains = scores - scores[0]
+    return {
+        "log_score": scores.mean(axis=1),
+        "log_score_std_err": _std_err(scores, regions),
+        "gain": gains.mean(axis=1),
+        "gain_std_err": _std_err(gains, regions),
+    }
 
 
 def _check_fits(results: Sequence[Any]) -> None:
@@ -167,6 +185,11 @@ def _common_scale(results: Sequence[Any], rows: list[Array]) -> Response | None:
     first, *others = (fit.model.endog[at] for fit, at in pairs)
     if all(np.array_equal(first, other) for other in others):
         return None
+    if any(map(is_latent, results)):
+        raise InputError(
+            "A fit of a binary, censored or count response compares only with fits of "
+            "the very same response. Give all the formulas one left-hand side."
+        )
     return original_scale([Response.of(fit, at) for fit, at in pairs])
 
 
@@ -247,26 +270,34 @@ def _predictable(test: Array, fit: Any) -> Array:
     return test
 
 
+class _HeldOut(NamedTuple):
+    """The errors of prediction, whether the refit warned, and any log scores."""
+
+    errors: Array
+    warned: bool
+    log_scores: Array = np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class _Fold:
     fit: Any
     test: Array
 
-    def run(self) -> tuple[Array, bool]:
-        """The errors of prediction, and whether the refit warned."""
+    def run(self) -> _HeldOut:
+        """Refit without the fold, and predict it."""
         model, test = self.fit.model, self.test
         if is_ols(self.fit):
             beta = regress(model.exog[~test], model.endog[~test])
-            return model.endog[test] - model.exog[test] @ beta, False
+            return _HeldOut(model.endog[test] - model.exog[test] @ beta, False)
         try:
             with silenced():
-                predicted, warned = self.fit._held_out(test)
+                predicted, *rest = self.fit._held_out(test)
         except (InputError, EquilibriumError) as error:
             raise InputError(
                 f"{type(model).__name__} cannot be refitted without one of the folds: "
                 f"{error} More folds leave out less."
             ) from error
-        return model.endog[test] - predicted, warned
+        return _HeldOut(model.endog[test] - predicted, *rest)
 
 
 def _std_err(values: Array, regions: Array | None) -> Array:
