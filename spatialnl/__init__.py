@@ -30,6 +30,13 @@ from spatialnl.exceptions import (
 from spatialnl.gwr.model import GWR
 from spatialnl.gwr.results import GWRResults
 from spatialnl.jacobian import clear_cache
+from spatialnl.latent.models import (
+    SpatialBinomial,
+    SpatialPoisson,
+    SpatialProbit,
+    SpatialTobit,
+)
+from spatialnl.latent.results import LatentResults
 from spatialnl.linear.family import LinearResults
 from spatialnl.linear.models import SAC, SAR, SARMA, SDEM, SDM, SEM, SLX
 from spatialnl.linear.ols_errors import conley
@@ -78,6 +85,7 @@ __all__ = [
     "Impacts",
     "ImpulseResponse",
     "InputError",
+    "LatentResults",
     "LinearResults",
     "NonlinearResults",
     "NonlinearSAR",
@@ -92,7 +100,11 @@ __all__ = [
     "SEM",
     "SLX",
     "SizeError",
+    "SpatialBinomial",
+    "SpatialPoisson",
+    "SpatialProbit",
     "SpatialResults",
+    "SpatialTobit",
     "SpatialWarning",
     "SplineResults",
     "SplineSAR",

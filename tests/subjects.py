@@ -10,12 +10,16 @@ from helpers import sample
 
 import spatialnl as snl
 from spatialnl.base.model import FormulaModel, SpatialModel
+from spatialnl.latent.model import LatentModel
 
-MODELS = [
+_PUBLIC = [
     value
     for value in map(snl.__dict__.get, snl.__all__)
     if inspect.isclass(value) and issubclass(value, FormulaModel)
 ]
+#: Those of a continuous response. The others have their checks in tests/latent.
+MODELS = [kind for kind in _PUBLIC if not issubclass(kind, LatentModel)]
+LATENT_MODELS = [kind for kind in _PUBLIC if issubclass(kind, LatentModel)]
 SIDE = 12
 
 

@@ -47,12 +47,14 @@ def response_note(y: Array, name: str) -> list[str]:
     if np.all((y == y.min()) | (y == y.max())):
         return [
             f"{name} is binary, so this is a linear probability model: "
-            "predictions can leave their range, and the variances are unequal."
+            "predictions can leave their range, and the variances are unequal. "
+            "SpatialProbit fits it as binary."
         ]
     if y.min() >= 0 and np.all(y == y.round()) and (y.min() == 0 or np.median(y) < 100):
         return [
             f"{name} looks like a count, but is modelled as continuous: predictions "
-            "can be negative, and the variance may grow with the mean."
+            "can be negative, and the variance may grow with the mean. SpatialPoisson "
+            "and SpatialBinomial fit it as a count."
         ]
     return []
 

@@ -39,6 +39,18 @@ def find_piles(y: Array) -> Piles:
     return Piles(side, min(tests)[1], min(tests)[0])
 
 
+def censored_models(y: Array) -> str:
+    """A sentence that names the model of a piled response."""
+    if np.all((y == y.min()) | (y == y.max())):
+        return "The response is binary, which SpatialProbit fits."
+    side = find_piles(y).side
+    limits = tuple(float(y[side == s][0]) if s in side else None for s in (-1, 1))
+    text = f"SpatialTobit with limits={limits} fits the censoring itself"
+    if y.min() == 0 and np.all(y == y.round()):
+        text += ", and SpatialPoisson suits a count"
+    return text + "."
+
+
 def latent_draw(problem: Problem, side: Array, rng: np.random.Generator) -> Array:
     """y with its piled values drawn from beyond their limit, under a linear SAR.
 

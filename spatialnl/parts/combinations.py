@@ -141,6 +141,12 @@ TABLE = [
     *_rows("NonlinearSAR", "ml", "spline", _DYNAMIC),
     *_rows("YatchewSAR", None, "spline", _STAGED),
 ]
+_LATENT = "SpatialProbit SpatialTobit SpatialPoisson SpatialBinomial"
+#: No advice leads between these and `TABLE`, since they fit another kind of response.
+LATENT_TABLE = [
+    *_rows(_LATENT, "ml", "linear", "", "case weights"),
+    *_rows(_LATENT, "ml", "no lag", "autoregressive", "case weights"),
+]
 
 
 def is_spatial_hac(cov_type: str) -> bool:
@@ -199,7 +205,7 @@ def spell(options: Collection[str], spelling: Mapping[str, str]) -> str:
 def listing() -> list[dict[str, str]]:
     """The table in words, with models that are alike on one line."""
     lines: dict[tuple[str, ...], dict[str, dict[str, None]]] = {}
-    for row in TABLE:
+    for row in [*TABLE, *LATENT_TABLE]:
         cells = tuple(
             ", ".join(
                 f"{option} (always)"

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl import thresholds
+from spatialnl.diagnostics.censoring import censored_models
 from spatialnl.diagnostics.flaws import NAMED, Flaws
 from spatialnl.diagnostics.linearity import score_test
 from spatialnl.diagnostics.null import Draws, Problem
@@ -234,6 +235,8 @@ class Diagnosis:
             f"test "
             f"of linearity has p = {self._linearity(found.beside(flaw)):.3g}."
         )
+        if flaw == "piling":
+            text += " " + censored_models(found.base.y)
         try:
             self._remedies.apply(flaw)
         except NoRemedy as reason:
