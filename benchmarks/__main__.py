@@ -8,11 +8,14 @@ import runpy
 import sys
 
 STUDIES = {
-    "speed": ["peers", "cliffs", "sweep"],
+    "speed": ["peers", "cliffs", "networks", "sweep"],
     "calibration": [
         "correct",
         "flaws",
         "panels",
+        "dynamics",
+        "rivals",
+        "latent",
         "moments",
         "groups",
         "predictions",
