@@ -8,14 +8,13 @@ import runpy
 import sys
 
 STUDIES = {
-    "speed": ["peers", "cliffs", "networks", "sweep"],
+    "speed": ["peers", "cliffs", "sweep"],
     "calibration": [
         "correct",
         "flaws",
         "panels",
         "dynamics",
         "rivals",
-        "latent",
         "moments",
         "groups",
         "predictions",

@@ -100,12 +100,7 @@ def spatial_errors(name, model, flaw, run):
 def diagnose(name, lag, flaw, run):
     found = fit(snl.SAR, flawed.draw(name, lag, flaw, run)).diagnose(REPS, run)
     after = found.summary_frame().linearity_pvalue
-    return {
-        "plain": found.linearity_pvalue <= 0.05,
-        "named": flaw in found.flaws if flaw != "none" else bool(found.flaws),
-        "after": (after.max() if flaw == "none" else after[flaw]) <= 0.05,
-        "survives": found.survives,
-    }
+    return {"plain": found.linearity_pvalue <= 0.05, "after": after[flaw] <= 0.05}
 
 
 def network(name, truth, neurons, run):

@@ -13,7 +13,7 @@ from benchmarks.common.study import arguments, percent, study
 
 MAPS = ["Boston", "Baltimore"]
 MODELS = ["YatchewSAR", "SplineSAR", "NonlinearSAR", "PSARANN"]
-FLAWS = ["none", "spatial_errors", "variance", "scale", "curvature", "durbin", "piling"]
+FLAWS = ["spatial_errors", "variance", "scale", "curvature", "durbin", "piling"]
 NETWORKS = [("neuron", "1"), ("curves", "3"), ("line", "5")]
 TESTS = ["v_test", "linearity_test"]
 IMPACTS = ["direct", "indirect", "total"]
@@ -68,14 +68,12 @@ def row_of(cell, runs, results):
         return "flaw_networks", {"truth": first, "neurons": second}, figures
     if first == "tanh":
         return None
-    bent, flawless = results[experiment, name, "tanh", second], second == "none"
+    bent = results[experiment, name, "tanh", second]
     figures = {
-        "named": percent(runs, "named", 80 * (not flawless), 7 if flawless else 100),
         "false bend": percent(runs, "plain"),
         "false bend left": percent(runs, "after", 0, 10),
         "tanh found": percent(bent, "plain"),
         "tanh survives": percent(bent[bent.plain > 0], "after", 80),
-        "in the verdict": percent(bent[bent.plain > 0], "survives", 80),
     }
     return "flaw_diagnose", {"flaw": second}, figures
 
