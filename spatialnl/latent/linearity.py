@@ -5,6 +5,8 @@ the expected lag W mu to the trend, and the test is the score of one such column
 square of the standardised W mu.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
@@ -20,6 +22,11 @@ from spatialnl.utils.linalg import (
     solve_upper,
 )
 from spatialnl.utils.types import Array
+
+_ADVICE = (
+    "Unequal variances, a wrong link or a curved regressor can also cause that: try "
+    "s() terms and durbin=True first."
+)
 
 
 def _square_of_the_lag(fitted: Fitted) -> Array:
@@ -58,4 +65,5 @@ def score_test(fitted: Fitted) -> HypothesisTest:
         # Far from the null the likelihood need not be concave.
         information = (sweep.information + precision)[among]
     statistic = max(score @ np.linalg.solve(information, score), 0)
-    return chi_square_test("The score test", "a linear lag", "LM", statistic, 1)
+    test = chi_square_test("The score test", "a linear lag", "LM", statistic, 1)
+    return replace(test, advice=_ADVICE)

@@ -44,6 +44,22 @@ fits = [
     ).fit(cov_type="robust"),
     snl.SAR.from_formula(plain, data, w, rho_by="INC").fit("2sls"),
 ]
+coded = data.assign(
+    high=data.CRIME.gt(35).map({False: "low", True: "high"}).mask(data.index == 3),
+    count=data.CRIME.round(),
+)
+fits += [
+    snl.SpatialProbit.from_formula("high ~ INC", coded, w, success="high").fit(),
+    snl.SpatialTobit.from_formula(
+        "np.minimum(CRIME, 50) ~ s(INC, k=5)", data, w, limits=(None, 50)
+    ).fit(),
+    snl.SpatialPoisson.from_formula(
+        "count ~ INC", coded, w, exposure="HOVAL", durbin=True
+    ).fit(),
+    snl.SpatialBinomial.from_formula(
+        "count ~ INC", coded, w, trials=1000, lag=False, spatial_errors=True
+    ).fit(),
+]
 long, counties = snl.datasets.load_st_louis()
 long = long.assign(police=long.police.mask(long.index == 7), z=long.deprivation**3)
 homicides, panel = (
