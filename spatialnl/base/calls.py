@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialnl.base.storage import MODELS
 from spatialnl.design.absorb_terms import read_absorb
-from spatialnl.design.formulas import parse
+from spatialnl.design.formulas import by_argument, parse
 from spatialnl.design.sample import Sample
 from spatialnl.exceptions import CombinationError
 from spatialnl.parts import combinations
@@ -268,5 +268,8 @@ def _without_smooths(formula: Any) -> Any:
     text = parse(formula).describe().removeprefix("~ ")
     for code, variables in smooths.items():
         splines = " + ".join(f"bs({variable}, df=4)" for variable in variables)
-        text = text.replace(code, splines if len(variables) == 1 else f"({splines})")
+        splines = splines if len(variables) == 1 else f"({splines})"
+        if by := by_argument(code)[0]:
+            splines = f"({by} + {by}:{splines})"
+        text = text.replace(code, splines)
     return text

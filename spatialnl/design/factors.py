@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.design.expressions import Expression
+from spatialnl.design.formulas import by_argument
 from spatialnl.design.frames import is_number
 from spatialnl.design.levels import as_in_format_1, read_category, unmarked
+from spatialnl.design.smooths import ThinPlate
 from spatialnl.exceptions import DataWarning, ExtrapolationWarning, InputError, warn
 from spatialnl.utils.arguments import examples
 from spatialnl.utils.types import Array
@@ -45,20 +47,42 @@ class Factor:
             integers = set(self.variables) <= set(whole)
             self.levels = as_in_format_1(self.levels, expression.raw, integers)
         self.fitted = self._encode(expression.raw, frame, strict=True)
-        #: How many of its columns a smoothness penalty covers.
-        self.penalized = self._penalized()
+        #: Its ``s()``, if it is one.
+        self.smooth = self._smooth()
+        #: The code of its ``by=``, and the columns of the data that only that reads.
+        self.by, self._by_only = (
+            by_argument(self.name) if self.smooth else (None, set())
+        )
         if self.doubt:
             warn(DataWarning(self.doubt))
 
-    def _penalized(self) -> int:
+    def _smooth(self) -> ThinPlate | None:
         for _, basis in self._expression.bases():
-            if "free" in basis.state:
-                width = basis.state["weights"].shape[1]
+            if isinstance(basis, ThinPlate):
                 outermost = self._expression.called[0] == "s"
-                if not outermost or self.width != width + basis.state["free"]:
+                if not outermost or self.width != len(basis.penalty_of_columns):
                     raise InputError(f"In {self.name}, s() must be the outermost call.")
-                return width
-        return 0
+                return basis
+        return None
+
+    @property
+    def penalized(self) -> bool:
+        """Whether a smoothness penalty covers some of its columns."""
+        return self.smooth is not None
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether it is a smooth for each level of a category."""
+        return self.smooth is not None and self.smooth.state.get("levels") is not None
+
+    @property
+    def group_dummies(self) -> Array:
+        """Which rows each of those smooths is for."""
+        assert self.smooth is not None
+        count = self.smooth.penalty_of_columns.max() + 1
+        return np.asarray(
+            self.fitted.reshape(len(self.fitted), count, -1).any(2), float
+        )
 
     def _encode(self, raw: Any, frame: pd.DataFrame, strict: bool) -> Array:
         raw = unmarked(raw)
@@ -165,6 +189,8 @@ class Factor:
         """Whether it is a number that moves smoothly with the column `name`."""
         if self.levels is not None or name not in self.variables or self.is_step:
             return False
+        if self.is_grouped and name in self._by_only:
+            return False
         return not self.needs_integers or self._frame[name].dtype.kind == "f"
 
     def check_new(self, frame: pd.DataFrame) -> None:
@@ -178,7 +204,8 @@ class Factor:
                 "it a column of the data, and refit."
             )
         for name in self.variables if self.is_spline else ():
-            if not (is_number(self._frame[name]) and is_number(frame[name])):
+            numeric = is_number(self._frame[name]) and is_number(frame[name])
+            if not numeric or name in self._by_only:
                 continue
             low, high = self._frame[name].min(), self._frame[name].max()
             if outside := int(((frame[name] < low) | (frame[name] > high)).sum()):

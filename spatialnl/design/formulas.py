@@ -49,6 +49,18 @@ def parse(formula: Any) -> patsy.ModelDesc:
 _parsed = lru_cache(maxsize=8)(patsy.ModelDesc.from_formula)
 
 
+def by_argument(code: str) -> tuple[str | None, set[Any]]:
+    """In a call of ``s()``: the code of any ``by=``, and the names only it has."""
+    call = ast.parse(code.strip(), mode="eval").body
+    if not isinstance(call, ast.Call):
+        return None, set()
+    given = [ast.unparse(word.value) for word in call.keywords if word.arg == "by"]
+    if given in ([], ["None"]):
+        return None, set()
+    others = {name for value in call.args for name in names_in(ast.unparse(value))[0]}
+    return given[0], set(names_in(given[0])[0]) - others
+
+
 def caret_hint(text: str) -> str:
     """A sentence for those who write powers as R does."""
     hint = " For a power write I(x**2): in Python, ^ is a bitwise exclusive or."

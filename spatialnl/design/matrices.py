@@ -174,10 +174,17 @@ class Design:
                 raise InputError(
                     f"The term {block.term} multiplies two smooths. Write s(x, y)."
                 )
-            if smooth:
-                covered = np.ones(1, bool)
-                for factor, coding in zip(block.factors, block.contrasts, strict=True):
-                    width = factor.width if coding is None else coding.shape[1]
-                    part = np.arange(width) < (factor.penalized or width)
-                    covered = np.kron(part, covered)
-                yield block.columns[covered]
+            if not smooth:
+                continue
+            # Each column has the penalty of the smooth's column that is a factor of it.
+            penalty = np.zeros(1, int)
+            for factor, coding in zip(block.factors, block.contrasts, strict=True):
+                width = factor.width if coding is None else coding.shape[1]
+                own = (
+                    factor.smooth.penalty_of_columns
+                    if factor.smooth
+                    else np.zeros(width, int)
+                )
+                penalty = np.add.outer(own, penalty).ravel()
+            for number in range(penalty.max() + 1):
+                yield block.columns[penalty == number]

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.design import rounding
+from spatialnl.design import rounding, varying
 from spatialnl.design.absorbed import Effects
 from spatialnl.design.formulas import parse, quote
 from spatialnl.design.matrices import Design
 from spatialnl.design.sample import Sample
 from spatialnl.design.variables import Change, Contrast, Slope, Variable
-from spatialnl.exceptions import AccuracyWarning, DroppedWarning, InputError, warn
+from spatialnl.exceptions import (
+    AccuracyWarning,
+    DroppedWarning,
+    IdentificationWarning,
+    InputError,
+    warn,
+)
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, independent_columns, r_factor, regress
 from spatialnl.utils.types import Array, Sparse, Terms
@@ -102,6 +108,12 @@ class Regressors:
         self.own_absorbed = self.lagged_absorbed = np.empty(0, int)
         if self._effects and self.matrix.size:
             self._drop_absorbed(self._effects, self._not_absorbed(sample))
+        #: Why the terms may not be those that were meant.
+        self.doubts = varying.missing_levels(
+            self.own, self.matrix, absorbed, self._effects
+        )
+        for doubt in self.doubts:
+            warn(IdentificationWarning(doubt))
         lags = [f"W_{self.lagged.names[c]}" for c in self.lagged_kept]
         own = [self.own.names[c] for c in self.own_kept]
         self.names = distinct_names(own, lags) + lags
@@ -207,6 +219,13 @@ class Regressors:
             flat = np.flatnonzero((np.ptp(x, axis=0) == 0) & (x[0] != 0))
             kept = np.delete(kept, flat[:1])
         whole = r_factor(np.ones((len(x), int(absorbed))), x)
+        if (spare := varying.spare_columns(self.own)).size:
+            # Judged last, so that v in "s(x, by=v) + v" keeps its own name.
+            order = np.append(np.setdiff1d(kept, spare), spare)
+            r = r_factor(
+                whole[:, np.append(np.arange(int(absorbed)), order + absorbed)]
+            )
+            kept = np.setdiff1d(kept, spare[~independent_columns(r)[-len(spare) :]])
         while True:
             r = r_factor(whole[:, np.append(np.arange(int(absorbed)), kept + absorbed)])
             labels = [names[c] for c in kept]

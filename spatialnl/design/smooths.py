@@ -2,18 +2,24 @@
 
 The columns are centred, and rotated so that the wiggliness penalty is the sum of
 squares of the leading coefficients. The last one or two, the linear part, are free.
+
+``by=`` is as in mgcv. A number multiplies the columns, and is one more column itself,
+so that its coefficient keeps its level. A category gives each level a copy of the
+columns, with a penalty of its own; if it is ordered, each level but the first.
 """
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from spatialnl.design.levels import read_category, unmarked
 from spatialnl.design.splines import Basis, finite_vector, with_tangents
 from spatialnl.exceptions import InputError
-from spatialnl.utils.arguments import check_count
+from spatialnl.utils.arguments import check_count, examples
 from spatialnl.utils.types import Array
 
 _MAX_KNOTS = {1: 500, 2: 1000}
@@ -35,13 +41,28 @@ def _spread_knots(unique: Array) -> Array:
     return unique[np.linspace(0, len(unique) - 1, most).round().astype(int)]
 
 
+def _read_by(by: Any, rows: int) -> dict[str, Any]:
+    """Its levels, or None for a number; and how many of the first have no smooth."""
+    if np.shape(unmarked(by)) != (rows,):
+        raise InputError("by must be one variable, written without quotes, as in by=v")
+    if (category := read_category("by", by)) is None:
+        finite_vector(by)
+        return {"levels": None}
+    ordered = getattr(getattr(unmarked(by), "dtype", None), "ordered", False)
+    if len(category.levels) < 2:
+        raise InputError(f"by has the single category {category.levels[0]!r}")
+    return {"levels": category.levels, "skipped": int(bool(ordered))}
+
+
 class ThinPlate(Basis):
     """A smooth of one variable, or a surface over two that share a unit."""
 
-    def learn(self, *variables: Any, k: int | None = None) -> dict[str, Any]:
+    def learn(
+        self, *variables: Any, k: int | None = None, by: Any = None
+    ) -> dict[str, Any]:
         d = len(variables)
         if d not in (1, 2) or not all(np.ndim(v) for v in variables):
-            raise InputError("write s(x), s(x, y) or s(x, k=20)")
+            raise InputError("write s(x), s(x, y), s(x, k=20) or s(x, y, by=v)")
         points = np.column_stack([finite_vector(v) for v in variables])
         unique = np.unique(points[:, 0] + 1j * points[:, -1])
         unique = np.column_stack([unique.real, unique.imag])[:, :d]
@@ -72,9 +93,45 @@ class ThinPlate(Basis):
             "means": 0.0,
             "free": d,
         }
-        return self.state | {"means": self.transform(*variables).mean(axis=0)}
+        state = self.state | {"means": self._plain(*variables).mean(axis=0)}
+        return state if by is None else state | _read_by(by, len(points))
 
-    def transform(self, *variables: Any, k: int | None = None) -> Array:
+    def transform(self, *variables: Any, k: int | None = None, by: Any = None) -> Array:
+        plain, multipliers = self._plain(*variables), self.multipliers(by)
+        if multipliers is None:
+            return plain
+        if self.state["levels"] is None:
+            return multipliers * np.column_stack([plain, np.ones(len(plain))])
+        return (multipliers[:, :, None] * plain[:, None]).reshape(len(plain), -1)
+
+    def multipliers(self, by: Any) -> Array | None:
+        """`by` as a column, or a dummy for each level that has a smooth."""
+        if by is None:
+            return None
+        values, levels = unmarked(by), self.state["levels"]
+        if levels is None:
+            return np.asarray(values, float).reshape(-1, 1)
+        codes = pd.Index(levels, dtype=object).get_indexer(np.asarray(values, object))
+        if (codes < 0).any():
+            raise InputError(
+                f"by has the category {examples(np.asarray(values)[codes < 0], 1)}, "
+                f"which the model has not seen. Recode it to {examples(levels, 12)}"
+            )
+        return 1.0 * (codes[:, None] == np.arange(self.state["skipped"], len(levels)))
+
+    @property
+    def penalty_of_columns(self) -> Array:
+        """For each column, the number of its penalty; -1 if it is free."""
+        state = self.state
+        one = np.repeat([0, -1], [state["weights"].shape[1], state["free"]])
+        if "levels" not in state:
+            return one
+        if state["levels"] is None:
+            return np.append(one, -1)
+        copies = range(len(state["levels"]) - state["skipped"])
+        return np.concatenate([np.where(one < 0, -1, copy) for copy in copies])
+
+    def _plain(self, *variables: Any) -> Array:
         from scipy.interpolate import CubicSpline
 
         state = self.state

@@ -25,6 +25,7 @@ from spatialnl.latent.prediction import (
     log_scores,
 )
 from spatialnl.latent.summary import summarize
+from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import shapes, simulation
 from spatialnl.postestimation.impacts import Impacts
 from spatialnl.postestimation.targets import read_changed
@@ -73,6 +74,10 @@ class LatentResults(CoefficientResults):
     @cached_property
     def _fitted(self) -> Fitted:
         return Fitted(self.model, self.estimate)
+
+    @property
+    def _structure(self) -> Structure:
+        return self._fitted.structure
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:

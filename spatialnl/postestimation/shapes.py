@@ -147,6 +147,20 @@ def partial_curve(s: Structure, name: str, grid: Values, alpha: float) -> pd.Dat
     return pd.DataFrame({"fit": fit} | band, pd.Index(grid, name=name))
 
 
+def local_slope(s: Structure, name: str) -> tuple[Array, Array]:
+    """The slope of g in a variable at each row, and its variance."""
+    factors = [f for design in s.trend.designs for f in design.factors]
+    sloped = [v for f in factors for v in f.variables if f.has_slope(v)]
+    check_choice(
+        "name", name, dict.fromkeys(v for v in sloped if is_number(s.sample.frame[v]))
+    )
+    if not s.trend.regressors.identifies(slope := Slope(name, name)):
+        raise InputError(f"The effects absorb {name}, so it has no coefficient.")
+    found, rows = s.trend.response(slope), np.zeros(len(s.index))
+    cov = s.cov[np.ix_(found.index, found.index)]
+    return rows + found.own, rows + row_variances(found.own_gradient, cov)
+
+
 def term_values(s: Structure, term: str, alpha: float) -> pd.DataFrame:
     """One term's centred contribution to each unit."""
     regressors = s.trend.regressors

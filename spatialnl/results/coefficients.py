@@ -16,6 +16,8 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.comparison.likelihood_ratio import lr_test
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps
+from spatialnl.parts.structure import Structure
+from spatialnl.postestimation import shapes
 from spatialnl.results import contrasts
 from spatialnl.utils.arguments import check_between, check_choice, unnamed
 from spatialnl.utils.types import Array, Axes, Figure
@@ -36,7 +38,8 @@ class FormulaResults(LikelihoodModelResults):
         self.version = estimate.version
         self.mle_retvals = {"converged": self.converged}
         #: The warnings of the fit, as text.
-        self.warnings = [*model.sample.warnings, *map(str, estimate.problems)]
+        self.warnings = [*model.sample.warnings, *model.regressors.doubts]
+        self.warnings += map(str, estimate.problems)
         self.df_model = estimate.size - 1 - model.k_constant
         self.df_resid = self.nobs - estimate.size + 1
         #: For t and F tests: as in statsmodels, one less than any clusters.
@@ -176,8 +179,9 @@ class FormulaResults(LikelihoodModelResults):
 
         Parameters
         ----------
-        values : "resid", "local_rho" or Series
-            Such as the result of ``counterfactual`` or ``predict``, or units' effects.
+        values : "resid", "local_rho", a variable's name or Series
+            A name maps that variable's ``local_coefficient``. A Series may be the
+            result of ``counterfactual`` or ``predict``, or units' effects.
         ax : Axes, optional
         geometry : GeoDataFrame or GeoSeries, optional
             Needed if the data had no geometry. It is matched by index, which in a panel
@@ -197,10 +201,13 @@ class FormulaResults(LikelihoodModelResults):
             values = self.resid.rename("residual")
         if isinstance(values, str) and values == "local_rho" and hasattr(self, values):
             values = self.local_rho["rho"]
+        if isinstance(values, str) and values in self.model.sample.frame.columns:
+            label = f"local coefficient of {values}"
+            values = self.local_coefficient(values)["fit"].rename(label)
         if not isinstance(values, pd.Series):
             raise InputError(
-                f'values must be "resid", a lag\'s "local_rho" or a Series; got '
-                f"{values!r:.60}."
+                f'values must be "resid", a lag\'s "local_rho", a variable of the '
+                f"formula or a Series; got {values!r:.60}."
             )
         label = str(values.name or "value")
         return maps.plot_sample(self.model.sample, values, geometry, label, ax, period)
@@ -326,6 +333,31 @@ class CoefficientResults(FormulaResults):
             sizes = np.sqrt(np.diag(r @ self._cov @ r.T))[:, None]
             r, q = r / sizes, q / sizes
         return self._plain.wald_test((r, q), cov_p, **({"scalar": True} | kwargs))
+
+    def local_coefficient(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
+        """Each row's slope of the trend in a numeric variable, before any feedback.
+
+        It is the coefficient that ``s(x, y, by=name)`` lets vary. To map it, call
+        ``plot_map(name)``.
+
+        Returns
+        -------
+        DataFrame
+            ``fit``, ``std_err``, ``lower`` and ``upper``, with the data's index.
+
+        Examples
+        --------
+        >>> res = snl.SAR.from_formula("CMEDV ~ s(x, y, by=RM)", *boston).fit()
+        >>> res.local_coefficient("RM").shape
+        (506, 4)
+        """
+        table = self._change_table(*shapes.local_slope(self._structure, name), alpha)
+        return table.rename(columns={"change": "fit"}).set_axis(self.model.index)
+
+    @property
+    def _structure(self) -> Structure:
+        """What holds the trend."""
+        return self.structure
 
     def term_tests(self) -> pd.DataFrame:
         """A joint Wald test of each term of the formula.

@@ -152,5 +152,10 @@ smooth <- function(f) {
   list(fitted = unname(fitted(fit)), edf = unname(summary(fit)$edf), scale = fit$sig2)
 }
 out$mgcv <- list(curves = smooth(CMEDV ~ s(LSTAT) + s(DIS) + CRIM), surface = smooth(CMEDV ~ s(x, y) + RM))
+data$side <- factor(ifelse(data$NOX > 0.5, "high", "low"))
+data$rank <- ordered(data$side)
+out$mgcv$varying <- smooth(CMEDV ~ s(x, y, by = RM) + LSTAT)
+out$mgcv$grouped <- smooth(CMEDV ~ side + s(RM, by = side) + LSTAT)
+out$mgcv$ordered <- smooth(CMEDV ~ side + s(RM, by = rank) + s(LSTAT))
 
 jsonlite::write_json(out, "tests/reference/spatialreg.json", digits = 11, auto_unbox = TRUE)

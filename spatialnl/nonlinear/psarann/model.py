@@ -439,6 +439,7 @@ def _hidden_terms(sample: Sample, hidden: str | None) -> list[Any]:
         for smooth in smooths:
             # A neuron bends its inputs itself, so it takes the smooth's arguments.
             call: Any = ast.parse(smooth.code, mode="eval").body
-            terms += [patsy.Term([patsy.EvalFactor(ast.unparse(a))]) for a in call.args]
+            codes = [*map(ast.unparse, call.args), sample.factor(smooth).by]
+            terms += [patsy.Term([patsy.EvalFactor(code)]) for code in codes if code]
         terms += [] if smooths else [term]
     return list(dict.fromkeys(terms))
