@@ -19,9 +19,9 @@ from spatialnl.utils.parallel import parallel_map
 from spatialnl.utils.types import Array
 
 #: How many bandwidths away a weight falls below rounding error.
-_REACH = {"bisquare": 1.0, "gaussian": 8.5}
+REACH = {"bisquare": 1.0, "gaussian": 8.5}
 #: GWR4 and mgwr stretch an adaptive bandwidth so that the last neighbour counts.
-_STRETCH = 1.0000001
+STRETCH = 1.0000001
 _BLOCK, _TASK = 48, 4096
 
 
@@ -46,7 +46,8 @@ class LocalRegression:
         self.x = x @ self.outward
         self._upper = np.triu_indices(self.k)
         squares = self.x[:, self._upper[0]] * self.x[:, self._upper[1]]
-        self._products = np.ascontiguousarray(np.hstack([squares, self.x * y[:, None]]))
+        #: The columns whose weighted sums are the local normal equations.
+        self.products = np.ascontiguousarray(np.hstack([squares, self.x * y[:, None]]))
 
     @cached_property
     def tree(self) -> KDTree:
@@ -62,10 +63,10 @@ class LocalRegression:
         if self.adaptive:
             ranks = bandwidths.astype(int)
             radii = self.tree.query(centre, ranks.tolist())[0] + spread
-            radii = points.from_chord(radii) * _STRETCH
+            radii = points.from_chord(radii) * STRETCH
         else:
             radii = bandwidths
-        reach = (points.to_chord(radii * _REACH[self.kernel]) + spread) * (1 + 1e-9)
+        reach = (points.to_chord(radii * REACH[self.kernel]) + spread) * (1 + 1e-9)
         rows = np.array(
             self.tree.query_ball_point(centre, reach.max(), return_sorted=False), int
         )
@@ -76,26 +77,18 @@ class LocalRegression:
         if points.spherical:
             squared = points.from_chord(np.sqrt(squared)) ** 2
         if self.adaptive:
-            widths = np.sort(squared, axis=1)[:, ranks - 1].T[:, :, None] * _STRETCH**2
+            widths = np.sort(squared, axis=1)[:, ranks - 1].T[:, :, None] * STRETCH**2
         else:
             widths = bandwidths**2
         for count, width in zip(counts, widths, strict=True):
-            w = squared[:, :count] * (-1 / np.maximum(width, 1e-200))
-            if self.kernel == "gaussian":
-                w *= 0.5
-                np.exp(w, out=w)
-            else:
-                w += 1
-                np.maximum(w, 0, out=w)
-                w *= w
-            yield rows[:count], w
+            yield rows[:count], kernel_weights(self.kernel, squared[:, :count], width)
 
     def _task(
         self, bandwidths: Array, values: Array, power: int, places: Array
     ) -> Array:
         out = np.empty((len(bandwidths), len(places), values.shape[1]))
         size = max(4, min(_BLOCK, 4_000_000 // self.n))
-        for block in _blocks(places, size):
+        for block in compact_blocks(places, size):
             gathered = None
             order = np.argsort(-bandwidths)
             weights = self._weights(places[block], bandwidths[order])
@@ -113,7 +106,7 @@ class LocalRegression:
         n_jobs: int | None = 1,
     ) -> Array:
         """Sums of `values` times kernel^`power`: bandwidth by place by column."""
-        groups = _blocks(places, _TASK)
+        groups = compact_blocks(places, _TASK)
         task = partial(self._task, bandwidths, values, power)
         parts = parallel_map(task, [places[g] for g in groups], n_jobs, "GWR")
         out = np.empty((len(bandwidths), len(places), values.shape[1]))
@@ -146,14 +139,14 @@ class LocalRegression:
     def fit(self, places: Array, bandwidth: float, n_jobs: int | None = 1) -> LocalFit:
         """The local regressions at `places`."""
         return self.solve(
-            self.sums(places, np.array([bandwidth]), self._products, 1, n_jobs)[0]
+            self.sums(places, np.array([bandwidth]), self.products, 1, n_jobs)[0]
         )
 
     def variances(
         self, places: Array, fit: LocalFit, bandwidth: float, n_jobs: int | None = None
     ) -> Array:
         """The covariance of each local estimate, for errors of unit variance."""
-        sums = self.sums(places, np.array([bandwidth]), self._products, 2, n_jobs)
+        sums = self.sums(places, np.array([bandwidth]), self.products, 2, n_jobs)
         return fit.inverse @ np.moveaxis(self._symmetric(sums[0]), 2, 0) @ fit.inverse
 
     def smooth(self, bandwidth: float, responses: Array) -> Array:
@@ -172,17 +165,19 @@ class LocalRegression:
 
     def score(self, fit: LocalFit, criterion: str) -> float:
         """AICc or the cross-validation error; infinite where a fit is impossible."""
-        e, leverage = self.residuals(fit)
-        n, size = self.n, leverage.sum()
-        if fit.singular.any() or size >= n - 2:
+        if fit.singular.any():
             return np.inf
-        if criterion == "aicc":
-            return n * (
-                np.log(2 * np.pi * np.mean(e**2) + 1e-300) + (n + size) / (n - 2 - size)
-            )
-        return (
-            np.mean((e / (1 - leverage)) ** 2) if leverage.max() < 1 - 1e-9 else np.inf
-        )
+        return fit_score(*self.residuals(fit), criterion)
+
+    def local_rsquared(self, bandwidth: float, e: Array, n_jobs: int | None) -> Array:
+        """The share of y's variance in each kernel that the residuals `e` leave out."""
+        centred = self.y - self.y.mean()
+        moments = np.column_stack([np.ones(self.n), centred, centred**2, e**2])
+        sums = self.sums(self.points.xyz, np.array([bandwidth]), moments, 1, n_jobs)
+        mass, first, second, errors = sums[0].T
+        total = second - first**2 / mass
+        explained = np.where(total > 1e-12 * second, total - errors, 0)
+        return explained / np.maximum(total, 1e-300)
 
     def limits(self) -> tuple[float, float]:
         """The range of bandwidths to search."""
@@ -191,7 +186,7 @@ class LocalRegression:
         xyz = self.points.xyz
         span = self.points.from_chord(np.linalg.norm(np.ptp(xyz, axis=0)))
         near = self.points.from_chord(np.median(self.tree.query(xyz, [self.k + 1])[0]))
-        return max(near / _REACH[self.kernel] ** 0.5, 1e-4 * span), 2 * span
+        return max(near / REACH[self.kernel] ** 0.5, 1e-4 * span), 2 * span
 
     def search(self, criterion: str, n_jobs: int | None) -> float:
         """Scan the range on a log scale, then halve the steps around the best."""
@@ -203,7 +198,7 @@ class LocalRegression:
             )
             for some in np.array_split(trials, len(trials) * self.n // 200_000 + 1):
                 if len(some):
-                    sums = self.sums(self.points.xyz, some, self._products, 1, n_jobs)
+                    sums = self.sums(self.points.xyz, some, self.products, 1, n_jobs)
                     for trial, one in zip(some, sums, strict=True):
                         scores[trial] = self.score(self.solve(one), criterion)
 
@@ -238,12 +233,35 @@ class LocalRegression:
         return high
 
 
+def kernel_weights(kernel: str, squared: Array, width: Array) -> Array:
+    """From squared distances and squared bandwidths."""
+    w = squared * (-1 / np.maximum(width, 1e-200))
+    if kernel == "gaussian":
+        w *= 0.5
+        return np.exp(w, out=w)
+    w += 1
+    np.maximum(w, 0, out=w)
+    w *= w
+    return w
+
+
+def fit_score(e: Array, leverage: Array, criterion: str) -> float:
+    """AICc or the cross-validation error; infinite where it has no meaning."""
+    n, size = len(e), leverage.sum()
+    if size >= n - 2:
+        return np.inf
+    if criterion == "aicc":
+        deviance = np.log(2 * np.pi * np.mean(e**2) + 1e-300)
+        return n * (deviance + (n + size) / (n - 2 - size))
+    return np.mean((e / (1 - leverage)) ** 2) if leverage.max() < 1 - 1e-9 else np.inf
+
+
 def quadratic_forms(x: Array, matrices: Array) -> Array:
     """x_i' A_i x_i, for a row of `x` and a matrix at each place."""
     return np.einsum("ni,nij,nj->n", x, matrices, x)
 
 
-def _blocks(places: Array, size: int) -> list[Array]:
+def compact_blocks(places: Array, size: int) -> list[Array]:
     """Positions in compact groups of at most `size`, by median cuts."""
     pending, done = [np.arange(len(places))], []
     while pending:

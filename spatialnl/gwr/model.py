@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,28 @@ def _located(
     return sample, spherical
 
 
+def read_bandwidth(bandwidth: Any, adaptive: bool, n: int) -> float | None:
+    """A number of neighbours or a distance; or None, to search."""
+    if bandwidth is None:
+        return None
+    bandwidth = check_between("bandwidth", bandwidth, 0)
+    if adaptive and not (bandwidth.is_integer() and 2 <= bandwidth <= n):
+        raise InputError(
+            f"An adaptive bandwidth counts neighbours, from 2 to {n}; got "
+            f"{bandwidth:g}. For a distance, pass adaptive=False."
+        )
+    return bandwidth
+
+
+def require_residual_df(size: float, n: int, bandwidth: float) -> None:
+    """Refuse a fit whose `size` in effective parameters leaves the errors none."""
+    if size >= n - 2:
+        raise InputError(
+            f"With a bandwidth of {bandwidth:g} the fit goes through nearly every "
+            "point. Widen it, or leave it to the search."
+        )
+
+
 class GWR(FormulaModel):
     """A regression at every unit, weighted toward its neighbours.
 
@@ -94,7 +116,7 @@ class GWR(FormulaModel):
     """
 
     results_class = GWRResults
-    details_class = LocalDetails
+    details_class: ClassVar[type | None] = LocalDetails
 
     def __init__(
         self,
@@ -115,16 +137,7 @@ class GWR(FormulaModel):
         if not isinstance(endog, Sample):
             source = as_source(endog, exog)
             endog, spherical = _located(source, coords, missing, spherical)
-        if bandwidth is not None:
-            bandwidth = check_between("bandwidth", bandwidth, 0)
-            if adaptive and not (
-                bandwidth.is_integer() and 2 <= bandwidth <= len(endog.frame)
-            ):
-                raise InputError(
-                    f"An adaptive bandwidth counts neighbours, from 2 to "
-                    f"{len(endog.frame)}; got {bandwidth:g}. For a distance, pass "
-                    "adaptive=False."
-                )
+        bandwidth = read_bandwidth(bandwidth, adaptive, len(endog.frame))
         options = {"kernel": kernel, "adaptive": adaptive, "bandwidth": bandwidth}
         options |= {"criterion": criterion, "spherical": spherical}
         super().__init__(endog, Regressors(endog), [], options)
@@ -189,29 +202,19 @@ class GWR(FormulaModel):
         """
         check_choice("df_method", df_method, ["trace", "gwr4"])
         check_identified(r_factor(self.exog, self.endog), self.endog_names, False)
-        local, y, n = self.local, self.endog, len(self.endog)
+        local, n = self.local, len(self.endog)
         bandwidth = self.options["bandwidth"] or local.search(
             self.options["criterion"], n_jobs
         )
         fit = local.fit(local.points.xyz, bandwidth, n_jobs)
         refuse_singular(fit.singular, self.index, bandwidth)
         e, leverage = local.residuals(fit)
-        if (size := leverage.sum()) >= n - 2:
-            raise InputError(
-                f"With a bandwidth of {bandwidth:g} the fit goes through nearly every "
-                "point. Widen it, or leave it to the search."
-            )
+        require_residual_df(size := leverage.sum(), n, bandwidth)
         variances = local.variances(local.points.xyz, fit, bandwidth, n_jobs)
         df = n - size
         if df_method == "gwr4":
             df += quadratic_forms(local.x, variances).sum() - size
-        scale, centred = e @ e / df, y - y.mean()
-        moments = np.column_stack([np.ones(n), centred, centred**2, e**2])
-        mass, first, second, errors = local.sums(
-            local.points.xyz, np.array([bandwidth]), moments, 1, n_jobs
-        )[0].T
-        total = second - first**2 / mass
-        explained = np.where(total > 1e-12 * second, total - errors, 0)
+        scale = e @ e / df
         estimate = Estimate(
             fit.beta @ local.outward.T,
             scale * local.outward @ variances @ local.outward.T,
@@ -222,7 +225,7 @@ class GWR(FormulaModel):
             size + 1,
             details=LocalDetails(
                 int(bandwidth) if self.options["adaptive"] else float(bandwidth),
-                explained / np.maximum(total, 1e-300),
+                local.local_rsquared(bandwidth, e, n_jobs),
                 float(local.score(fit, "cv")),
             ),
         )

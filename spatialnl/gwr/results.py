@@ -13,13 +13,13 @@ from spatialnl.design.newdata import clean_new, columns_used, fitted_rows, read_
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.moran import bootstrap_moran
 from spatialnl.exceptions import AlignmentWarning, InputError, warn
-from spatialnl.gwr.local import LocalRegression, quadratic_forms
+from spatialnl.gwr.local import quadratic_forms
 from spatialnl.inputs.points import coordinates, geometry_of, latitude_first
 from spatialnl.postestimation.simulation import draw
 from spatialnl.report.tables import Summary, Table
 from spatialnl.results import summary
 from spatialnl.results.coefficients import FormulaResults
-from spatialnl.utils.arguments import check_choice, examples
+from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import (
     Align,
     Array,
@@ -72,21 +72,6 @@ def refuse_singular(singular: Array, index: pd.Index, bandwidth: float) -> None:
             "distinct points are in reach, or a regressor is constant there. Widen the "
             "bandwidth, use an adaptive or Gaussian kernel, or remove that regressor."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class _Resampler:
-    """Draws and refits at a fixed bandwidth."""
-
-    local: LocalRegression
-    bandwidth: float
-    fitted: Array
-
-    def outcome(self, errors: Array) -> Array:
-        return (errors.T + self.fitted).T
-
-    def residuals(self, responses: Array) -> Array:
-        return responses - self.local.smooth(self.bandwidth, responses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,29 +170,66 @@ class GWRResults(FormulaResults):
         --------
         >>> print(gwr.summary())  # doctest: +SKIP
         """
-        o, k = self.model.options, self.params.shape[1]
-        unit = "neighbours" if o["adaptive"] else self.model.distance_unit
-        facts = {
-            "Kernel": o["kernel"],
-            "Bandwidth": f"{self.bandwidth:.6g} {unit or ''}".strip(),
-            "AICc": f"{self.aicc:.3f}",
-            "Effective parameters": f"{self.effective_params:.2f}",
-        }
+        o, name = self.model.options, type(self.model).__name__
+        facts, tables, level = self._about_bandwidths(alpha)
+        facts = {"Kernel": o["kernel"]} | facts | {"AICc": f"{self.aicc:.3f}"}
+        facts["Effective parameters"] = f"{self.effective_params:.2f}"
         table = self.params.quantile([0, 0.25, 0.5, 0.75, 1]).T
         table.columns = ["min", "25%", "median", "75%", "max"]
-        level = alpha * k / self.effective_params
-        table["signif."] = (self.pvalues < level).mean().map("{:.0%}".format)
+        table["signif."] = self.significant(alpha).mean().map("{:.0%}".format)
         notes = summary.notes(self) + [
-            f"signif.: the share of units with p < {level:.2g}, {alpha:g} adjusted for "
-            "the effective number of tests."
+            f"signif.: the share of units with {level}, {alpha:g} adjusted for the "
+            "effective number of tests."
         ]
-        if not o["bandwidth"]:
+        if None in np.ravel(o["bandwidth"]):
+            chosen = "bandwidths were" if np.ndim(o["bandwidth"]) else "bandwidth was"
             notes.append(
-                f"The bandwidth was chosen by {o['criterion'].replace('aic', 'AIC')}."
+                f"The {chosen} chosen by {o['criterion'].replace('aic', 'AIC')}."
             )
         notes.append(summary.version_note(self))
-        tables = [summary.head(self, facts, yname), Table.of_frame(table)]
-        return Summary(title or "GWR Regression Results", tables, notes, self.warnings)
+        tables = [summary.head(self, facts, yname), *tables, Table.of_frame(table)]
+        return Summary(
+            title or f"{name} Regression Results", tables, notes, self.warnings
+        )
+
+    @property
+    def _unit(self) -> str | None:
+        """That of a bandwidth."""
+        return (
+            "neighbours" if self.model.options["adaptive"] else self.model.distance_unit
+        )
+
+    def _about_bandwidths(
+        self, alpha: float
+    ) -> tuple[dict[str, object], list[Table], str]:
+        """For the summary: facts, tables, and the rule for significance."""
+        text = f"{self.bandwidth:.6g} {self._unit or ''}".strip()
+        return {"Bandwidth": text}, [], f"p < {self.adjusted_alpha(alpha).iloc[0]:.2g}"
+
+    def adjusted_alpha(self, alpha: float = 0.05) -> pd.Series:
+        """For each coefficient, `alpha` over the effective number of its local tests.
+
+        See da Silva and Fotheringham, "The multiple testing issue in geographically
+        weighted regression".
+
+        Examples
+        --------
+        >>> bool((gwr.adjusted_alpha() < 0.05).all())
+        True
+        """
+        tests = self.effective_params / self.params.shape[1]
+        return pd.Series(
+            check_between("alpha", alpha, 0, 1) / tests, self.params.columns
+        )
+
+    def significant(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Which local t tests reject at :meth:`adjusted_alpha`.
+
+        Examples
+        --------
+        >>> shown = gwr.params.where(gwr.significant())
+        """
+        return self.pvalues < self.adjusted_alpha(alpha)
 
     def _design(
         self, exog: Values, same_units: bool
@@ -288,15 +310,21 @@ class GWRResults(FormulaResults):
             warn(AlignmentWarning(message))
         if {latitude_first(xy), place.get("latitude_first")} == {True, False}:
             xy = xy.iloc[:, ::-1]
-        places = self.model.points(xy)
+        return x, *self._at_places(self.model.points(xy).xyz, data.index), data.index
+
+    def _at_places(
+        self, places: Array, index: pd.Index
+    ) -> tuple[Array, Callable[[], Array]]:
+        """The coefficients there, and a function for their covariances."""
         local = self.model.local
-        fit = local.fit(places.xyz, self.bandwidth)
-        refuse_singular(fit.singular, data.index, self.bandwidth)
+        fit = local.fit(places, self.bandwidth)
+        refuse_singular(fit.singular, index, self.bandwidth)
 
         def cov() -> Array:
-            return self.scale * local.variances(places.xyz, fit, self.bandwidth)
+            variances = local.variances(places, fit, self.bandwidth)
+            return self.scale * local.outward @ variances @ local.outward.T
 
-        return x @ local.outward, fit.beta, cov, data.index
+        return fit.beta @ local.outward.T, cov
 
     def _held_out(self, test: Array) -> tuple[Array, bool]:
         sample, options = self.model.sample, self.model.options
@@ -333,15 +361,16 @@ class GWRResults(FormulaResults):
         variance = quadratic_forms(x, cov())
         return self._change_table(change, variance, alpha).set_axis(index)
 
-    @property
-    def _resampler(self) -> _Resampler:
-        return _Resampler(
-            self.model.local, self.bandwidth, self.fittedvalues.to_numpy()
-        )
+    def _outcome(self, errors: Array) -> Array:
+        return (errors.T + self.fittedvalues.to_numpy()).T
+
+    def _residuals_of(self, responses: Array) -> Array:
+        """Those of refits at the same bandwidth."""
+        return responses - self.model.local.smooth(self.bandwidth, responses)
 
     def _simulate(self, scale: float | None, *rest: Any) -> Any:
         scale = self.scale if scale is None else scale
-        return draw(self._resampler.outcome, self.model.index, scale, *rest)
+        return draw(self._outcome, self.model.index, scale, *rest)
 
     def moran_test(
         self,
@@ -361,7 +390,7 @@ class GWRResults(FormulaResults):
         >>> gwr.moran_test(columbus.w).pvalue < 1
         True
         """
-        sample, again = self.model.sample, self._resampler
+        sample = self.model.sample
         rows = pd.DataFrame(index=sample.labels_given)
         if sample.geometry is not None:
             at = np.full(len(rows), -1)
@@ -371,7 +400,7 @@ class GWRResults(FormulaResults):
             w, rows, align, transform, sample.kept, seen=Seen.INDEX
         ).matrix
         e, settings = self.resid.to_numpy(), (alternative, reps, seed, n_jobs)
-        return bootstrap_moran(e, matrix, again.outcome, again.residuals, *settings)
+        return bootstrap_moran(e, matrix, self._outcome, self._residuals_of, *settings)
 
     def plot_map(
         self,
