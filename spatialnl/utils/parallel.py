@@ -5,8 +5,10 @@ import concurrent.futures.process  # noqa: F401
 import itertools
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ from spatialnl.utils.arguments import check_count
 from spatialnl.utils.types import Seed
 
 T = TypeVar("T")
+_alone = ContextVar("alone", default=False)
 
 
 def spawn_seeds(seed: Seed, count: int) -> list[np.random.SeedSequence]:
@@ -78,10 +81,28 @@ def _submit(task: Callable[[Any], T], item: Any) -> Future[T]:
         return done
 
 
+@contextmanager
+def at_most(n_jobs: int | None) -> Iterator[None]:
+    """Hold BLAS to so many threads, and with 1, `thread_map` too. None is no limit."""
+    import joblib
+    from threadpoolctl import threadpool_limits
+
+    if n_jobs is None:
+        yield
+        return
+    count = joblib.effective_n_jobs(n_jobs)
+    token = _alone.set(count == 1)
+    try:
+        with threadpool_limits(count, "blas"):
+            yield
+    finally:
+        _alone.reset(token)
+
+
 def thread_map(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Run `task`, which releases the GIL, on each item with all the cores."""
-    if len(items) == 1:
-        return [task(items[0])]
+    if len(items) == 1 or _alone.get():
+        return [task(item) for item in items]
     futures = [_submit(task, item) for item in items]
     try:
         return [future.result() for future in futures]
