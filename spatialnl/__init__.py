@@ -28,6 +28,8 @@ from spatialnl.exceptions import (
     WeakInstrumentWarning,
 )
 from spatialnl.gwr.model import GWR
+from spatialnl.gwr.multiscale import MGWR
+from spatialnl.gwr.multiscale_results import MGWRResults
 from spatialnl.gwr.results import GWRResults
 from spatialnl.jacobian import clear_cache
 from spatialnl.latent.models import (
@@ -87,6 +89,8 @@ __all__ = [
     "InputError",
     "LatentResults",
     "LinearResults",
+    "MGWR",
+    "MGWRResults",
     "NonlinearResults",
     "NonlinearSAR",
     "PSARANN",

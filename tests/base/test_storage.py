@@ -52,12 +52,14 @@ def squash(x):
 def test_every_model_in_a_new_process(data, tmp_path):
     new = data.assign(x1=data.x1 / 2)
     for kind in MODELS:
-        smooth = "s(x2)" if kind is not snl.GWR else "bs(x2, df=4)"
+        smooth = "s(x2)" if not issubclass(kind, snl.GWR) else "bs(x2, df=4)"
         res = Subject(kind).fit(data, formula=f"y ~ squash(x1) + {smooth} + C(g)")
         path = tmp_path / kind.__name__
         res.save(path.with_suffix(".saved"))
         path.with_suffix(".pickled").write_bytes(pickle.dumps(res))
-        impacts = res.impacts().individual("x1") if kind is not snl.GWR else None
+        impacts = (
+            res.impacts().individual("x1") if not issubclass(kind, snl.GWR) else None
+        )
         expected = new, res.summary().as_text(), res.predict(new), impacts
         path.with_suffix(".expected").write_bytes(pickle.dumps(expected))
     done = subprocess.check_output([sys.executable, "-c", READ, tmp_path], cwd=tmp_path)

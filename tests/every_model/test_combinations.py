@@ -41,7 +41,10 @@ def data():
 
 
 def test_the_table_and_these_tests_cover_everything():
-    assert {row.model for row in TABLE} == {m.__name__ for m in MODELS} - {"GWR"}
+    assert {row.model for row in TABLE} == {m.__name__ for m in MODELS} - {
+        "GWR",
+        "MGWR",
+    }
     known = {option for choice in CHOICES.values() for option in choice}
     assert set().union(*(row.options for row in TABLE)) == known
     assert {o for o in known if combinations.SPELLING[o]} == {*MODEL, *FIT, "s()"}

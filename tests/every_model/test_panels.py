@@ -22,7 +22,7 @@ pytestmark = [
     ),
 ]
 W = lattice(8, queen=True)
-KINDS = [kind for kind in MODELS if kind not in (snl.GWR, snl.SARMA)]
+KINDS = [kind for kind in MODELS if kind not in (snl.GWR, snl.MGWR, snl.SARMA)]
 every = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
 

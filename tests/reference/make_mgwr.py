@@ -3,8 +3,10 @@
 import json
 from pathlib import Path
 
+import libpysal
 import mgwr
-from mgwr.gwr import GWR
+import pandas as pd
+from mgwr.gwr import GWR, MGWR
 from mgwr.sel_bw import Sel_BW
 
 import spatialnl as snl
@@ -31,7 +33,7 @@ for kernel, adaptive, spherical, bandwidth in CASES:
     rows = {"params": res.params, "bse": res.bse, "local_rsquared": res.localR2[:, 0]}
     new = GWR(coords, y, x, bandwidth, **options).predict(coords[:5] + 0.01, x[:5])
     # Left to itself, its search enters bandwidths at which a local fit is singular.
-    least = 8 if kernel == "bisquare" and not adaptive else None
+    least = None if adaptive else {"bisquare": 8, "gaussian": 0.6}[kernel]
     cases.append(
         {"options": case, "bandwidth": bandwidth, "aicc": float(res.aicc)}
         | {name: values[::50].tolist() for name, values in rows.items()}
@@ -41,5 +43,39 @@ for kernel, adaptive, spherical, bandwidth in CASES:
             for c in ("AICc", "CV")
         }
     )
-text = json.dumps({"version": mgwr.__version__, "cases": cases})
+georgia = pd.read_csv(libpysal.examples.get_path("GData_utm.csv"))
+table = georgia[["PctBach", "PctFB", "PctBlack", "PctRural"]].to_numpy()
+table = (table - table.mean(axis=0)) / table.std(axis=0)
+multiscale = []
+for kernel, adaptive, spherical, criterion in [
+    ("bisquare", True, False, "aicc"),
+    ("gaussian", True, False, "aicc"),
+    ("bisquare", True, True, "cv"),
+]:
+    coords = georgia[["Longitud", "Latitude"] if spherical else ["X", "Y"]].to_numpy()
+    options = {
+        "kernel": kernel,
+        "fixed": not adaptive,
+        "spherical": spherical,
+        "n_jobs": 1,
+    }
+    problem = coords, table[:, :1], table[:, 1:]
+    search = Sel_BW(*problem, multi=True, **options)
+    bandwidths = search.search(criterion={"aicc": "AICc", "cv": "CV"}[criterion])
+    res = MGWR(*problem, search, **options).fit()
+    case = {"kernel": kernel, "adaptive": adaptive, "spherical": spherical}
+    multiscale.append(
+        {
+            "options": case | {"criterion": criterion},
+            "bandwidths": bandwidths.tolist(),
+            "params": res.params[::20].tolist(),
+            "bse": res.bse[::20].tolist(),
+            "effective": res.ENP_j.tolist(),
+            "alpha": res.adj_alpha_j[:, 1].tolist(),
+            "aicc": float(res.aicc),
+        }
+    )
+text = json.dumps(
+    {"version": mgwr.__version__, "cases": cases, "multiscale": multiscale}
+)
 Path(__file__).with_name("mgwr.json").write_text(text + "\n")

@@ -39,6 +39,10 @@ fits = [
         "CRIME ~ tp(INC, df=4) + cr(HOVAL, df=3)", data, w
     ).fit(),
     snl.GWR.from_formula("CRIME ~ INC + HOVAL", data).fit(),
+    snl.MGWR.from_formula("CRIME ~ INC + HOVAL", data, bandwidth={"INC": 30}).fit(),
+    snl.SAR.from_formula(
+        "CRIME ~ side + s(HOVAL, by=side, k=4) + s(X, by=INC, k=4)", data, w
+    ).fit(),
     snl.SAR.from_formula(
         plain, data, w, rho_by="side + INC", w_extra={"second": snl.second_order(w)}
     ).fit(cov_type="robust"),
