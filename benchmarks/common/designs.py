@@ -48,6 +48,14 @@ def groups(n, size):
     return sparse.csr_array(sparse.kron(sparse.eye_array(n // size), block, "csr"))
 
 
+def varying(n, surface=lambda east, north: 1 + np.sin(6 * east) * np.sin(6 * north)):
+    """A constant intercept, a plane as x1's coefficient, and a `surface` as x2's."""
+    rng = np.random.default_rng(0)
+    (east, north), (x1, x2, errors) = rng.random((2, n)), rng.normal(size=(3, n))
+    y = 3 + (1 + east + north) * x1 + surface(east, north) * x2 + errors
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "east": east, "north": north})
+
+
 def election(path):
     """The 3,107 counties that have a neighbour, with Wang and Andrews' variables."""
     data = pd.read_csv(path, dtype={"FIPS": str})
