@@ -8,13 +8,15 @@ import runpy
 import sys
 
 STUDIES = {
-    "speed": ["peers", "cliffs", "sweep"],
+    "speed": ["peers", "cliffs", "networks", "multiscale", "sweep"],
     "calibration": [
         "correct",
         "flaws",
         "panels",
         "dynamics",
         "rivals",
+        "latent",
+        "local",
         "moments",
         "groups",
         "predictions",

@@ -92,6 +92,21 @@ def with_places():
     return data.assign(east=east, north=north), w
 
 
+def unbalanced_panel():
+    data, w = balanced_panel()
+    return data[np.random.default_rng(1).random(len(data)) < 0.9], w
+
+
+def balanced_panel():
+    return long_frame(synthetic(5000, 0)[1])
+
+
+def binary(rows, neighbours):
+    data, w = synthetic(rows, neighbours)
+    return data.assign(y=data.y > data.y.median()), w
+
+
+TWO_WAY = PANEL | {"effects": "both"}
 CONLEY = {"cov_type": "conley", "cov_kwds": {"coords": ["east", "north"], "cutoff": 4}}
 #: Each job, with the units that it must not exceed.
 JOBS = {
@@ -110,6 +125,26 @@ JOBS = {
     "YatchewSAR, with moran_test()": (
         fit("YatchewSAR", then=lambda r: r.moran_test()),
         40,
+    ),
+    'SAR, logdet="sparse", with individual impacts': (
+        fit("SAR", logdet="sparse", then=lambda r: r.impacts().individual("x1")),
+        20,
+    ),
+    "SEM, 5,000 units by 10 periods": (
+        fit("SEM", model=TWO_WAY, make=balanced_panel),
+        None,
+    ),
+    "SEM, the same less a tenth of the rows": (
+        fit("SEM", model=TWO_WAY, make=unbalanced_panel),
+        None,
+    ),
+    "SpatialProbit, 700 rows with 11 neighbours": (
+        fit("SpatialProbit", make=lambda: binary(700, 11)),
+        2,
+    ),
+    "SpatialProbit, 6 neighbours": (
+        fit("SpatialProbit", make=lambda: binary(ROWS, 6)),
+        200,
     ),
     "SAR, with v_test()": (fit("SAR", then=lambda r: r.v_test()), 10),
     "SAR, with diagnose()": (fit("SAR", then=lambda r: r.diagnose()), None),
@@ -141,11 +176,12 @@ JOBS = {
 
 
 def measure(name):
+    warnings.simplefilter("ignore", snl.DroppedWarning)
     run = JOBS[name][0]()
     data, w = synthetic(ROWS, 0)
     y = data.y.to_numpy()
     Path("/proc/self/clear_refs").write_text("5")
-    seconds = median_time(run, 3 if "million" in name else 7)[0]
+    seconds = median_time(run, 3 if re.search("million|Probit, 6", name) else 7)[0]
     unit = median_time(lambda: [w @ y for _ in range(125)][-1], 7)[0]
     return seconds, seconds / unit, peak_gigabytes()
 

@@ -239,6 +239,11 @@ def large_job(name, n, neighbours=0, formula=None):
     return *median_time(job, runs), peak_gigabytes()
 
 
+def exact_rho(n, formula):
+    model = snl.SAR.from_formula(formula, *synthetic(n, 0))
+    return model.fit(logdet="sparse").params["rho"]
+
+
 def apart(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -253,9 +258,12 @@ def million():
             *synthetic(10**6, 0), "lag", formula, 1, ["MC"]
         )
         job = f"SAR, 1,000,000 Delaunay points, {formula} ({memory:.1f} GB)"
-        # Its approximations are the less accurate side of this comparison.
-        gap = abs(value - rho) / std_err
-        rows.append(row(job, ours, f"spatialreg, {method}", theirs, 70, gap, 0.2))
+        gap, exact = abs(value - rho) / std_err, apart(exact_rho, 10**6, formula)
+        errors = {"ours off by": rho - exact, "MC off by": value - exact}
+        rows.append(
+            row(job, ours, f"spatialreg, {method}", theirs, 70, gap, 0.2)
+            | {name: f"{abs(e) / std_err:.1g} SE" for name, e in errors.items()}
+        )
     return rows
 
 

@@ -22,6 +22,7 @@ import pandas as pd
 
 import spatialnl as snl
 from benchmarks.common import designs
+from benchmarks.common.graphs import NETWORKS
 from benchmarks.common.report import WORK, write_table
 from benchmarks.common.study import arguments
 
@@ -32,9 +33,12 @@ WEIGHTS = {
     "Delaunay": designs.delaunay,
     "nearest": lambda points: designs.nearest(points, 30),
     "groups": lambda points: designs.groups(len(points), 25),
+} | {
+    name: lambda points, make=make: make(len(points)) for name, make in NETWORKS.items()
 }
 #: The tests of linearity depend only on the terms and errors, so these stand for all.
 TESTED = ["SAR", "SAC"]
+ON_NETWORKS = ["SAR", "SAC", "NonlinearSAR"]
 #: Below this many seconds at the smaller size, growth is mostly the clock's noise.
 FLOOR = 0.05
 
@@ -151,6 +155,17 @@ def report():
     write_table("sweep", pd.DataFrame(summary))
 
 
+def tells_something(model, weights, regressors):
+    """Whether a cell runs code that the others do not.
+
+    GWR has no W. 30 regressors run the same code on any W. On a network only the back
+    end differs, and three models reach all of it.
+    """
+    if model == "GWR" or regressors == 30:
+        return weights == "Delaunay"
+    return weights not in NETWORKS or model in ON_NETWORKS
+
+
 if __name__ == "__main__":
     options = arguments(__doc__)
     (WORK / "sweep").mkdir(parents=True, exist_ok=True)
@@ -158,7 +173,7 @@ if __name__ == "__main__":
         (model, weights, regressors)
         for regressors, weights, model in product((3, 30), WEIGHTS, MODELS)
         if re.search(options.only, f"{model} {weights} {regressors}")
-        and (model != "GWR" or weights == "Delaunay")
+        and tells_something(model, weights, regressors)
     ]
     joblib.Parallel(options.jobs)(joblib.delayed(cell)(*key) for key in cells)
     report()
