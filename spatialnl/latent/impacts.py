@@ -208,4 +208,6 @@ class LatentImpacts(Impacts):
         ]
         if steps := [n for n in self.names if isinstance(self._variable(n), Contrast)]:
             notes.append(f"Those of {examples(steps)} are differences, and not slopes.")
+        if (size := model.sample.layout.size) in self.names:
+            notes.append(f"Those of {size} hold the {model.size_name} itself fixed.")
         return "Average Impacts", notes

@@ -243,6 +243,10 @@ class LatentModel(FormulaModel):
         self._require_overlap(y)
         return self._estimate(y, **first.options, covariance=False)
 
+    def predict(self, params: Values, *args: Any, **kwargs: Any) -> Any:
+        """Not offered: a prediction needs sigma and the variances too."""
+        raise InputError("Call fit(), and use the results' predict().")
+
     def _settled(self, params: Values, scale: float | None) -> Any:
         theta = self._read_params(params)
         if not self.field().allows(theta[-1]):

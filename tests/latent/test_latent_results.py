@@ -284,3 +284,10 @@ def test_maps_and_the_names_that_do_not_apply():
     assert stats.norm.sf(abs(res.tvalues["lon"])) == pytest.approx(
         res.pvalues["lon"] / 2
     )
+
+
+def test_an_exposure_that_is_a_regressor_too():
+    res = model("Poisson", formula="y ~ x1 + np.log(size)").fit()
+    assert "hold the exposure itself fixed" in str(res.impacts())
+    with pytest.raises(snl.InputError, match="the results' predict"):
+        res.model.predict(res.params)
