@@ -134,6 +134,12 @@ def report():
         sep="\n",
     )
     table["cell"] = table.model + ", " + table.weights + ", " + table.regressors
+    on_networks = table.weights.isin(NETWORKS)
+    write_table("sweep", by_method(table[~on_networks]))
+    write_table("network_sweep", by_method(table[on_networks]))
+
+
+def by_method(table):
     summary = []
     for method, part in table.groupby("method", sort=False):
         slowest, steepest = (
@@ -152,7 +158,7 @@ def report():
                 "cells over 15": int((part.growth > 15).sum()),
             }
         )
-    write_table("sweep", pd.DataFrame(summary))
+    return pd.DataFrame(summary)
 
 
 def tells_something(model, weights, regressors):
