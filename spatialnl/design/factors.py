@@ -66,11 +66,6 @@ class Factor:
         return None
 
     @property
-    def penalized(self) -> bool:
-        """Whether a smoothness penalty covers some of its columns."""
-        return self.smooth is not None
-
-    @property
     def is_grouped(self) -> bool:
         """Whether it is a smooth for each level of a category."""
         return self.smooth is not None and self.smooth.state.get("levels") is not None

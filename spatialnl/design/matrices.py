@@ -169,7 +169,7 @@ class Design:
     def penalties(self) -> Iterator[Array]:
         """For each smooth block, the columns that its penalty covers."""
         for block in self.blocks:
-            smooth = [f for f in block.factors if f.penalized]
+            smooth = [f for f in block.factors if f.smooth]
             if len(smooth) > 1:
                 raise InputError(
                     f"The term {block.term} multiplies two smooths. Write s(x, y)."

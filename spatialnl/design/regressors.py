@@ -174,7 +174,7 @@ class Regressors:
         self.lagged_kept, self.matrix = self.lagged_kept[keep[k:]], self.matrix[:, keep]
         groups = " or ".join(map(str, effects.names))
         for block in self.own.blocks:
-            smooth = any(f.penalized for f in block.factors)
+            smooth = any(f.smooth for f in block.factors)
             if smooth and not np.isin(block.columns, self.own_kept).any():
                 raise InputError(
                     f"{block.term} never changes within a level of {groups}, so the "

@@ -75,6 +75,15 @@ def golden_section(
     return best
 
 
+def regress_alone(
+    kernels: Kernels, x: Array, partial: Array, bandwidth: float
+) -> tuple[Array, Array]:
+    """K(x r) / K(x^2), and K(x^2). Both are NaN where x is zero in all the kernel."""
+    cross, square = kernels.sums(bandwidth, np.array([x * partial, x * x])).T
+    square[square < 1e-100] = np.nan
+    return cross / square, square
+
+
 class Backfitting:
     """For the columns `x`, a row each, and the data of `local`, which spans them."""
 
@@ -105,11 +114,9 @@ class Backfitting:
         return self.local.solve(self.kernels.sums(bandwidth, self.local.products.T))
 
     def _alone(self, j: int, partial: Array, bandwidth: float) -> tuple[Array, Array]:
-        """beta_j and the leverages; NaN where x_j is zero throughout the kernel."""
-        x = self.x[j]
-        cross, square = self.kernels.sums(bandwidth, np.array([x * partial, x * x])).T
-        square[square < 1e-100] = np.nan
-        return cross / square, x * x / square
+        """beta_j and the leverages."""
+        beta, square = regress_alone(self.kernels, self.x[j], partial, bandwidth)
+        return beta, self.x[j] * self.x[j] / square
 
     def _best_alone(self, j: int, partial: Array, criterion: str) -> float:
         def score(bandwidth: float) -> float:

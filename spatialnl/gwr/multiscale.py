@@ -178,23 +178,25 @@ class MGWR(GWR):
             raise
 
     def _estimate(self, engine: Backfitting, fit: Backfit, df_method: str) -> Estimate:
-        spread, back = Replay(engine, fit.path).spread(), np.argsort(self.order)
+        variances, back = Replay(engine, fit.path).variances(), np.argsort(self.order)
         params = self.scaling.coefficients(fit.beta.T[back])
         e = self.endog - np.sum(self.exog * params, axis=1)
-        size = float(spread.leverages.sum())
+        size = float(variances.leverages.sum())
         require_residual_df(size, len(e), fit.path.rounds[-1].min())
-        scale = e @ e / (spread.residual_df if df_method == "gwr4" else len(e) - size)
+        scale = (
+            e @ e / (variances.residual_df if df_method == "gwr4" else len(e) - size)
+        )
         details = MultiscaleDetails(
             fit.path.first,
             self.local.local_rsquared(fit.path.first, e, 1),
-            float(fit_score(e, spread.leverages.sum(axis=0)[back], "cv")),
+            float(fit_score(e, variances.leverages.sum(axis=0)[back], "cv")),
             fit.path.rounds,
             fit.partials[:, back],
-            spread.leverages.sum(axis=1),
+            variances.leverages.sum(axis=1),
         )
         return Estimate(
             params,
-            scale * self.scaling.covariances(spread.cov[back]),
+            scale * self.scaling.covariances(variances.cov[back]),
             scale,
             "backfitting",
             {"df_method": df_method},

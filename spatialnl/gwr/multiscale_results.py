@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.gwr.backfitting import Path
+from spatialnl.gwr.backfitting import Path, regress_alone
 from spatialnl.gwr.kernels import Kernels, spatial_order
 from spatialnl.gwr.replay import Replay
 from spatialnl.gwr.results import COORDINATES, GWRResults, refuse_singular
@@ -39,9 +39,8 @@ def _coefficients_at(
     engine, order = model.backfitting(), spatial_order(places)
     kernels, back, beta = engine.kernels.at(places[order]), np.argsort(order), []
     for x, partial, bandwidth in zip(engine.x, partials, bandwidths, strict=True):
-        cross, square = kernels.sums(bandwidth, np.array([x * partial, x * x]))[back].T
-        refuse_singular(square < 1e-100, index, bandwidth)
-        beta.append(cross / square)
+        beta.append(regress_alone(kernels, x, partial, bandwidth)[0][back])
+        refuse_singular(np.isnan(beta[-1]), index, bandwidth)
     return model.scaling.coefficients(np.transpose(beta)), kernels, back
 
 

@@ -41,7 +41,7 @@ def last_step(kernels: Kernels, x: Array, bandwidth: float) -> Iterable[Piece]:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Variances:
     """What inference needs, for errors of unit variance."""
 
     #: A matrix for each place.
@@ -140,13 +140,13 @@ class Replay:
         ratios = np.sqrt([exact / _dots(image, image) for image, exact in controls]).T
         return cov * ratios[:, :, None] * ratios[:, None]
 
-    def spread(self) -> Spread:
+    def variances(self) -> Variances:
         """At the observations."""
         z = self._probes()
         betas, resid = self.run(z)
         leverages = self.fit.x * [_dots(beta, z) for beta in betas]
         cov = self._covariances(betas, self.fit.kernels, z)
-        return Spread(cov, leverages, float(_dots(resid, resid).sum()))
+        return Variances(cov, leverages, float(_dots(resid, resid).sum()))
 
     def covariances_at(self, elsewhere: Kernels) -> Array:
         """Those of the coefficients at other places."""

@@ -11,17 +11,14 @@ import numpy as np
 
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.exceptions import InputError
+from spatialnl.latent.estimator import Estimator
 from spatialnl.latent.field import Spread
 from spatialnl.latent.fitted import Fitted
 from spatialnl.latent.information import observed_information
 from spatialnl.latent.sites import settle
-from spatialnl.utils.linalg import (
-    columns,
-    independent_columns,
-    r_factor,
-    solve_upper,
-)
+from spatialnl.utils.linalg import columns, independent_columns, r_factor
 from spatialnl.utils.types import Array
+from spatialnl.weights.matched import is_island
 
 _ADVICE = (
     "Unequal variances, a wrong link or a curved regressor can also cause that: try "
@@ -33,7 +30,7 @@ def _square_of_the_lag(fitted: Fitted) -> Array:
     x, (b, rho, _) = fitted.model.exog, fitted.split(fitted.theta)
     lag = fitted.field.w @ Spread(fitted.field, rho).multiplied(x @ b)
     # An island's lag of 0 is no observation of f.
-    linked = np.diff(fitted.field.w.indptr) > 0
+    linked = ~is_island(fitted.field.w)
     centre, spread = lag[linked].mean(), lag[linked].std()
     square = linked * ((lag - centre) / (spread or 1)) ** 2
     if spread <= 1e-9 * abs(centre) or not independent_columns(r_factor(x, square))[-1]:
@@ -49,16 +46,11 @@ def score_test(fitted: Fitted) -> HypothesisTest:
     estimate, k = fitted.estimate, fitted.likelihood.k
     x = columns(fitted.model.exog, _square_of_the_lag(fitted))
     # As in the fit, on orthonormal columns. The added one is the last of them.
-    inward = np.eye(len(fitted.theta) + 1)
-    inward[: k + 1, : k + 1] = r_factor(x)
-    outward = solve_upper(inward, np.eye(len(inward)))
-    larger = fitted.likelihood.with_regressors(x @ outward[: k + 1, : k + 1])
-    theta = inward @ np.insert(fitted.theta, k, 0)
-    sweep, free = (
-        settle(larger, theta, fitted.sites),
-        np.insert(estimate.details.free, k, True),
-    )
-    precision = outward.T * np.insert(fitted.penalty, k, 0) @ outward
+    larger = Estimator(fitted.likelihood.with_regressors(x), [])
+    theta = larger.inward @ np.insert(fitted.theta, k, 0)
+    sweep = settle(larger.likelihood, theta, fitted.sites)
+    free = np.insert(estimate.details.free, k, True)
+    precision = larger.objective(np.insert(fitted.penalty, k, 0)).precision
     score, among = (sweep.score - precision @ theta)[free], np.ix_(free, free)
     information = observed_information(sweep, free, precision)
     if np.linalg.inv(information)[k, k] <= 0:

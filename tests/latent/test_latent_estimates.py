@@ -145,7 +145,7 @@ def test_it_is_the_maximum_and_the_errors_are_its_curvature(kind, form):
 
 
 def test_bostons_cap_and_the_infant_deaths(boston):
-    """A long Gibbs run of R's spatialprobit gives the Tobit rho = 0.571 (0.030)."""
+    """Gibbs sampling by R's spatialprobit gives the Tobit rho = 0.571 (0.030)."""
     formula = "np.log(CMEDV) ~ CRIM + RM + LSTAT + NOX"
     res = snl.SpatialTobit.from_formula(
         formula, *boston, limits=(None, np.log(50))

@@ -435,7 +435,7 @@ def _hidden_terms(sample: Sample, hidden: str | None) -> list[Any]:
 
     terms = [patsy.INTERCEPT]
     for term in filter(varies, parse(sample.formula).rhs_termlist):
-        smooths = [f for f in term.factors if sample.factor(f).penalized]
+        smooths = [f for f in term.factors if sample.factor(f).smooth]
         for smooth in smooths:
             # A neuron bends its inputs itself, so it takes the smooth's arguments.
             call: Any = ast.parse(smooth.code, mode="eval").body
