@@ -100,6 +100,9 @@ def fits():
         "Tobit": fit(snl.SpatialTobit, model={"limits": (None, 50)}),
         "Poisson": fit(snl.SpatialPoisson, "RAD ~ NOX", {"exposure": "PTRATIO"}),
         "Binomial": fit(snl.SpatialBinomial, "RAD ~ NOX", {"trials": 30}),
+        "SAR softmax": fit(snl.SAR, model={"aggregate": "softmax"}),
+        "SAR quantiles": fit(snl.SAR, model={"aggregate": [0, 0.5, 1]}),
+        "NonlinearSAR varying": fit(snl.NonlinearSAR, model={"rho_by": "C(CHAS)"}),
         **panel_fits(),
         **dynamic_fits(),
     }
@@ -120,6 +123,7 @@ def dynamic_fits():
         "dynamic SDM cluster": fit("growth ~ x", snl.SDM, "cluster", dynamic="time"),
         "dynamic SplineSAR": fit("growth ~ s(x, k=5)", snl.SplineSAR, dynamic=True),
         "dynamic NonlinearSAR": fit("growth ~ x", snl.NonlinearSAR, dynamic=True),
+        "dynamic SLX": fit("growth ~ x", snl.SLX, dynamic="time"),
         "factors": fit("growth ~ x", factors=True),
     }
 
@@ -169,7 +173,7 @@ def numbers(res):
     is_latent = isinstance(res, snl.LatentResults)
     if not is_latent:
         found["moran"] = res.moran_test(reps=5).statistic
-    if not is_latent and res.structure.lag_terms.terms:
+    if not is_latent and res.structure.lag_terms.current.terms:
         test = res.v_test(reps=19)
         found["v_test"] = [test.statistic, test.pvalue]
     return {key: np.ravel(value).tolist() for key, value in found.items()}

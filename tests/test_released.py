@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import spatialnl as snl
 
-COMMITS = "d955b24", "aab72f9", "f0bbc7c", "b5d9c13", "4c9906c", "5339daf"
+COMMITS = "d955b24", "aab72f9", "f0bbc7c", "b5d9c13", "4c9906c", "5339daf", "e24d728"
 FIRST = COMMITS[0]
 RELEASES = {commit: reference(f"released_{commit}") for commit in COMMITS}
 fits = cache(released.fits)
@@ -27,7 +27,7 @@ CORRECTED = {
     **{(commit, "panel SEM absorbed"): {"bse"} for commit in COMMITS[2:5]},
 }
 # The mean over f's penalties took in unstable slopes: see `test_nonlinear_sar.py`.
-for commit in COMMITS:
+for commit in COMMITS[:6]:
     for name in RELEASES[commit]["numbers"]:
         if "NonlinearSAR" in name:
             CORRECTED[commit, name] = CORRECTED.get((commit, name), set()) | _SPREAD
