@@ -8,7 +8,15 @@ import runpy
 import sys
 
 STUDIES = {
-    "speed": ["peers", "cliffs", "networks", "multiscale", "latent", "sweep"],
+    "speed": [
+        "peers",
+        "cliffs",
+        "analyses",
+        "networks",
+        "multiscale",
+        "latent",
+        "sweep",
+    ],
     "calibration": [
         "correct",
         "flaws",

@@ -66,6 +66,13 @@ def star(n):
     return _weights(n, sources, np.append(branches, branches[1:]))
 
 
+def hubs(n):
+    """Each person befriends three others, and the k-th most popular with odds 1 / k."""
+    odds = 1 / np.arange(1, n + 1)
+    chosen = np.random.default_rng(0).choice(n, 3 * n, p=odds / odds.sum())
+    return _weights(n, np.repeat(np.arange(n), 3), chosen)
+
+
 NETWORKS = {
     "random": random,
     "scale-free": scale_free,

@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import io
 import re
+import time
 import warnings
 from pathlib import Path
 
@@ -195,15 +196,20 @@ JOBS = {
 }
 
 
+def one_unit(clock=time.perf_counter):
+    """The seconds of 125 products W @ y."""
+    data, w = synthetic(ROWS, 0)
+    y = data.y.to_numpy()
+    return median_time(lambda: [w @ y for _ in range(125)][-1], 7, clock)[0]
+
+
 def measure(name):
     warnings.simplefilter("ignore", snl.DroppedWarning)
     run = JOBS[name][0]()
-    data, w = synthetic(ROWS, 0)
-    y = data.y.to_numpy()
+    synthetic(ROWS, 0)
     Path("/proc/self/clear_refs").write_text("5")
     seconds = median_time(run, 3 if re.search("million|Probit, 6", name) else 7)[0]
-    unit = median_time(lambda: [w @ y for _ in range(125)][-1], 7)[0]
-    return seconds, seconds / unit, peak_gigabytes()
+    return seconds, seconds / one_unit(), peak_gigabytes()
 
 
 def against_spreg():

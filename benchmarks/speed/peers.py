@@ -41,15 +41,15 @@ OTHER_LUCAS = "price ~ age + lotsize + rooms + TLA + beds"
 SIZES = [10_000, 100_000, 1_000_000]
 
 
-def median_time(job, repeats):
+def median_time(job, repeats, clock=time.perf_counter):
     """The median time of several, each with nothing kept from the one before."""
     times = []
     for _ in range(repeats):
         snl.clear_cache()
         parsing._parsed.cache_clear()
-        start = time.perf_counter()
+        start = clock()
         result = job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return np.median(times), result
 
 
