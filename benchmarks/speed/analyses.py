@@ -2,10 +2,10 @@
 
     python -m benchmarks speed analyses FOLDER [--only PATTERN] [--cpu]
 
-FOLDER holds election2004.csv and ncovr.csv with their links, which do not ship with the
-package. Every figure is a median with nothing cached, in the unit of "cliffs" or over a
-second job. With --cpu the clock is the process's own, which suits a busy machine, and
-no table is written.
+FOLDER holds ncovr.csv and ncovr_links.csv, which do not ship with the package. The
+counties' turnout needs R with spData. Every figure is a median with nothing cached, in
+the unit of "cliffs" or over a second job. With --cpu the clock is the process's own,
+which suits a busy machine, and no table is written.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import spatial
+from scipy import sparse, spatial
 
 import spatialnl as snl
 from benchmarks.common import designs, graphs, planted
@@ -30,12 +30,25 @@ from benchmarks.speed.latent import impacts_of_levels
 from benchmarks.speed.peers import median_time
 
 REPEATS = 3
-TURNOUT = "turnout ~ UNDER18 + WHITE + pctpoor + pcincome + urbrural"
+TURNOUT = (
+    "np.log(pc_turnout) ~ "
+    "np.log(pc_college) + np.log(pc_homeownership) + np.log(pc_income)"
+)
+
+
+def turnout():
+    """The counties of the 1980 election and their weights, from R's spData."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.check_call(
+            ["Rscript", Path(__file__).with_name("turnout.R"), folder]
+        )
+        data, links = (pd.read_csv(Path(folder, f)) for f in ("data.csv", "links.csv"))
+    w = sparse.csr_array((np.ones(len(links)), links.to_numpy().T), (len(data),) * 2)
+    return data, designs.standardize(w)
 
 
 def whole_analysis():
-    data, w = designs.election(Path(os.environ[planted.DATA], "election2004.csv"))
-    data["turnout"] = 100 * data.Total / data.POP2000
+    data, w = turnout()
 
     def job():
         res = snl.SAR.from_formula(TURNOUT, data, w).fit()
