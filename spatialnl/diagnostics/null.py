@@ -3,7 +3,9 @@
     y = D y + X b + u,    e = M F u.
 
 D is the lag's matrix, which is rho W if it has one term. F whitens u, and M sweeps out
-any effects.
+any effects. With K = (I - D)^-1, the regressor of the lag's coefficient j moves with
+the errors by H_j = F A_j K F^-1, where A_j is D's derivative in that coefficient. So
+its score has the mean s^2 tr(M H_j), for the errors' variance s^2 (`feedback.py`).
 
 The tests need three things of the fit: its residuals, the traces that centre a score,
 and new responses for a bootstrap. `problem.py` says which model is fitted.
@@ -45,9 +47,9 @@ class ScoreTraces:
     """What the scores of a lag's p coefficients have beyond those of least squares."""
 
     #: Of shape (n, p): diag(H_j M), with M free of X too. A column's sum, times s^2, is
-    #: the mean of that coefficient's regressor times e.
+    #: the mean of z_j'F'e, for that coefficient's regressor z_j.
     own: Array
-    #: Of shape (p, p): tr(M H_j H_k).
+    #: Of shape (p, p): tr(M H_j H_k), the derivative of tr(M H_j) in coefficient k.
     curvature: Array
 
 
@@ -72,7 +74,10 @@ class NullFit(ABC):
 
     @abstractmethod
     def with_one_rho(self, y: Array) -> OneRhoNull:
-        """This fit for the response `y`, with the lag's other terms among X."""
+        """This fit as one with the lag rho Wy alone. Nothing is estimated again.
+
+        The regressors of any other terms are computed from `y`, and join X.
+        """
 
     @property
     def size(self) -> int:
@@ -86,7 +91,7 @@ class NullFit(ABC):
         return np.subtract(z, fitted, out=fitted)
 
     def residuals_of(self, y: Array) -> Array:
-        """The innovations of a response at this lag, with b refitted."""
+        """The innovations of `y` with the lag held as fitted, and b refitted."""
         return self.net_of_x(y - self.lag_terms.value(y))
 
     @cached_property
@@ -118,7 +123,11 @@ class NullFit(ABC):
         return self.traces_of(self.lag_terms)
 
     def traces_of(self, lag: LagTerms) -> ScoreTraces:
-        """The `ScoreTraces` of the fitted lag with any more coefficients, all zero."""
+        """The `ScoreTraces` of `lag`, in the order of its terms and their coefficients.
+
+        `lag` must be the fitted one, or that with more terms whose coefficients are
+        zero. Those are the terms that a score test would add.
+        """
         feedback = Feedback(lag.derivative(self.y), self.gls)
         if isinstance(lag, DynamicLag):
             of_panel = GeneralTraces(self.y, lag.timeline, self.gls)
@@ -133,12 +142,14 @@ class NullFit(ABC):
     def taken_by_x(self, feedback: Feedback) -> Array | float:
         """diag(H_j P), of shape (n, p), for the projection P on M F X.
 
-        It matters if X has many columns, as a surface has. With few, 0 stands for it.
+        It is what fitting b takes from diag(H_j M), and matters if X has many columns,
+        as a surface has. With few, the number 0 is returned in its place.
         """
         if self.basis.shape[1] < _NEGLIGIBLE_COLUMNS * self.gls.n:
             return 0.0
-        count = sum(slopes.shape[1] for slopes in feedback.derivative.basis_slopes)
-        return np.einsum("jic,ic->ij", feedback.forward(self.basis)[:count], self.basis)
+        # The H of any lambda comes after the lag's p, and is not wanted.
+        p = sum(slopes.shape[1] for slopes in feedback.derivative.basis_slopes)
+        return np.einsum("jic,ic->ij", feedback.forward(self.basis)[:p], self.basis)
 
     @cached_property
     def _mean(self) -> Array:
@@ -147,7 +158,7 @@ class NullFit(ABC):
         return self.y - self.lag_terms.derivative(self.y).solve(u)
 
     def outcome(self, innovations: Array) -> Array:
-        """y under this null, for each column of `innovations`."""
+        """K (X b + effects + F^-1 e) for each column e; both of shape (n, draws)."""
         derivative = self.lag_terms.derivative(self.y).coarse(_DRAW_TOLERANCE)
         y = derivative.solve(self.gls.whitening.inverse(innovations))
         return np.add(y, self._mean[:, None], out=y)
@@ -157,7 +168,8 @@ class NullFit(ABC):
 class OneRhoNull(NullFit):
     """y = rho W y + X b + u, which can be refitted to many responses at once."""
 
-    #: log det(I - rho W) as a function of rho, accurate near the estimate.
+    #: log det(I - rho W) less what any effects take of it, as a function of rho with
+    #: two derivatives. After `fit` or `refit` it is accurate near the estimate.
     curve: Curve
 
     @classmethod
@@ -169,7 +181,8 @@ class OneRhoNull(NullFit):
             x = independent_part(x, gls)
             gls = gls.at(GaussianLikelihood(y, x, "y", jacobian, gls).fit([]).error)
         rough = corrected(jacobian.rough_curve(), gls)
-        return cls(y, orthonormal(gls(x)), gls, jacobian, 0.0, rough).refit(y)
+        unfitted = cls(y, orthonormal(gls(x)), gls, jacobian, rho=0.0, curve=rough)
+        return unfitted.refit(y)
 
     @property
     def lag_terms(self) -> LagTerms:
@@ -184,18 +197,25 @@ class OneRhoNull(NullFit):
         return Feedback(self.lag_terms.derivative(self.y), self.gls)
 
     def feedback(self) -> Array:
-        """diag(GM), with G = W (I - rho W)^-1 and M free of the effects alone."""
+        """diag(GM), of shape (n,), with G = W (I - rho W)^-1.
+
+        Here M sweeps out the effects and not X, unlike in `traces`.
+        """
         return self._feedback.lag_diagonals[:, 0]
 
     @cached_property
     def traces(self) -> ScoreTraces:
-        """tr(MGG) is minus the second derivative of `curve`, and needs no inversion."""
+        """Those of rho. tr(MGG) is minus the second derivative of `curve`."""
         own = self._feedback.lag_diagonals - self.taken_by_x(self._feedback)
         return ScoreTraces(own, np.reshape(-self.curve(self.rho)[2], (1, 1)))
 
     @property
     def suits_threads(self) -> bool:
-        """Whether one draw is a task for a thread: thin products, and no solve."""
+        """Whether a bootstrap gains by giving each draw to a thread of its own.
+
+        It does if a draw needs no solve for M or F, and X is tall, with too few
+        columns for BLAS's own threads.
+        """
         plain = not (self.gls.errors or self.gls.effects)
         return plain and is_thin(self.basis.shape)
 
@@ -220,9 +240,10 @@ class SeveralTermsNull(NullFit):
     def fit(cls, data: LagData) -> SeveralTermsNull:
         """The fit by the likelihood; or in a dynamic model, by its corrected score.
 
-        That serves the robust tests too, which free their scores of the fitted ones.
-        Unlike the robust equation, it also keeps a wrong null well away from the edge
-        of stability. The last point is taken, whether or not the steps converged.
+        It assumes one variance even for the robust tests. They project their scores
+        off those of the fitted coefficients, so a small error in these has no effect to
+        first order; and the robust equation could lead a wrong null to the edge of
+        stability. The last point is taken, whether or not the steps converged.
         """
         found = equation_for(data, robust=False).solve()
         gls, lag = found.at.gls, found.lag
@@ -234,7 +255,10 @@ class SeveralTermsNull(NullFit):
         return self.lag
 
     def with_one_rho(self, y: Array) -> OneRhoNull:
-        """The other terms then count as exogenous, which suits least squares alone."""
+        """The other terms then count as exogenous, though they depend on y.
+
+        So the result serves for residuals, and its `traces` are not those of this lag.
+        """
         # The first of the lag's regressors is Wy itself.
         others = self.net_of_x(self.lag.regressors(y)[:, 1:])
         basis = columns(self.basis, orthonormal(others))
@@ -243,6 +267,9 @@ class SeveralTermsNull(NullFit):
 
 
 def independent_part(x: Array, gls: GLSTransform) -> Array:
-    """Columns of full rank that span what `x` has beyond the effects."""
+    """Columns of full rank that span what `x` has beyond the effects.
+
+    They are in the units of the data, before any whitening, so they can stand for `x`.
+    """
     plain = gls.with_errors(None)
     return plain.whitening.inverse(orthonormal(plain(x)))

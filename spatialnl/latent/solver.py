@@ -15,7 +15,11 @@ zero. `maximise` has two ways to get there.
   it never sees the likelihood itself, and may circle when events are few.
 - `solve_by_lbfgs` is the safer search, for when the first fails. It settles the sites
   at every trial theta, so it knows the likelihood there and keeps the best trial. It
-  is about four times as slow.
+  is about four times as slow. `solve_with_restarts` repeats it until it converges.
+
+With fixed effects the score has a mean, its `bias`, from the errors in estimating them.
+A *corrected* fit finds the root of the score less that bias, which is no function's
+gradient. A sweep's `score`, `bias`, `gap` and `matched` are defined in `likelihood.py`.
 """
 
 from dataclasses import dataclass
@@ -84,9 +88,11 @@ _START_ABOVE_BOUND = 3
 
 @dataclass(frozen=True, eq=False)
 class EPSolution:
-    """Where a search ended. The last `sweep` holds theta and the sites."""
+    """Where a search ended."""
 
+    #: The sweep at that point, which holds theta and the sites.
     sweep: EPSweep
+    #: Whether Newton's step and the sites' gap are within that search's tolerances.
     converged: bool
     #: Whether it is from the safer search.
     rescued: bool = False
@@ -98,7 +104,8 @@ def maximise(
     """Return the usual search's solution, or if that fails, the safer search's.
 
     Both start from `theta` and `sites`: where the first one failed is no guide. If the
-    second fails too, nothing is raised, and the solution is not `converged`.
+    second fails too, nothing is raised, and the solution is not `converged`. `maxiter`
+    limits the sweeps of the first, and the iterations of each run of the second.
     """
     found = solve_by_newton_ep(objective, theta, sites, maxiter=maxiter)
     if found.converged:
@@ -114,13 +121,14 @@ def solve_by_newton_ep(
     maxiter: int,
     slack: float = 1.0,
 ) -> EPSolution:
-    """Iterate on theta and the sites at once, for at most `maxiter` sweeps.
+    """Return the last of at most `maxiter` sweeps, each of which takes the steps
 
         theta <- theta + (J + K)^-1 score,    sites <- sites + d (matched - sites),
 
     where d is the `damping`. theta stands still while the gap is wide, and its step is
     shortened to stay `within_reach` of its bounds. Near the answer, Anderson's method
-    speeds both. `slack` multiplies the tolerances.
+    speeds both. It ends early, as not converged, if it overflows or stops making
+    headway. `slack` multiplies the tolerances.
     """
     likelihood, headway = objective.likelihood, Headway()
     mixer: _JointMixer | None = None
@@ -177,7 +185,10 @@ class _JointMixer:
     def improve(
         self, sweep: EPSweep, theta: Array, sites: Sites
     ) -> tuple[Array, Sites]:
-        """Return Anderson's next point. The plain step leads to `theta` and `sites`."""
+        """Return the theta and the sites to try after `sweep`, and remember the step.
+
+        `theta` and `sites` are where the step would lead without Anderson's method.
+        """
         here = self._vector(sweep.theta, sweep.sites)
         plain = self._vector(theta, sites)
         correction = self._anderson.next_point(here, step=plain - here) - plain
@@ -195,7 +206,8 @@ def solve_with_restarts(
     """Run `solve_by_lbfgs`, and again from where it stops, up to `_LBFGS_RUNS` times.
 
     Return the first run that converges, or else the last. A run's axes are chosen at
-    its start, and may suit a distant maximum badly.
+    its start, and may suit a distant maximum badly. A corrected fit gets
+    `_LBFGS_CORRECTED_RUNS`, as each run also brings the bias up to date.
     """
     is_corrected = objective.likelihood.incidental is not None
     for _ in range(_LBFGS_CORRECTED_RUNS if is_corrected else _LBFGS_RUNS):
@@ -227,12 +239,15 @@ def solve_by_lbfgs(
     bias = best.bias
 
     def value(sweep: EPSweep) -> float:
+        """The function whose gradient is the score less the held `bias`."""
         return objective.value(sweep) - float(bias @ sweep.theta)
 
     def loss_and_gradient(u: Array) -> tuple[float, Array]:
+        """Minus `value` and minus its gradient in u. It keeps the `best` trial."""
         nonlocal best
         trial = settle_sites(likelihood, theta + axes @ u, best.sites)
         best = max(best, trial, key=value)
+        # `objective.score` is net of the trial's own bias, so exchange that.
         return -value(trial), -axes.T @ (objective.score(trial) + trial.bias - bias)
 
     with np.errstate(all="ignore"):
@@ -271,7 +286,10 @@ def _search_axes(objective: PenalisedLikelihood, sweep: EPSweep) -> Array:
 
 
 def _search_bounds(objective: PenalisedLikelihood, start: Array) -> tuple[Array, Array]:
-    """Return the lower and upper bounds of theta, each of shape (p,). b has none."""
+    """Return the lower and upper bounds of theta, each of shape (p,).
+
+    b has none. The upper bound of log sigma is measured from its value in `start`.
+    """
     likelihood = objective.likelihood
     lower, upper = np.full(len(start), -np.inf), np.full(len(start), np.inf)
     if (at := likelihood.rho_at) is not None:
@@ -328,7 +346,10 @@ def _least_squares_start(objective: PenalisedLikelihood) -> tuple[Array, Sites]:
 def _without_spatial_term(
     objective: PenalisedLikelihood, rho_at: int
 ) -> PenalisedLikelihood:
-    """Return the objective of the same data at rho = 0, with one parameter fewer."""
+    """Return the objective of the same data at rho = 0, without parameter `rho_at`.
+
+    It serves only as a start, so it has no correction for fixed effects.
+    """
     whole = objective.likelihood
     field = Field(whole.field.w, form="none")
     likelihood = Likelihood(whole.family, field, whole.x, whole.y, whole.size)

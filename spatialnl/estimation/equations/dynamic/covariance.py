@@ -1,7 +1,8 @@
 """The covariance at a root of the dynamic equation: B (V + s^2 S) B'.
 
 B is the inverse of the equation's derivative, S is any penalty, and V is the variance
-of the score. For normal errors of one variance, with c_j = tr(M H_j),
+of the score, not that of the errors as in `point.py`. For normal errors of one
+variance, with c_j = tr(M H_j),
 
     V = s^2 [X, Z]'F'MF[X, Z] + s^4 (tr(M H_j M H_k) - 2 c_j c_k / tr(M)).
 
@@ -27,24 +28,37 @@ from spatialnl.utils.types import Array
 #: Without a root the derivative is singular. It is kept from falling below this share
 #: of that of least squares, so that errors are huge but finite.
 _FLATTEST = 1e-3
+#: The noise in `_cluster_pairs` falls with the clusters times the draws, so it aims at
+#: this product. A covariance needs a few draws, and each takes two passes in time.
+_CLUSTER_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 50_000, 4, 64
 
 
 class DynamicCovariance:
-    """For one fit. It works along axes on which the regressors are orthonormal."""
+    """The covariance of b and theta at the root `at`, and its parts.
+
+    Private matrices are along axes on which the penalised regressors are orthonormal.
+    Public ones are in b and theta, which ``LagData.to_user`` maps to the user's.
+    """
 
     def __init__(self, at: DynamicPoint) -> None:
         self.at, self.sides = at, at.sides
         self._axes = decorrelating_axes(at.r[:-1, :-1], len(at.params))
-        #: How each axis reads the equations of theta.
+        #: Of shape (k + p, p): it takes terms of theta's equations to the axes.
         self._of_theta = self._axes[self.sides.k :].T
         root = self.sides.r[:-1, :-1] @ self._axes
+        #: [X, Z]'F'MF[X, Z], without the penalty.
         self._gram = root.T @ root
 
     def _prior(self, penalty: Array) -> Array:
+        """S along the axes, from its diagonal `penalty`."""
         return self._axes.T * penalty @ self._axes
 
     def _bread(self, penalty: Array) -> tuple[Array, bool]:
-        """B, and whether the derivative is positive definite."""
+        """B under `penalty`, and whether the derivative is positive definite.
+
+        If it is not, B inverts its symmetric part, with eigenvalues of `_FLATTEST` or
+        more.
+        """
         corrections = self._of_theta @ self.at.correction_gradient @ self._axes
         derivative = self._gram + corrections + self._prior(penalty)
         values, vectors = np.linalg.eigh((derivative + derivative.T) / 2)
@@ -54,6 +68,7 @@ class DynamicCovariance:
         return vectors / np.maximum(values, _FLATTEST) @ vectors.T, False
 
     def _normal_variance(self) -> Array:
+        """V for normal errors of one variance, by the formula above."""
         at = self.at
         traces = at.correction / at.scale
         quadratic = self.sides.square_at(at.theta)
@@ -70,6 +85,7 @@ class DynamicCovariance:
         return scores - (at.square_weights * at.squares[:, None]) @ self._of_theta.T
 
     def _robust_variance(self, dependence: Dependence) -> Array:
+        """V from the clusters' sums of `_scores`, and the covariances between those."""
         at, sides = self.at, self.sides
         feedback = Feedback(sides.lag(at.theta).derivative(sides.data.y), sides.gls)
         assert dependence.groups is not None
@@ -91,12 +107,15 @@ class DynamicCovariance:
         return self.at.scale * self._axes @ bread @ self._axes.T
 
     def lag_inverse_information(self) -> Array:
-        """Its block for the lag, in the user's coefficients."""
+        """The lag's block of `inverse_information`, in the user's coefficients."""
         to_user = self.sides.data.to_user[self.sides.k :]
         return to_user @ self.inverse_information() @ to_user.T
 
     def __call__(self, dependence: Dependence | None) -> Array:
-        """The covariance to report: a mean over the penalties on f, if it has one."""
+        """B (V + s^2 S) B', with V a sandwich's under `dependence` if that is given.
+
+        For a spline f it is averaged over the penalties on f that the data allow.
+        """
         at, axes = self.at, self._axes
         variance = (
             self._robust_variance(dependence) if dependence else self._normal_variance()
@@ -121,7 +140,10 @@ class DynamicCovariance:
 
 
 def _cluster_pairs(feedback: Feedback, e: Array, groups: Array) -> Array:
-    """The sum of h_gk h_kg over different clusters, where h_gk = e_g'H e_k.
+    """The covariance between different clusters' scores, of shape (p, p).
+
+    It is the sum of h_gk h_kg over clusters g != k, where h_gk = e_g'MHM e_k, and e_g
+    is the residuals `e` with zeros outside cluster g. `groups` numbers the clusters.
 
     For random signs z, z_g (hz)_g and z_g (h'z)_g both have the mean h_gg, and their
     covariance is cluster g's part of that sum. Large panels take it from a few draws.
@@ -130,11 +152,12 @@ def _cluster_pairs(feedback: Feedback, e: Array, groups: Array) -> Array:
     count = members.shape[1]
     if count * len(e) <= thresholds.EXACT_DYNAMIC_CELLS:
         return feedback.cluster_pairs(e, groups)
-    z = signs(probe_generator(), (count, int(np.clip(50_000 // count, 4, 64))))
+    draws = int(np.clip(_CLUSTER_DRAWS // count, _FEWEST_DRAWS, _MOST_DRAWS))
+    z = signs(probe_generator(), (count, draws))
     spread = gls.annihilator(members @ z)
     forward, back = (
         np.array([z * (members.T @ gls.annihilator(image)) for image in apply(spread)])
         for apply in (feedback.forward, feedback.back)
     )
     forward -= forward.mean(axis=2, keepdims=True)
-    return positive_part(np.einsum("jgz,kgz->jk", forward, back) / (z.shape[1] - 1))
+    return positive_part(np.einsum("jgz,kgz->jk", forward, back) / (draws - 1))

@@ -50,7 +50,8 @@ _ZERO_SCORE = 0.02
 #: rho is kept above minus its upper limit until it is this share of the way there. Its
 #: true lower limit needs W's least eigenvalue, which is costly and seldom matters.
 _NEEDS_LOWER_BOUND = 0.85
-#: A coefficient within this share of a large coefficient from its limit is held there.
+#: A coefficient within this share of a large coefficient from its limit is held there:
+#: a bounded step reaches the limit only up to rounding.
 _HELD = 1e-6
 
 
@@ -80,7 +81,11 @@ class DynamicEquation(LagEquation[DynamicPoint]):
             self._region[: data.form.f_size] *= _TRUST_OF_SLOPES
 
     def _large_values(self) -> Array:
-        """One over the radius of each term's operator, and over any z's spread."""
+        """For each of theta, the size at which its term alone is about unstable.
+
+        That is one over the spectral radius of its operator; for a column z of
+        ``rho_by``, also over the standard deviation of z.
+        """
         form, radius = self.data.form, self.data.jacobian.spectrum.radius
         z = form.modifiers
         spreads = np.empty(0) if z is None else z[:, 1:].std(axis=0)
@@ -134,7 +139,10 @@ class DynamicEquation(LagEquation[DynamicPoint]):
         return bool(np.linalg.norm(at.r_theta @ step) < _ZERO_SCORE * np.sqrt(at.scale))
 
     def _limits(self, at: DynamicPoint) -> tuple[Array, Array]:
-        """The least and the greatest values, in slope form. Only f's have any."""
+        """The least and the greatest theta, in `LagEquation`'s slope form.
+
+        Only f's coefficients have any. They keep the lag stable within a period.
+        """
         form, spectrum = self.data.form, self.data.jacobian.spectrum
         least, greatest = np.full(form.size, -np.inf), np.full(form.size, np.inf)
         least[: form.f_size], greatest[: form.f_size] = (
@@ -164,7 +172,10 @@ class DynamicEquation(LagEquation[DynamicPoint]):
         return np.maximum(least - slopes, -reach), np.minimum(greatest - slopes, reach)
 
     def advance(self, near: Linearized[DynamicPoint], step: Step) -> DynamicPoint:
-        """The point after `step` if that is better; and else the same, trusted less."""
+        """The point after `step` if that `_is_better`, and else the present one.
+
+        The trust region grows in the first case, and shrinks in the second.
+        """
         at = near.at
         if step.length < self.tolerance:
             return at
@@ -172,8 +183,8 @@ class DynamicEquation(LagEquation[DynamicPoint]):
         if _is_better(trial, at):
             self._share = min(_GROW * self._share, 1)
             return trial
-        used = np.abs(self.to_slopes @ step.change / self._region).max()
-        self._share = _SHRINK * used
+        share_of_region = np.abs(self.to_slopes @ step.change / self._region).max()
+        self._share = _SHRINK * share_of_region
         return at
 
 

@@ -4,13 +4,16 @@ It is that of `feedback.py`, with last period's y and Wy among the lag's regress
 
     X'F'Me = 0,    Z_j'F'Me = tr(V M H_j),
 
-where V holds the errors' variances. The right side is the mean that the left has from
-the effects, in time as in space. It needs no assumption on the first period. A penalty
-S takes S times the coefficients from the left sides.
+where F whitens by any case weights, M sweeps out the effects, e = MFu, H_j is the
+derivative of FZ_j in Fu, and the diagonal V holds the errors' variances. The right side
+is the mean that the left has, from feedback in space and from the effects in time. It
+needs no assumption on the first period. A diagonal penalty S takes S times the
+coefficients from the left sides.
 
 For a linear lag without W this is the adjusted profile score of Dhaene and Jochmans,
 "Likelihood inference in an autoregression with fixed effects". The coefficients of Z
-are theta: those of f, then tau, and then any eta. b is profiled out.
+are theta, of length p: those of the terms within a period, then tau, and then any eta.
+X has k columns, and their coefficients b are profiled out. s^2 is the mean variance.
 """
 
 from dataclasses import dataclass, replace
@@ -42,7 +45,7 @@ from spatialnl.utils.types import Array
 
 
 class DynamicSides:
-    """The two sides of the equation on `data`, at any theta.
+    """What the equation on `data` needs at every theta: its columns, V and the traces.
 
     If not ``data.gls.corrected``, last period's values count as exogenous. With
     `robust`, V changes over time; and unless the lag has one rho, from row to row.
@@ -55,9 +58,10 @@ class DynamicSides:
         self.gls = replace(data.gls, corrected=True)
         #: M F [X, Z, y], and its R factor.
         self.table, self.r = data.transformed, data.r
-        #: Which of theta have their bias corrected.
+        #: A mask of the theta that have a right side. tau and eta may lack one.
         self.corrects = (np.arange(form.size) < form.current_size) | data.gls.corrected
         self._has_one_rho = replace(form, timeline=None).is_one_rho
+        #: The map from the squared residuals to the diagonal of V.
         self.variances = OneVariance(self.gls)
         if robust:
             kind = PeriodVariances if self._has_one_rho else RowVariances
@@ -65,7 +69,11 @@ class DynamicSides:
 
     @cached_property
     def uncorrected_fit(self) -> tuple[Array, float]:
-        """theta with the past as exogenous, and one rho at most; and rho's error."""
+        """A start for theta, and the standard error of its rho, or 0 if it has none.
+
+        It is the likelihood's fit of rho Wy and the time lags, as if those were
+        exogenous. Any other coefficients of the lag are zero.
+        """
         k, current = self.k, self.data.form.current_size
         past = range(k + current, len(self.r) - 1)
         # The first of the lag's regressors is Wy itself, whatever its form.
@@ -118,6 +126,7 @@ class DynamicPoint:
 
     sides: DynamicSides
     theta: Array
+    #: The diagonal of S, for b and then theta.
     penalty: Array
     #: The `traces` of another point with this theta, which a penalty hardly moves.
     known_traces: LagTraces | None = None
@@ -135,12 +144,12 @@ class DynamicPoint:
 
     @cached_property
     def r(self) -> Array:
-        """The equation's R factor, with the penalty."""
+        """The R factor of M F [X, Z, y], with S added to the Gram matrix of [X, Z]."""
         return penalize(self.sides.r, self.penalty)
 
     @cached_property
     def params(self) -> Array:
-        """b, and then theta."""
+        """The penalised least-squares b at this theta, and then theta."""
         r, k = self.r, self.sides.k
         b = solve_upper(r[:k, :k], r[:k, -1] - r[:k, k:-1] @ self.theta)
         return np.append(b, self.theta)
@@ -152,7 +161,10 @@ class DynamicPoint:
 
     @cached_property
     def scale(self) -> float:
-        """s^2. The penalty stands for the degrees of freedom that smoothing uses."""
+        """s^2 = (e'e + params' S params) / tr(M).
+
+        The second term stands for the degrees of freedom that smoothing uses.
+        """
         penalized = self.r @ np.append(-self.params, 1)
         return float(penalized @ penalized / self.sides.gls.df)
 
@@ -176,7 +188,7 @@ class DynamicPoint:
 
     @cached_property
     def square_weights(self) -> Array:
-        """For each of theta, the weights on `squares` that give tr(V M H_j)."""
+        """Of shape (n, p): column j times `squares` sums to tr(V M H_j)."""
         return self.sides.variances(self.traces.diagonals)
 
     @cached_property
@@ -197,7 +209,10 @@ class DynamicPoint:
 
     @cached_property
     def correction_gradient(self) -> Array:
-        """The derivative of `correction` in b and theta: through H, and through V."""
+        """The derivative of `correction` in b and theta, of shape (p, k + p).
+
+        It has a part through V, by way of the residuals, and one through H.
+        """
         weighted = self.square_weights * self.innovations[:, None]
         gradient = -2 * weighted.T @ self.sides.table[:, :-1]
         gradient[:, self.sides.k :] += self.traces.curvature
@@ -205,14 +220,17 @@ class DynamicPoint:
 
     @cached_property
     def derivative(self) -> Array:
-        """Minus that of `score` in theta, with b following."""
+        """Minus the derivative of `score` in theta, with b refitted; shape (p, p)."""
         r, k = self.r, self.sides.k
         b_moves = -solve_upper(r[:k, :k], r[:k, k:-1])
         moves = np.vstack([b_moves, np.eye(len(self.theta))])
         return self.r_theta.T @ self.r_theta + self.correction_gradient @ moves
 
     def standardized(self, values: Array) -> Array:
-        """Scores, in units of their standard deviations under least squares."""
+        """R^-T values / s, with R `r_theta`, for a score or for each column.
+
+        A score of least squares would then have the identity for its covariance.
+        """
         return np.linalg.solve(self.r_theta.T, values) / np.sqrt(self.scale)
 
     @cached_property
@@ -222,6 +240,9 @@ class DynamicPoint:
         return bool(np.linalg.eigvalsh(relative + relative.T).min() > 0)
 
     def working_r(self) -> Array:
-        """The regression on which REML chooses the penalties."""
+        """The R factor of the regression on which REML chooses the penalties.
+
+        Its least squares are Newton's step with V held, as `working.py` derives.
+        """
         curvature = (self.traces.curvature + self.traces.curvature.T) / 2
         return working_r(self.sides.r, self.theta, -self.correction, curvature)

@@ -24,23 +24,30 @@ from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import probe_generator, signs
 from spatialnl.utils.types import Array, Sparse
 
+#: The random columns that stand for many effects. The noise in a trace falls as the
+#: root of this number, and each column costs two passes over the data.
 _PROBES = 64
-#: The numbers that the images of one batch of columns may hold.
-_BATCH_CELLS = 30_000_000
+#: The numbers that the images of one batch of columns may hold, which is 240 MB; and
+#: the fewest columns in a batch, since a pass with fewer is mostly overhead.
+_BATCH_CELLS, _LEAST_BATCH = 30_000_000, 4
 
 
 @dataclass(frozen=True, eq=False)
 class LagTraces:
-    """For each coefficient of the lag, or for each two."""
+    """The traces in the equations of the lag's p coefficients."""
 
-    #: A column for each, with diag(M H_j). Only its sums by period need be right.
+    #: diag(M H_j), of shape (n, p). With one rho, only its sums by period are used.
     diagonals: Array
-    #: tr(V M H_j H_k), the derivative in coefficient k of tr(V M H_j).
+    #: tr(V M H_j H_k), of shape (p, p): the derivative of tr(V M H_j) in coefficient k.
     curvature: Array
 
 
 class GeneralTraces:
-    """The q are a basis of the effects if that is small, and else fixed probes."""
+    """Those traces by solves, with the slopes of any f taken at `y`.
+
+    The q are an orthonormal basis of the effects if that is small, and else fixed
+    random probes whose qq' sum to P on average.
+    """
 
     def __init__(self, y: Array, timeline: Timeline, gls: GLSTransform) -> None:
         assert gls.effects is not None
@@ -54,8 +61,9 @@ class GeneralTraces:
     def _of_units(self) -> Sparse:
         """The columns q for the units' effects, as a sparse matrix.
 
-        As probes, the effects are dealt out with random signs. Each one's own term is
-        then exact, and the order of dealing keeps most neighbours apart.
+        As probes, each is the sum of some units' columns, with random signs. A unit's
+        own term is then exact, and the noise is from pairs of units in one probe. So
+        they are dealt out in an order that gives most neighbours different probes.
         """
         basis = self._effects.sweep.first_basis
         if not self.probes:
@@ -67,8 +75,13 @@ class GeneralTraces:
         return (basis @ indicators(place % self.probes, drawn)).tocsc()
 
     def _columns(self, parameters: int) -> Iterator[Array]:
+        """All the q, in dense batches whose images under so many H fit in memory.
+
+        Those of the units' effects come first, and then those of what the other effects
+        add to them.
+        """
         sweep, n = self._effects.sweep, self.gls.n
-        batch = max(_BATCH_CELLS // (n * parameters), 4)
+        batch = max(_BATCH_CELLS // (n * parameters), _LEAST_BATCH)
         for at in range(0, self._of_units.shape[1], batch):
             yield self._of_units[:, at : at + batch].toarray()
         others = sweep.rank - sweep.sizes[0]
@@ -84,7 +97,7 @@ class GeneralTraces:
     def _without_effects(
         self, feedback: Feedback, variances: Array
     ) -> tuple[Array, Array]:
-        """diag(H_j), and tr(V H_j H_k)."""
+        """diag(H_j) and tr(V H_j H_k), of shapes (n, p) and (p, p)."""
         derivative = feedback.derivative
         terms = zip(derivative.basis_slopes, derivative.feedback(), strict=True)
         diagonals = np.hstack([slopes * own[:, None] for slopes, own in terms])
@@ -92,7 +105,7 @@ class GeneralTraces:
         return diagonals, curvature.T
 
     def at(self, lag: DynamicLag, variances: Array) -> LagTraces:
-        """With `variances` as the diagonal of V."""
+        """The traces at the coefficients of `lag`, with `variances` as V's diagonal."""
         feedback = Feedback(lag.derivative(self.y), self.gls)
         diagonals, curvature = self._without_effects(feedback, variances)
         for q in self._columns(len(curvature)):
@@ -114,5 +127,5 @@ class GeneralTraces:
 
 
 def _inner_products(left: Array, right: Array) -> Array:
-    """Of each matrix in one stack with each in another."""
+    """The matrix of tr(left[j]' right[k]), for two stacks of matrices."""
     return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T

@@ -11,9 +11,16 @@ from spatialnl.design.effects.sweep import indicators
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.types import Array
 
+#: Singular values of Q under this share of the greatest are mere rounding.
+_RANK_TOLERANCE = 1e-8
+#: A row whose M_ii is under this is fitted exactly, so its residual says nothing.
+_LEAST_SHARE = 1e-8
+#: Added to a divisor that is zero for a period all of whose rows are fitted exactly.
+_TINY = 1e-300
+
 
 class OneVariance:
-    """e'e / tr(M), for every row."""
+    """One variance, e'e / tr(M), for every row."""
 
     #: Whether the squares can tell the variances apart.
     identified = True
@@ -22,16 +29,17 @@ class OneVariance:
         self.gls = gls
 
     def __call__(self, squares: Array) -> Array:
-        """For a vector, or for each column."""
+        """Each row's variance from `squares`, e^2, of shape (n,) or (n, columns)."""
         return np.broadcast_to(squares.sum(axis=0) / self.gls.df, squares.shape)
 
 
 class PeriodVariances(OneVariance):
-    """One for each period, by Hartley, Rao and Kiefer's method.
+    """A variance v_t for each period, by Hartley, Rao and Kiefer's method.
 
     Period t's sum of squares has the mean sum_s Q_ts v_s, where Q_ts sums M_ij^2 over
-    the rows i of t and j of s. Q is exact for the units' effects, and scaled for the
-    rest.
+    the rows i of t and j of s. So v is Q^-1 times those sums. Q is exact for the units'
+    effects, and allows for any others by being scaled to sum to tr(M). `period` numbers
+    each row's period from 0.
     """
 
     def __init__(self, gls: GLSTransform, period: Array) -> None:
@@ -51,22 +59,24 @@ class PeriodVariances(OneVariance):
         q = np.diag(self._periods.T @ (1 - 2 * sweep.first_leverage))
         q += sum((part.T @ part).toarray() for part in products)
         q *= gls.df / q.sum()
-        self._inverse = np.linalg.pinv(q, 1e-8, hermitian=True)
+        self._inverse = np.linalg.pinv(q, _RANK_TOLERANCE, hermitian=True)
         sizes = np.abs(q).sum(axis=0)
-        self.identified = np.linalg.matrix_rank(q, 1e-8 * sizes.max()) == len(q)
+        rank = np.linalg.matrix_rank(q, _RANK_TOLERANCE * sizes.max())
+        self.identified = rank == len(q)
 
     def __call__(self, squares: Array) -> Array:
         return self._periods @ (self._inverse @ (self._periods.T @ squares))
 
 
 class RowVariances(PeriodVariances):
-    """Those, plus how far each row's own e^2 / M_ii is from its period's mean.
+    """A variance for each row: its period's, plus e_i^2 / M_ii less its period's mean.
 
     A nonlinear lag needs this, since a variance that moves with Wy would bias f.
     """
 
     def __call__(self, squares: Array) -> Array:
         share = self.gls.residual_share
-        own = squares.T * np.where(np.greater(share, 1e-8), 1 / self.gls.hc2_divisor, 0)
-        means = (self._periods.T @ squares).T / (self._periods.T @ share + 1e-300)
+        has_residual = np.greater(share, _LEAST_SHARE)
+        own = squares.T * np.where(has_residual, 1 / self.gls.hc2_divisor, 0)
+        means = (self._periods.T @ squares).T / (self._periods.T @ share + _TINY)
         return super().__call__(squares) + own.T - self._periods @ means.T
