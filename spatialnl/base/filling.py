@@ -114,7 +114,7 @@ def held_out(results: Results, test: Array) -> tuple[Array, bool]:
     model = type(whole)(hiding(whole.sample, whole.endog, test), **whole.options)
 
     def refit(model: Model) -> Results:
-        estimate = model._estimate_like(results.estimate, rows)
+        estimate = model.estimate_like(results.estimate, rows)
         return type(results)(model, estimate)
 
     fitted = fit_until_settled(model, refit)

@@ -244,7 +244,7 @@ class SpatialModel(FormulaModel):
         """Estimates for another response, near `first`. The covariance may be void."""
         return self._estimate(y, **for_refits(first.options))
 
-    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+    def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         """A whole fit with the settings of `first`, whose `rows` this model holds."""
         return self._estimate(self.endog, **for_refits(first.options))
 
@@ -281,7 +281,7 @@ class SpatialModel(FormulaModel):
         form = self._error_form(estimate.backends.get("w_error", "auto"))
         return form and form.at(estimate.params[-1])
 
-    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+    def instrumented(self, estimate: Estimate) -> Instrumented | None:
         """What the tests of instruments need, if the fit used any."""
         return None
 

@@ -88,16 +88,16 @@ class Model(AnyModel, Protocol):
 
     def loglike(self, params: Values) -> float: ...
 
-    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+    def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         """A whole fit with the settings of `first`, whose `rows` this model holds."""
 
     def _gls(self, how: Settings) -> GLSTransform:
         """M F, before any coefficient of the errors is known."""
 
-    def _dynamic_covariance(self, estimate: Estimate) -> DynamicCovariance:
+    def dynamic_covariance(self, estimate: Estimate) -> DynamicCovariance:
         """The parts of the covariance. Only a model with a `timeline` has this."""
 
-    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+    def instrumented(self, estimate: Estimate) -> Instrumented | None:
         """What the tests of instruments need, if the fit used any."""
 
 
@@ -139,9 +139,6 @@ class AnyResults(Protocol):
 
     @property
     def bic(self) -> float: ...
-
-    def _half_width(self, alpha: float, std_err: Any) -> Any:
-        """Half of a 1 - alpha interval: Student's if `use_t`, and else the normal."""
 
     def _held_out(self, test: Array) -> tuple[Any, ...]:
         """Predictions of a mask's rows by a refit, whether it warned, any log score."""
@@ -203,17 +200,33 @@ class Results(Tabulated, Protocol):
     def _slopes(self) -> Slopes:
         """The slope of f; for a linear lag, that of a curve in its place."""
 
+    def neighbour_weights(
+        self, neighbours: int | None = ..., alpha: float = ...
+    ) -> pd.DataFrame: ...
+
+    def diagnose(self) -> Any: ...
+
     def overid_test(self) -> HypothesisTest: ...
 
     def kleibergen_paap_test(self) -> HypothesisTest: ...
 
     @property
     def _instruments(self) -> Instrumented | None:
-        """The model's `_instrumented` at this estimate."""
+        """The model's `instrumented` at this estimate."""
 
     @property
     def _leftover_ratio(self) -> float:
         """e'We over its standard deviation."""
+
+    @property
+    def _shares_level(self) -> bool:
+        """Whether the level of f cannot be told from that of g."""
+
+    def _lag_noise(self) -> Any:
+        """The scatter around f that `plot_lag` shows."""
+
+    def _linear_reference(self) -> tuple[float, str]:
+        """The rho that `plot_slope` draws, and the fit that it is from."""
 
     def _facts(self) -> dict[str, object]:
         """The model's own lines for the head of the summary."""

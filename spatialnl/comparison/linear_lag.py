@@ -53,7 +53,7 @@ def linear_lag_statistic(
     regressors, k = columns(x, lags, *of_lambda), x.shape[1]
 
     noise = feedback.forward(e[:, None])[: lags.shape[1], :, 0].T
-    stages = instrumented.model._instrumented(instrumented.estimate)
+    stages = instrumented.model.instrumented(instrumented.estimate)
     assert stages is not None
     q = stages.first.basis
     a = _beyond(q, x, lags - gls.annihilator(noise))

@@ -46,7 +46,7 @@ class LikelihoodModel(SpatialModel):
         """The estimator that suits the model's lag and effects."""
         return estimator_for(self._setup(how, maxiter, start))
 
-    def _dynamic_covariance(self, estimate: Estimate) -> DynamicCovariance:
+    def dynamic_covariance(self, estimate: Estimate) -> DynamicCovariance:
         """The parts of a dynamic fit's covariance, which its residuals' tests need."""
         estimator = DynamicEstimator(self._setup(Settings.of(estimate.options)))
         return estimator.covariance_at(self.endog, estimate)

@@ -24,7 +24,12 @@ from spatialnl.inputs.points import coordinates, geometry_of, latitude_first
 from spatialnl.postestimation.simulation import draw
 from spatialnl.report.tables import Summary, Table
 from spatialnl.results import summary
-from spatialnl.results.coefficients import FormulaResults
+from spatialnl.results.base import FormulaResults
+from spatialnl.results.intervals import (
+    change_table,
+    half_width,
+    prediction_intervals,
+)
 from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import (
     Align,
@@ -152,7 +157,7 @@ class GWRResults(FormulaResults):
         >>> gwr.conf_int()["lower"].shape
         (49, 3)
         """
-        half = self._half_width(alpha, self.bse)
+        half = half_width(self, alpha, self.bse)
         return pd.concat(
             {"lower": self.params - half, "upper": self.params + half}, axis=1
         )
@@ -291,7 +296,9 @@ class GWRResults(FormulaResults):
         """
         x, beta, cov, index = self._local_fits(exog, coords, transform)
         variance = quadratic_forms(x, cov())
-        return self._intervals(np.sum(x * beta, axis=1), variance, self.scale, index)
+        return prediction_intervals(
+            self, np.sum(x * beta, axis=1), variance, self.scale, index
+        )
 
     def _local_fits(self, exog: Values, coords: Any, transform: bool) -> _LocalFits:
         if not (transform or exog is None or self.model.sample.from_arrays):
@@ -369,7 +376,7 @@ class GWRResults(FormulaResults):
         if alpha is None:
             return pd.Series(change, index, name="change")
         variance = quadratic_forms(x, cov())
-        return self._change_table(change, variance, alpha).set_axis(index)
+        return change_table(self, change, variance, alpha).set_axis(index)
 
     def _outcome(self, errors: Array) -> Array:
         return (errors.T + self.fittedvalues.to_numpy()).T

@@ -31,6 +31,9 @@ from spatialnl.postestimation.impacts import Impacts
 from spatialnl.postestimation.targets import read_changed
 from spatialnl.report.tables import Summary
 from spatialnl.results.common import CommonResults
+from spatialnl.results.intervals import (
+    changes_with_mean,
+)
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.parallel import spawn_seeds
 from spatialnl.utils.types import (
@@ -316,7 +319,7 @@ class LatentResults(CommonResults):
         if alpha is None:
             return pd.Series(change(fitted.theta)[:-1], target.index, name="change")
         values, variance = fitted.with_variance(change)
-        return self._changes_with_mean(values, variance, alpha, target.index)
+        return changes_with_mean(self, values, variance, alpha, target.index)
 
     def linearity_test(
         self,

@@ -18,8 +18,8 @@ from spatialnl.estimators.model import LikelihoodModel
 from spatialnl.exceptions import InputError
 from spatialnl.linear.twostage import TwoStageDetails
 from spatialnl.parts.gls import GLSTransform
+from spatialnl.results.instruments import has_several_stages
 from spatialnl.results.spatial import SpatialResults
-from spatialnl.results.summary import has_several_stages
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import Array, Options, Terms, Values, WeightsLike
 
@@ -134,10 +134,10 @@ class GaussianModel(LikelihoodModel):
             )
         return predicted_effects(gls, estimate.variance_ratio, u)[0]
 
-    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+    def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         how = Settings.of(first.options)
         if self._estimator(how).robust_moves_estimates:
-            return super()._estimate_like(first, rows)
+            return super().estimate_like(first, rows)
         plain = replace(how, cov_type="nonrobust", cov_kwds=None)
         return self._estimate(self.endog, **vars(plain))
 

@@ -206,7 +206,7 @@ class InstrumentedModel(GaussianModel):
             estimate.problems.append(ConvergenceWarning(message))
         return estimate
 
-    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+    def instrumented(self, estimate: Estimate) -> Instrumented | None:
         if not estimate.moment_method:
             return None
         if not (staged := self._staged(self.endog, estimate.options["instruments"])):
@@ -234,9 +234,9 @@ class InstrumentedModel(GaussianModel):
             self.sample.w_error,
         )
 
-    def _estimate_like(self, first: Estimate, rows: Array) -> Estimate:
+    def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         if not first.moment_method:
-            return super()._estimate_like(first, rows)
+            return super().estimate_like(first, rows)
         own = first.options["instruments"]
         options = for_refits(first.options) | {
             "instruments": own[rows] if np.ndim(own) else own

@@ -9,20 +9,19 @@ import pandas as pd
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.graphics import curves
 from spatialnl.postestimation import shapes
-from spatialnl.postestimation.credible import Drawn
 from spatialnl.postestimation.impacts import Impacts
 from spatialnl.report.tables import Summary
 from spatialnl.results import common_factor, summary
 from spatialnl.results.coefficients import CoefficientResults
 from spatialnl.utils.arguments import unnamed
-from spatialnl.utils.types import Array, Axes, Figure, Values
+from spatialnl.utils.types import Axes, Figure, Values
 
 
 @unnamed
 class CommonResults(CoefficientResults):
     """The base of `SpatialResults` and `LatentResults`.
 
-    The private members at the end serve a continuous y. A latent fit overrides them.
+    The private members at the end are hooks, in which those two differ.
     """
 
     @property
@@ -176,20 +175,6 @@ class CommonResults(CoefficientResults):
         label = f"partial effect on {self._trend_is_of}"
         return curves.plot_curve(curve, label, f"{1 - alpha:.0%} band", x, None, ax)
 
-    def _changes_with_mean(
-        self,
-        change: Array,
-        variance: Array,
-        alpha: float,
-        index: pd.Index,
-        drawn: Drawn | None = None,
-    ) -> pd.DataFrame:
-        """Tabulate a counterfactual. The arrays hold the n units, then their mean."""
-        table = self._change_table(change, variance, alpha, drawn)
-        units = table.iloc[:-1].set_axis(index)
-        units.attrs["mean"] = table.iloc[-1].to_dict()
-        return units
-
     def _summarize(
         self,
         alpha: float,
@@ -199,7 +184,8 @@ class CommonResults(CoefficientResults):
         title: str | None,
         slim: bool,
     ) -> Summary:
-        return summary.summarize(self, alpha, basis, yname, xname, title, slim)
+        """`summary`, which each kind of results assembles in its own way."""
+        raise NotImplementedError
 
     @property
     def _trend_is_of(self) -> str:

@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from spatialnl.base.protocols import Tabulated, has_structure
 from spatialnl.exceptions import InputError
 from spatialnl.postestimation.delta import central_jacobian
 from spatialnl.results.expressions import read_expressions
+from spatialnl.results.intervals import (
+    half_width,
+    reference_law,
+)
 from spatialnl.utils.arguments import check_between, examples
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
@@ -126,9 +129,8 @@ def delta_table(results: Tabulated, given: FunctionsLike, alpha: float) -> pd.Da
     if draws is None:
         std_err = np.sqrt(row_variances(functions.jacobian(params, cov), cov))
         ratio = np.abs(estimate) / np.where(std_err > 0, std_err, np.nan)
-        law = stats.t(results.df_resid_inference) if results.use_t else stats.norm
-        pvalue = 2 * law.sf(ratio)
-        half = results._half_width(alpha, std_err)
+        pvalue = 2 * reference_law(results).sf(ratio)
+        half = half_width(results, alpha, std_err)
         lower, upper = estimate - half, estimate + half
     else:
         drawn = np.apply_along_axis(functions, 0, draws.T[: len(params)])

@@ -5,10 +5,15 @@ import pandas as pd
 
 from spatialnl.base.protocols import Results
 from spatialnl.exceptions import InputError
+from spatialnl.graphics.neighbours import plot_weights
 from spatialnl.parts.aggregates import CES, SoftMaximum
 from spatialnl.parts.terms import AggregateTerm
+from spatialnl.results.intervals import (
+    half_width,
+)
 from spatialnl.utils.arguments import check_between, check_count, examples
 from spatialnl.utils.linalg import row_variances
+from spatialnl.utils.types import Axes, Figure
 
 
 def _term_of(results: Results) -> AggregateTerm:
@@ -27,11 +32,34 @@ def _usual_count(term: AggregateTerm) -> int:
 
 
 def neighbour_weights(
-    results: Results, neighbours: int | None, alpha: float
+    self: Results, neighbours: int | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """See ``results.neighbour_weights``."""
+    """Each neighbour's weight in a lag with ``aggregate=``, by its rank in y.
+
+    The weight is what a rise of 1 in that neighbour's y adds to the lag, before
+    feedback. Under the mean each of k neighbours has rho / k.
+
+    Parameters
+    ----------
+    neighbours : int, optional
+        It averages over the units that have this many. By default it is the number
+        that accounts for the most links.
+    alpha : float
+        Intervals cover 1 - alpha, by the delta method.
+
+    Returns
+    -------
+    DataFrame
+        ``weight``, ``std_err``, ``lower`` and ``upper``, from the lowest neighbour.
+
+    Examples
+    --------
+    >>> model = snl.SAR.from_formula("CRIME ~ INC", *columbus, aggregate=[0.5])
+    >>> (model.fit().neighbour_weights(3).weight > 0.01).tolist()
+    [False, True, False]
+    """
     check_between("alpha", alpha, 0, 1)
-    term, s = _term_of(results), results.structure
+    term, s = _term_of(self), self.structure
     links = term.neighbours
     count = _usual_count(term) if neighbours is None else neighbours
     if check_count("neighbours", count) not in links.counts:
@@ -43,7 +71,7 @@ def neighbour_weights(
     weight = gradient @ (term.theta * term.aggregate.is_rho)
     cov = s.cov[np.ix_(term.positions, term.positions)]
     std_err = np.sqrt(row_variances(gradient, cov))
-    half = results._half_width(alpha, std_err)
+    half = half_width(self, alpha, std_err)
     table = {"weight": weight, "std_err": std_err}
     table |= {"lower": weight - half, "upper": weight + half}
     return pd.DataFrame(table, pd.RangeIndex(1, count + 1, name="rank"))
@@ -91,3 +119,21 @@ def _meaning_of_kappa(results: Results, aggregate: SoftMaximum) -> str:
     if results.estimate.is_plain_maximum:
         text += ' For its interval, report conf_int(method="profile").'
     return text
+
+
+def plot_neighbours(
+    self: Results,
+    ax: Axes = None,
+    *,
+    neighbours: int | None = None,
+    alpha: float = 0.05,
+) -> Figure:
+    """Plot :meth:`neighbour_weights` beside equal weights, and return the figure.
+
+    Examples
+    --------
+    >>> model = snl.SAR.from_formula("CRIME ~ INC", *columbus, aggregate="softmax")
+    >>> figure = model.fit().plot_neighbours()
+    """
+    table = self.neighbour_weights(neighbours, alpha)
+    return plot_weights(table, self.model.endog_names, alpha, ax)

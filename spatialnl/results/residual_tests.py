@@ -1,44 +1,16 @@
-"""Which form of each specification test suits a fit."""
+"""Tests of a fit's residuals, each in the form that suits it; and their notes."""
 
 from functools import partial
 
 from spatialnl.base.protocols import Model, Results
 from spatialnl.checks.persistence import advice_on_persistence
-from spatialnl.diagnostics import moran, serial
+from spatialnl.diagnostics import moran, serial, variance
 from spatialnl.diagnostics.hypothesis import HypothesisTest
-from spatialnl.diagnostics.leftover import leftover_test
-from spatialnl.diagnostics.problem import Problem
-from spatialnl.estimation.gaussian import GaussianLikelihood
+from spatialnl.diagnostics.leftover import leftover_ratio, leftover_test
 from spatialnl.exceptions import InputError
 from spatialnl.parts import combinations
-from spatialnl.parts.structure import Structure
+from spatialnl.results.lag_curve import require_lag
 from spatialnl.utils.types import Seed
-
-
-def require_lag(results: Results, what: str) -> Structure:
-    """The structure of a fit that has a lag, for the method `what`."""
-    if not results.structure.lag_terms.current.terms:
-        raise InputError(
-            f"{type(results.model).__name__} has no lag of y on W, so {what} does not "
-            "apply. Fit SAR, SDM or another model with a lag."
-        )
-    return results.structure
-
-
-def linear_reference(results: Results) -> tuple[float, str]:
-    """The rho of a linear lag on the fit's other terms, and the name of that fit.
-
-    The null model of the tests has no penalties, so it will not do beside ``s()``.
-    """
-    s, model = results.structure, results.model
-    problem, groups = Problem.under(s, results.cov_type), model.regressors.penalties()
-    source = "linear lag with spatial errors" if problem.gls.errors else "linear SAR"
-    if "rho" in model.param_names and results.estimate.smoothing:
-        return float(results.params["rho"]), "this fit"
-    if groups and problem.has_one_rho:
-        parts = s.y, model.exog, "y", problem.jacobian, problem.gls
-        return GaussianLikelihood(*parts).fit(groups).rho, source
-    return problem.null.rho, source + ", splines unpenalised" * bool(groups)
 
 
 def has_leftover_test(results: Results) -> bool:
@@ -53,7 +25,7 @@ def leftover_notes(results: Results) -> list[str]:
         return []
     if s.lag_terms.instability(s.y):
         return ["The lag is unstable, so leftover autocorrelation is not tested."]
-    test = leftover_test(results._leftover_ratio)
+    test = autocorrelation_test(results)
     figures = f"LM = {test.statistic:.4g}, p = {test.pvalue:.3g}"
     text = f"Leftover autocorrelation: {figures}."
     if test.pvalue > 0.05:
@@ -77,9 +49,23 @@ def _mend_for_spatial_errors(model: Model, cov_type: str) -> str:
     return f"That {bias}narrows the intervals: refit with {how}{durbin}."
 
 
-def serial_correlation_test(results: Results) -> HypothesisTest:
-    """With the advice that suits the fit."""
-    s, model = results.structure, results.model
+def serial_correlation_test(self: Results) -> HypothesisTest:
+    """Test that a panel's errors are independent over time, as in the summary.
+
+    It allows for the effects, and for a variance that differs by unit. `estimate`
+    is the correlation of successive residuals, which unit effects pull down by
+    about 1 / (T - 1). With two periods beside unit effects the p-value is NaN.
+
+    Examples
+    --------
+    >>> data, w = snl.datasets.load_st_louis()
+    >>> res = snl.SAR.from_formula(
+    ...     "homicide_rate ~ deprivation", data, w, panel=("county", "period")
+    ... ).fit()
+    >>> res.serial_correlation_test().pvalue > 0.05
+    True
+    """
+    s, model = self.structure, self.model
     if s.dynamics:
         layout = s.sample.layout
         lags = [] if layout.lags else ["tlag() of the regressors"]
@@ -87,7 +73,7 @@ def serial_correlation_test(results: Results) -> HypothesisTest:
             "One time lag does not hold all the persistence, which biases tau. "
             + advice_on_persistence(layout, *lags)
         )
-        parts = model._dynamic_covariance(results.estimate)
+        parts = model.dynamic_covariance(self.estimate)
         return serial.serial_test(s, advice, (parts.regressors, parts.influence()))
     rows = combinations.rows_of(model.listed_as or "SAR")
     own = any("dynamic" in row.offered for row in rows)
@@ -97,7 +83,7 @@ def serial_correlation_test(results: Results) -> HypothesisTest:
         f"Persistence that a model leaves out passes for a spillover: {refit} with "
         f"dynamic=True{effects}."
     )
-    if results.cov_type == "nonrobust":
+    if self.cov_type == "nonrobust":
         advice += ' If only the errors persist, use cov_type="cluster".'
     return serial.serial_test(s, advice)
 
@@ -119,16 +105,79 @@ def serial_notes(results: Results) -> list[str]:
 
 
 def moran_test(
-    results: Results, alternative: str, reps: int, seed: Seed, n_jobs: int | None
+    self: Results,
+    *,
+    alternative: str = "greater",
+    reps: int = 199,
+    seed: Seed = None,
+    n_jobs: int | None = None,
 ) -> HypothesisTest:
-    """Exact after least squares, asymptotic in a large sample, or else by refits."""
-    s, w = results.structure, results.model.sample.w
-    if results.estimate.is_ols and not s.gls.effects and s.groups is None:
-        x = s.gls(results.model.exog)
+    """Moran's test of the residuals, by refitting the model to bootstrap draws.
+
+    Parameters
+    ----------
+    alternative : {"greater", "less", "two-sided"}
+    reps, seed, n_jobs
+        As for :meth:`v_test`. Least squares needs no bootstrap, and nor does a
+        large sample: above 30,000 rows for a linear lag, and 5,000 for the models
+        that are slower to refit, z is the signed root of
+        :meth:`autocorrelation_test`.
+
+    Examples
+    --------
+    >>> round(sar.moran_test().estimate, 4)
+    0.0294
+    """
+    s, w = self.structure, self.model.sample.w
+    if self.estimate.is_ols and not s.gls.effects and s.groups is None:
+        x = s.gls(self.model.exog)
         return moran.regression_moran(s.standardized, x, w, alternative)
-    if results.nobs > results.model.bootstrap_rows and has_leftover_test(results):
+    if self.nobs > self.model.bootstrap_rows and has_leftover_test(self):
         i = moran.moran_i(s.standardized, w)
-        return moran.large_sample(i, results._leftover_ratio, alternative)
-    refit = partial(results.model.residuals_for, results.estimate)
+        return moran.large_sample(i, self._leftover_ratio, alternative)
+    refit = partial(self.model.residuals_for, self.estimate)
     how = alternative, reps, seed, n_jobs, s.groups
     return moran.bootstrap_moran(s.standardized, w, s.outcome, refit, *how)
+
+
+def autocorrelation_test(self: Results) -> HypothesisTest:
+    """The LM test for autocorrelation left in the residuals, as in the summary.
+
+    It needs no bootstrap, unlike :meth:`moran_test`.
+
+    Examples
+    --------
+    >>> round(sar.autocorrelation_test().statistic, 4)
+    0.1918
+    """
+    require_lag(self, "autocorrelation_test()")
+    if not has_leftover_test(self):
+        raise InputError(
+            "The moments for lambda set this statistic near zero, so it has no "
+            "chi-square form. Use moran_test(), which refits the model."
+        )
+    return leftover_test(self._leftover_ratio)
+
+
+def breusch_pagan_test(self: Results) -> HypothesisTest:
+    """Test for heteroskedasticity along the regressors, in Koenker's form.
+
+    It is n R-squared from regressing the squared innovations on the regressors. In
+    a panel it allows for the effects, and is clustered by unit.
+
+    Examples
+    --------
+    >>> round(sar.breusch_pagan_test().statistic, 3)
+    10.855
+    """
+    return variance.breusch_pagan_test(self.structure)
+
+
+def leftover_ratio_of(results: Results) -> float:
+    """e'We over its standard deviation, under the fit's estimator and covariance."""
+    robust = results.cov_type not in ("nonrobust", "posterior")
+    if results.structure.dynamics:
+        parts = results.model.dynamic_covariance(results.estimate)
+        inverse = parts.lag_inverse_information()
+        return leftover_ratio(results.structure, True, robust, inverse)
+    return leftover_ratio(results.structure, results.estimate.llf is not None, robust)

@@ -9,7 +9,6 @@ from statsmodels.iolib import summary2
 from spatialnl.base.bases import basis_params
 from spatialnl.base.protocols import (
     AnyResults,
-    Model,
     Results,
     Tabulated,
 )
@@ -20,14 +19,14 @@ from spatialnl.design.sample import Sample
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Facts, Summary, Table, number
 from spatialnl.results.in_time import multiplier_table, stability_facts
-from spatialnl.results.local_rho import rho_notes, rho_table
+from spatialnl.results.instruments import instrument_report
 from spatialnl.results.neighbours import aggregate_notes
 from spatialnl.results.profile import likelihood_ratio_notes
 from spatialnl.results.residual_tests import leftover_notes, serial_notes
+from spatialnl.results.varying_rho import rho_notes, rho_table
 from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
 
-_MOST_STAGES = 10
 _KINDS = {"unit": "unit", "time": "time", "both": "unit, time", "random": "random"}
 
 
@@ -111,7 +110,7 @@ def version_note(results: AnyResults) -> str:
 
 
 def summarize(
-    results: Results,
+    self: Results,
     alpha: float,
     basis: bool,
     yname: str | None,
@@ -120,26 +119,26 @@ def summarize(
     slim: bool,
 ) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
-    facts = layout_facts(results) | {"Covariance Type": results.cov_type}
-    facts |= results._facts() | stability_facts(results.structure)
-    if results.logdet:
-        label = "Back end" if results.estimate.llf is None else "Log-determinant"
-        facts[label] = results.logdet
-    tables = [head(results, facts, yname), *results._leading_tables(alpha)]
-    if results.model.rho_by:
-        tables.append(rho_table(results, alpha))
-    if results.structure.dynamics:
-        tables.append(multiplier_table(results.structure, alpha))
-    stages, about = instrument_report(results)
-    table, left_out = coefficients(results, alpha, xname, basis)
-    tables += [*stages, *term_tables(results), results._coefficient_table(table, alpha)]
-    remarks = [*notes(results), *about, *left_out, *rho_notes(results)]
-    remarks += [*aggregate_notes(results), *likelihood_ratio_notes(results, alpha)]
-    remarks += [*leftover_notes(results), *serial_notes(results), version_note(results)]
-    title = title or f"{type(results.model).__name__} Regression Results"
+    facts = layout_facts(self) | {"Covariance Type": self.cov_type}
+    facts |= self._facts() | stability_facts(self.structure)
+    if self.logdet:
+        label = "Back end" if self.estimate.llf is None else "Log-determinant"
+        facts[label] = self.logdet
+    tables = [head(self, facts, yname), *self._leading_tables(alpha)]
+    if self.model.rho_by:
+        tables.append(rho_table(self, alpha))
+    if self.structure.dynamics:
+        tables.append(multiplier_table(self.structure, alpha))
+    stages, about = instrument_report(self, self._instruments)
+    table, left_out = coefficients(self, alpha, xname, basis)
+    tables += [*stages, *term_tables(self), self._coefficient_table(table, alpha)]
+    remarks = [*notes(self), *about, *left_out, *rho_notes(self)]
+    remarks += [*aggregate_notes(self), *likelihood_ratio_notes(self, alpha)]
+    remarks += [*leftover_notes(self), *serial_notes(self), version_note(self)]
+    title = title or f"{type(self.model).__name__} Regression Results"
     if slim:
         tables = [tables[0], tables[-1]]
-    return Summary(title, tables, remarks, results.warnings)
+    return Summary(title, tables, remarks, self.warnings)
 
 
 def term_tables(results: Tabulated) -> list[Table]:
@@ -242,41 +241,3 @@ def layout_facts(results: Results) -> dict[str, object]:
             corrected = Settings.of(results.estimate.options).bias_correction
             facts["Bias correction"] = "yes" if corrected else "no"
     return facts
-
-
-def has_several_stages(model: Model) -> bool:
-    """Whether a fit by instruments has a first stage for more than Wy."""
-    return bool(model.endogenous.mask.any() or model.linear_terms)
-
-
-def instrument_report(results: Results) -> tuple[list[Table], list[str]]:
-    """For the summary of a fit with endogenous columns."""
-    if not has_several_stages(results.model) or results._instruments is None:
-        return [], []
-    table = results.first_stages
-    rows = [
-        [
-            str(name),
-            f"{r.statistic:.2f}",
-            f"{r.df:.0f}",
-            f"{r.pvalue:.3f}",
-            f"{r.conditional:.2f}",
-        ]
-        for name, r in table.iterrows()
-    ]
-    notes = []
-    if endogenous := results.model.sample.layout.endogenous:
-        notes.append(f"Endogenous, with its instruments: {endogenous}.")
-    if len(rows) > _MOST_STAGES:
-        weakest = np.sort(np.argsort(table.conditional.to_numpy())[:_MOST_STAGES])
-        notes.append(f"The weakest of {len(rows)} first stages are shown.")
-        rows = [rows[i] for i in weakest]
-    if len(table) > 1 and not np.isnan((test := results.kleibergen_paap_test()).pvalue):
-        notes.append(f"{test.name} of their strength: F = {test.statistic:.4g}.")
-    if results._instruments.moments.size:
-        test = results.overid_test()
-        figures = f"J = {test.statistic:.4g}, df = {test.df}, p = {test.pvalue:.3g}"
-        if np.isnan(test.pvalue):
-            figures = test.method
-        notes.append(f"{test.name} of the instruments: {figures}.")
-    return [Table(["First stage", "F", "df", "P>F", "conditional F"], rows)], notes

@@ -127,14 +127,14 @@ class TwoLags(SpatialModel):
             for j, w in enumerate([self.sample.w, OTHER], 3)
         ]
 
-    def _instrumented(self, estimate):
+    def instrumented(self, estimate):
         x = self.exog[:, 1:]
         q = np.column_stack([self.exog, W @ x, OTHER @ x])
         return SimpleNamespace(first=SimpleNamespace(basis=np.linalg.qr(q)[0]))
 
     def fit(self, method):
         y, x, dense = self.endog, self.exog, np.array([W.toarray(), OTHER.toarray()])
-        q, z = self._instrumented(None).first.basis, np.column_stack([x, *(dense @ y)])
+        q, z = self.instrumented(None).first.basis, np.column_stack([x, *(dense @ y)])
         params = np.linalg.lstsq(q.T @ z, q.T @ y, rcond=None)[0]
 
         def loss(params):

@@ -250,7 +250,7 @@ class YatchewSAR(SpatialModel):
             r = penalize(r, estimate.smoothing.penalty)
         return float(r[-2, -1] / r[-2, -2])
 
-    def _instrumented(self, estimate: Estimate) -> Instrumented | None:
+    def instrumented(self, estimate: Estimate) -> Instrumented | None:
         fit = self._fit(self.endog, estimate.options["smoother"])
         if not (first := fit.first):
             return None

@@ -11,6 +11,9 @@ from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.diagnostics.terms import term_test
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Table
+from spatialnl.results.intervals import (
+    half_width,
+)
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 
@@ -18,18 +21,25 @@ from spatialnl.utils.types import Array
 _MOST_LISTED = 12
 
 
-def local_rho(results: Results, alpha: float = 0.05) -> pd.DataFrame:
-    """See ``results.local_rho``."""
+def local_rho(self: Results) -> pd.DataFrame:
+    """Each row's ``rho``, with ``std_err``, and ``lower`` and ``upper`` at 95%.
+
+    It is the slope on Wy, so under a nonlinear lag it is f'. To map it, call
+    ``plot_map("local_rho")``.
+    """
+    if not self.structure.lag_terms.current.terms:
+        raise AttributeError(f"{type(self.model).__name__} has no lag, and so no rho.")
+    return _row_slopes(self, alpha=0.05)
+
+
+def _row_slopes(results: Results, alpha: float) -> pd.DataFrame:
+    """`local_rho`, with intervals that cover 1 - alpha."""
     s = results.structure
-    if not s.lag_terms.current.terms:
-        raise AttributeError(
-            f"{type(results.model).__name__} has no lag, and so no rho."
-        )
     term, ones = s.lag_terms.terms[0], np.ones(len(s.y))
     at = term.index
     rho = term.slope(s.y) * ones
     std_err = np.sqrt(row_variances(term.basis_slopes(s.y), s.cov[np.ix_(at, at)]))
-    half = results._half_width(alpha, std_err)
+    half = half_width(results, alpha, std_err)
     lower, upper = rho - half, rho + half
     if s.draws is not None:
         # A fit with draws has one rho.
@@ -38,22 +48,32 @@ def local_rho(results: Results, alpha: float = 0.05) -> pd.DataFrame:
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, s.index)
 
 
-def constant_rho_test(results: Results) -> HypothesisTest:
-    """See ``results.constant_rho_test``."""
-    if (design := results.model.rho_by) is None:
+def constant_rho_test(self: Results) -> HypothesisTest:
+    """Wald's test that all the terms of ``rho_by`` are zero.
+
+    It uses the fit's `cov_type`. An ``s()`` term counts with the degrees of freedom
+    that smoothing left it.
+
+    Examples
+    --------
+    >>> res = snl.SAR.from_formula("CRIME ~ INC + CP", *columbus, rho_by="CP").fit()
+    >>> res.constant_rho_test().df
+    1.0
+    """
+    if (design := self.model.rho_by) is None:
         raise InputError(
             'This fit has one rho. Refit with rho_by="C(region)" or other terms; or '
             "call diagnose(), which tries a surface."
         )
-    estimate, z = results.estimate, design.matrix[:, 1:]
-    at = results.structure.rho_by_index
+    estimate, z = self.estimate, design.matrix[:, 1:]
+    at = self.structure.rho_by_index
     spent = estimate.smoothing.test_df[at].sum() if estimate.smoothing else len(at)
     cov = estimate.cov[np.ix_(at, at)]
     df, statistic, _ = term_test(z - z.mean(axis=0), estimate.params[at], cov, spent)
     name, null = "The Wald test", "a constant rho"
-    if not results.use_t:
+    if not self.use_t:
         return chi_square_test(name, null, "chi2", statistic, df)
-    pvalue = float(stats.f.sf(statistic / df, df, results.df_resid_inference))
+    pvalue = float(stats.f.sf(statistic / df, df, self.df_resid_inference))
     return HypothesisTest(name, null, "F", statistic / df, pvalue, "F test", df)
 
 
@@ -65,7 +85,7 @@ def _mean_slopes(results: Results, alpha: float) -> pd.DataFrame:
     gradient[:, :size] = gradient[s.shaping, :size].mean(axis=0)
     slope = gradient @ results.estimate.params[at]
     std_err = np.sqrt(row_variances(gradient, s.cov[np.ix_(at, at)]))
-    half = results._half_width(alpha, std_err)
+    half = half_width(results, alpha, std_err)
     table = {"rho": slope, "std_err": std_err}
     return pd.DataFrame(table | {"lower": slope - half, "upper": slope + half}, s.index)
 
@@ -77,7 +97,7 @@ def rho_table(results: Results, alpha: float) -> Table:
     """
     design, is_linear = results.model.rho_by, not results.structure.lag_terms.has_curve
     assert design is not None
-    found = local_rho(results, alpha) if is_linear else _mean_slopes(results, alpha)
+    found = _row_slopes(results, alpha) if is_linear else _mean_slopes(results, alpha)
     name = "rho" if is_linear else "Mean slope"
     variables = list(dict.fromkeys(v for f in design.own.factors for v in f.variables))
     frame = results.model.sample.frame[variables].reset_index(drop=True)
