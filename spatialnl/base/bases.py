@@ -3,10 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spatialnl.base.protocols import (
-    Tabulated,
-    has_structure,
-)
+from spatialnl.base.protocols import Tabulated, has_structure
 from spatialnl.design.regressors import Regressors
 
 #: A spline term with more columns than this is shown by its test alone.
@@ -15,7 +12,9 @@ _LONG_BASIS = 6
 
 def basis_params(results: Tabulated) -> list[int]:
     """Their positions: those of X's long bases, of f, and of a smooth rho."""
-    found = [*long_bases(results.model.regressors), *results._basis_params()]
+    found = long_bases(results.model.regressors)
+    if has_structure(results):
+        found += results.model.lag_basis(results.estimate)
     if has_structure(results) and (rho_by := results.model.rho_by):
         smooth = [rho_by.terms[group[0]] for group in rho_by.penalties()]
         is_smooth = np.isin(rho_by.terms[1:], smooth)

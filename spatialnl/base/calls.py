@@ -169,7 +169,7 @@ class Call:
         row = combinations.nearest(self.model, self.method, wanted, among)
         moved, lost = self._moved_to(row, wanted), wanted - row.options
         shown = wanted | (moved.wanted & {"fixed"})
-        text = f"The nearest that works is {moved._in_short(row, shown)}"
+        text = f"The nearest that works is {moved.in_short(row, shown)}"
         if "no lag" in lost:
             text += ", with a lag of y"
         if lost := lost - {"no lag"}:
@@ -222,7 +222,8 @@ class Call:
             arguments["effects"] = "both" if timed else "unit"
         return moved
 
-    def _in_short(self, row: Row, wanted: frozenset[str]) -> str:
+    def in_short(self, row: Row, wanted: frozenset[str]) -> str:
+        """The call with only those of the options `wanted` that `row` offers."""
         spelling = self.spelling
         asked = [o for o in SPELLING if o in wanted & row.offered and spelling[o]]
         fit = [f'"{self.method}"'] if self.method else []

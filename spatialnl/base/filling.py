@@ -78,7 +78,7 @@ def fit_until_settled(model: Model, fit: Callable[[Any], Results]) -> Results:
             if not _TOLERANCE * spread < change < 1e6 * spread:
                 break
             model = type(model)(sample.with_filled(filled), **model.options)
-            model._near = results.estimate.params
+            model.start_near(results.estimate.params)
     estimate = results.estimate
     if results.model is not first:
         estimate.problems += edited_weights(first)

@@ -220,7 +220,7 @@ class SpatialModel(FormulaModel):
             self.sample.w_error, backend, 0.0, self.error_name == "theta"
         )
 
-    def _gls(self, how: Settings, errors: SpatialErrors | None = None) -> GLSTransform:
+    def gls(self, how: Settings, errors: SpatialErrors | None = None) -> GLSTransform:
         """With `errors`, or else with the form that the model's have."""
         sample, errors = self.sample, errors or self._error_form(how.logdet)
         corrected = how.bias_correction or sample.layout.effects == "random"
@@ -248,6 +248,10 @@ class SpatialModel(FormulaModel):
         """A whole fit with the settings of `first`, whose `rows` this model holds."""
         return self._estimate(self.endog, **for_refits(first.options))
 
+    def start_near(self, params: Array) -> None:
+        """Let searches start at `params`, those of a fit to almost the same y."""
+        self._near = params
+
     def _estimate(self, y: Array, *args: Any, **kwargs: Any) -> Estimate:
         raise NotImplementedError
 
@@ -271,6 +275,10 @@ class SpatialModel(FormulaModel):
             return LinearLag()
         position = self.param_names.index("rho")
         return LinearLag(float(estimate.params[position]), np.array([position]))
+
+    def lag_basis(self, estimate: Estimate) -> list[int]:
+        """The positions of f's coefficients, if they mean nothing one by one."""
+        return []
 
     def _trend(self, estimate: Estimate) -> LinearTrend:
         """g at `estimate`."""
@@ -297,7 +305,7 @@ class SpatialModel(FormulaModel):
         """f, g, any effects and the errors at `estimate`."""
         how, sample = Settings.of(estimate.options), self.sample
         lag, trend = self._lag_terms(estimate), self._trend(estimate)
-        gls = self._gls(how, self._errors(estimate))
+        gls = self.gls(how, self._errors(estimate))
         level, effects = trend.value(), None
         if sample.effects:
             effects = self._effects(estimate, gls, y - lag.value(y) - level)

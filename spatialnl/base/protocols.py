@@ -6,8 +6,9 @@ instead, and mypy checks each use. `AnyModel` and `AnyResults` hold for every mo
 
     y = lag(y) + g(X) + effects + u.
 
-A member with a leading underscore is a hook that some class overrides. It is open to
-the package, and is no promise to users. The classes document the public members.
+A member with a leading underscore is a hook that some class overrides, and only the
+class's own methods read it. The classes document the other members. Those that the API
+reference leaves out serve the package, and are no promise to users.
 """
 
 from typing import Any, Protocol, TypeGuard
@@ -68,8 +69,6 @@ class Model(AnyModel, Protocol):
     rho_by: Regressors | None
     endogenous: Endogenous
     bootstrap_rows: int
-    #: Parameters at which a search may start, from a fit to almost the same y.
-    _near: Array | None
 
     @property
     def listed_as(self) -> str | None: ...
@@ -91,7 +90,11 @@ class Model(AnyModel, Protocol):
     def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         """A whole fit with the settings of `first`, whose `rows` this model holds."""
 
-    def _gls(self, how: Settings) -> GLSTransform:
+    def start_near(self, params: Array) -> None: ...
+
+    def lag_basis(self, estimate: Estimate) -> list[int]: ...
+
+    def gls(self, how: Settings) -> GLSTransform:
         """M F, before any coefficient of the errors is known."""
 
     def dynamic_covariance(self, estimate: Estimate) -> DynamicCovariance:
@@ -172,9 +175,6 @@ class Tabulated(AnyResults, Protocol):
     def impacts(self, *args: Any, **kwargs: Any) -> Impacts: ...
 
     def summary(self, *args: Any, **kwargs: Any) -> Summary: ...
-
-    def _basis_params(self) -> list[int]:
-        """The positions of f's coefficients, if they mean nothing one by one."""
 
 
 class Results(Tabulated, Protocol):

@@ -115,7 +115,7 @@ def _on_lag_and_errors(estimate: Estimate, model: Model, fitted: Structure) -> N
 def _on_the_correction(estimate: Estimate, model: Model) -> None:
     if not estimate.is_spatial_likelihood:
         return
-    gls = model._gls(Settings.of(estimate.options))
+    gls = model.gls(Settings.of(estimate.options))
     if not gls.corrected:
         estimate.notes.append(
             "The effects are fitted as dummies, without the bias correction, so "

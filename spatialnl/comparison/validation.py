@@ -262,7 +262,7 @@ class _Fold:
             return _HeldOut(model.endog[test] - model.exog[test] @ beta, False)
         try:
             with silenced():
-                predicted, *rest = self.fit._held_out(test)
+                predicted, *rest = self.fit._held_out(test)  # noqa: SLF001 (a hook for this)
         except (InputError, EquilibriumError) as error:
             raise InputError(
                 f"{self.name} cannot be refitted without one of the folds: "

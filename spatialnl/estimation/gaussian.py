@@ -188,14 +188,19 @@ class GaussianLikelihood:
     def keeping(self, kept: Array) -> GaussianLikelihood:
         """The likelihood with only the columns of X in a mask, from the same R."""
         part = copy(self)
-        vars(part).pop("_moving_average", None)
-        vars(part).pop("_moving_effects", None)
-        part.x, part.k = self.x[:, kept], int(kept.sum())
-        part.parts = [part.x, *self.parts[1:]]
-        kept = np.append(kept, [True] * (len(self.parts) - 1))
-        part._plain, part.r = self._plain[:, kept], r_factor(self.r[:, kept])
-        part._lagged = self._lagged[:, kept] if self._linear else self._lagged
+        part.drop_columns(~kept)
         return part
+
+    def drop_columns(self, dropped: Array) -> None:
+        """Leave out the columns of X in a mask, and forget what was made from them."""
+        vars(self).pop("_moving_average", None)
+        vars(self).pop("_moving_effects", None)
+        self.x = self.x[:, ~dropped]
+        self.k, self.parts = self.x.shape[1], [self.x, *self.parts[1:]]
+        kept = np.append(~dropped, [True] * (len(self.parts) - 1))
+        self._plain, self.r = self._plain[:, kept], r_factor(self.r[:, kept])
+        if self._linear:
+            self._lagged = self._lagged[:, kept]
 
     def gls_at(self, at: Optimum) -> GLSTransform:
         """The GLS transform with the error parameter there."""

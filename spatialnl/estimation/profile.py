@@ -68,20 +68,21 @@ class Profile:
         return self._likelihood.fit([])
 
     @property
-    def _at(self) -> Optimum:
+    def optimum(self) -> Optimum:
+        """Where the likelihood is greatest."""
         return self._fit.at if isinstance(self._fit, RandomFit) else self._fit
 
     @property
     def is_unbounded(self) -> bool:
         """Whether a moving average's likelihood rises without end to a bound."""
-        curve, errors = self._at.error_curve, self.gls.errors
+        curve, errors = self.optimum.error_curve, self.gls.errors
         is_moving_average = bool(errors and errors.moving_average)
-        return is_moving_average and bool(curve and curve.at_bound(self._at.error))
+        return is_moving_average and bool(curve and curve.at_bound(self.optimum.error))
 
     def maximum(self) -> float:
         """Return the greatest log-likelihood, taken short of any infinite one."""
         if self.is_unbounded:
-            return self.given_error(SHORT_OF_BOUND * self._at.error)
+            return self.given_error(SHORT_OF_BOUND * self.optimum.error)
         return self._likelihood.loglike(self._fit)
 
     def without(self, name: str) -> Profile:
@@ -92,10 +93,10 @@ class Profile:
 
     def given_rho(self, rho: float) -> float:
         """Return l(rho): that of y - rho W y with no lag, plus the log Jacobian."""
-        curve = self._at.lag_curve
+        curve = self.optimum.lag_curve
         assert self.lag and curve
         rest = replace(self, y=self.y - rho * (self.lag.matrix @ self.y), lag=None)
-        gls = self.gls.at(rest._at.error) if self.gls.errors else self.gls
+        gls = self.gls.at(rest.optimum.error) if self.gls.errors else self.gls
         return rest.maximum() + correction.curve_value(curve, rho, gls)
 
     def given_error(self, error: float) -> float:
@@ -104,7 +105,7 @@ class Profile:
 
     def confidence_set(self, name: str, std_err: float, alpha: float) -> ConfidenceSet:
         """Return the set for "rho", "lambda" or "theta". `std_err` sizes the steps."""
-        at, is_lag = self._at, name == "rho"
+        at, is_lag = self.optimum, name == "rho"
         curve = at.lag_curve if is_lag else at.error_curve
         assert curve is not None
         profile = self.given_rho if is_lag else self.given_error

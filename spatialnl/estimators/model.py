@@ -32,7 +32,7 @@ class LikelihoodModel(SpatialModel):
             self.endog_names,
             self.exog,
             self._form,
-            self._gls(how),
+            self.gls(how),
             self._penalties(),
             how,
             partial(dependence, how),
@@ -40,7 +40,7 @@ class LikelihoodModel(SpatialModel):
             start,
         )
 
-    def _estimator(
+    def estimator(
         self, how: Settings, maxiter: int = MAXITER, start: Array | None = None
     ) -> Estimator:
         """The estimator that suits the model's lag and effects."""

@@ -25,11 +25,7 @@ from spatialnl.postestimation.simulation import draw
 from spatialnl.report.tables import Summary, Table
 from spatialnl.results import summary
 from spatialnl.results.base import FormulaResults
-from spatialnl.results.intervals import (
-    change_table,
-    half_width,
-    prediction_intervals,
-)
+from spatialnl.results.intervals import change_table, half_width, prediction_intervals
 from spatialnl.utils.arguments import check_between, check_choice, examples
 from spatialnl.utils.types import (
     Align,

@@ -1,6 +1,6 @@
 """The results of a latent model: their public face, which hands the work to others."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,11 +18,7 @@ from spatialnl.latent.families import Probit
 from spatialnl.latent.fitted import Fitted
 from spatialnl.latent.impacts import LatentImpacts
 from spatialnl.latent.intervals import LatentPrediction
-from spatialnl.latent.prediction import (
-    PredictionRequest,
-    given_the_others,
-    log_scores,
-)
+from spatialnl.latent.prediction import PredictionRequest, given_the_others, log_scores
 from spatialnl.latent.sensitivity import LatentSensitivity
 from spatialnl.latent.summary import summarize
 from spatialnl.parts.structure import Structure
@@ -31,9 +27,8 @@ from spatialnl.postestimation.impacts import Impacts
 from spatialnl.postestimation.targets import read_changed
 from spatialnl.report.tables import Summary
 from spatialnl.results.common import CommonResults
-from spatialnl.results.intervals import (
-    changes_with_mean,
-)
+from spatialnl.results.intervals import changes_with_mean
+from spatialnl.results.summary import SummaryOptions
 from spatialnl.utils.arguments import check_between, check_choice
 from spatialnl.utils.parallel import spawn_seeds
 from spatialnl.utils.types import (
@@ -126,16 +121,8 @@ class LatentResults(CommonResults):
         """One less `resid`'s share of the variance of y, as in Efron's measure."""
         return float(1 - np.mean(self.resid**2) / np.var(self._observed))
 
-    def _summarize(
-        self,
-        alpha: float,
-        basis: bool,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        slim: bool,
-    ) -> Summary:
-        return summarize(self, alpha, basis, yname, xname, title, slim)
+    def _summarize(self, asked: SummaryOptions) -> Summary:
+        return summarize(self, asked)
 
     def impacts(
         self,

@@ -1,6 +1,5 @@
 """Assemble the summary of a latent fit."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -81,28 +80,19 @@ def _notes(results: CoefficientResults) -> list[str]:
     return found + model.regressors.notes + results.estimate.notes
 
 
-def summarize(
-    results: CoefficientResults,
-    alpha: float,
-    basis: bool,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    slim: bool,
-) -> Summary:
-    """Return the facts, term tests, coefficients, sigma, warnings and notes.
-
-    The arguments are those of ``results.summary()``.
-    """
+def summarize(results: CoefficientResults, asked: summary.SummaryOptions) -> Summary:
+    """Return the facts, term tests, coefficients, sigma, warnings and notes."""
     model = results.model
     facts = _effects_facts(results) | {"Covariance Type": results.cov_type}
     facts |= {"Spatial term": model.form, "Likelihood": "EP"}
-    table, left_out = summary.coefficients(results, alpha, xname, basis)
-    tables: list[Table] = [summary.head(results, facts, yname)]
-    tables += [] if slim else summary.term_tables(results)
-    tables.append(Table.of_estimates(table, alpha))
+    table, left_out = summary.coefficients(
+        results, asked.alpha, asked.xname, asked.basis
+    )
+    tables: list[Table] = [summary.head(results, facts, asked.yname)]
+    tables += [] if asked.slim else summary.term_tables(results)
+    tables.append(Table.of_estimates(table, asked.alpha))
     if model.family.has_scale:
-        tables.append(_sigma_table(results, alpha))
+        tables.append(_sigma_table(results, asked.alpha))
     remarks = [*_notes(results), *left_out, summary.version_note(results)]
-    title = title or f"{type(model).__name__} Regression Results"
+    title = asked.title or f"{type(model).__name__} Regression Results"
     return Summary(title, tables, remarks, results.warnings)

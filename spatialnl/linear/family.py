@@ -122,7 +122,7 @@ class GaussianModel(LikelihoodModel):
         return ConcentratedEstimator(self._setup(how)).likelihood(y)
 
     def _estimate(self, y: Array, **settings: Any) -> Estimate:
-        return self._estimator(Settings(**settings)).estimate(y)
+        return self.estimator(Settings(**settings)).estimate(y)
 
     def _effects(self, estimate: Estimate, gls: GLSTransform, u: Array) -> Array:
         if self.sample.layout.effects != "random":
@@ -136,10 +136,10 @@ class GaussianModel(LikelihoodModel):
 
     def estimate_like(self, first: Estimate, rows: Array) -> Estimate:
         how = Settings.of(first.options)
-        if self._estimator(how).robust_moves_estimates:
+        if self.estimator(how).robust_moves_estimates:
             return super().estimate_like(first, rows)
         plain = replace(how, cov_type="nonrobust", cov_kwds=None)
         return self._estimate(self.endog, **vars(plain))
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
-        return self._estimator(Settings.of(first.options)).reestimate(y, first)
+        return self.estimator(Settings.of(first.options)).reestimate(y, first)

@@ -126,7 +126,7 @@ class InstrumentedModel(GaussianModel):
         how, staged = Settings(**settings), self._staged(y, instruments)
         if staged is None and (self.has_lag or self.endogenous.mask.any()):
             return self._without_instruments(y, method, how)
-        gls = self._gls(replace(how, bias_correction=True))
+        gls = self.gls(replace(how, bias_correction=True))
         dependence = self._dependence(how, gls) if how.sandwich else None
         if not self.error_name:
             assert staged is not None
@@ -212,7 +212,7 @@ class InstrumentedModel(GaussianModel):
         if not (staged := self._staged(self.endog, estimate.options["instruments"])):
             return None
         how, raw = Settings.of(estimate.options), self._regressors(self.endog)
-        gls = self._gls(replace(how, bias_correction=True), self._errors(estimate))
+        gls = self.gls(replace(how, bias_correction=True), self._errors(estimate))
         basis = staged.first.basis
         spare = staged.first.spare(basis @ (basis.T @ gls(raw)))
         e = gls(self.endog - raw @ estimate.params[: raw.shape[1]])

@@ -310,7 +310,7 @@ class SAC(InstrumentedModel):
         return self._fit_by(method, settings, instruments)
 
     def _finish(self, estimate: Estimate) -> Any:
-        x, gls = self.exog, self._gls(Settings()).with_errors(None)
+        x, gls = self.exog, self.gls(Settings()).with_errors(None)
         new = independent_columns(r_factor(gls(x), gls(self.sample.w @ x)))[
             x.shape[1] :
         ]

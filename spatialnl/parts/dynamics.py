@@ -125,7 +125,13 @@ class DynamicLag(LagTerms):
         )
 
     def pieces(self, y: Array) -> list[Piece]:
-        """The spatial multipliers (I - D_t)^-1, of the periods that have links."""
+        """The spatial multipliers (I - D_t)^-1, of the periods that have links.
+
+        Each term enters D_t as its slope times its operator. An aggregate's derivative
+        has that form only where its coefficients are zero, as in a score test.
+        """
+        if (aggregate := self.current.aggregated) and aggregate.theta.any():
+            raise NotImplementedError("A dynamic lag takes an aggregate only at zero.")
         if len(self.current.operators) > 1:
             return self._pieces_of_several(y)
         slope, found = self.slope_on_w(y), []
@@ -139,9 +145,7 @@ class DynamicLag(LagTerms):
         """The same where D_t is a sum over several W."""
         terms, operators, found = self.current.terms, self.current.operators, []
         slopes = [term.slope(y) for term in terms]
-        # Two terms may share a W, as when a score test adds one at zero.
-        known = {id(a): place for place, a in enumerate(operators)}
-        places = [known[id(term.operator)] for term in terms]
+        places = self.current.places(term.operator for term in terms)
         for union, lines in period_unions(operators, self.backend):
             for shared in _sharing(lines, slopes):
                 within = [_among(slope, shared[0]) for slope in slopes]

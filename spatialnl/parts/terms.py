@@ -6,7 +6,7 @@ and the bootstrap ask only for the lag's value, its derivative and a solve. So a
 may also be one whose operator depends on y, as an `AggregateTerm`'s does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -184,6 +184,14 @@ class LagTerms:
         every = [self.w, *(term.operator for term in self.terms)]
         return list({id(a): a for a in every}.values())
 
+    def places(self, operators: Iterable[Sparse]) -> list[int | Sparse]:
+        """Each one's position among the lag's own `operators`, or else itself.
+
+        That is how a `SumDerivative` takes them. One that depends on y has no position.
+        """
+        known = {id(a): place for place, a in enumerate(self.operators)}
+        return [known.get(id(a), a) for a in operators]
+
     @property
     def union(self) -> Union:
         """The back end for sums of those."""
@@ -255,9 +263,7 @@ class LagTerms:
         operators, slopes, basis_slopes = zip(*tangents, strict=True)
         if self.is_one_term:
             return OneTermDerivative(self.jacobian.at(slopes[0]), basis_slopes[0])
-        known = {id(a): place for place, a in enumerate(self.operators)}
-        places = [known.get(id(a), a) for a in operators]
-        return SumDerivative(self.union, places, slopes, basis_slopes)
+        return SumDerivative(self.union, self.places(operators), slopes, basis_slopes)
 
     def gain_bound(self, y: Array) -> float:
         """A bound on the spectral radius of D: for several terms, a row sum of |D|."""

@@ -112,7 +112,8 @@ class GroupMeans:
         """Return the statistics, indexed by group, variable and kind of impact."""
         found = {k: v.statistics(self.cov, self.alpha) for k, v in self.by_name.items()}
         table = GroupImpacts(statistics_frame(found, self.sizes.index))
-        table._means = self
+        # A DataFrame's constructor takes nothing else, and pandas calls it too.
+        table._means = self  # noqa: SLF001
         return table
 
 

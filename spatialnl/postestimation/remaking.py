@@ -39,7 +39,8 @@ def records_its_call(method: Callable[..., Any]) -> Callable[..., Any]:
     def recording(results: Any, *args: Any, **kwargs: Any) -> Any:
         made = method(results, *args, **kwargs)
         if isinstance(made, Remade):
-            made._call = results, method.__name__, args, kwargs
+            # A public setter would show on every `Impacts`.
+            made._call = results, method.__name__, args, kwargs  # noqa: SLF001
         return made
 
     return recording

@@ -85,7 +85,8 @@ def simulate(
         if dist is None:
             dist, df = model.dist, df or model.df
     elif hasattr(model, "_simulate"):
-        return model._simulate(scale, dist, df, errors, size, seed)
+        # The hook of latent and GWR results. Users call this function for it.
+        return model._simulate(scale, dist, df, errors, size, seed)  # noqa: SLF001
     else:
         process, index = _process(model, w, trend, align, transform)
         outcome = process.outcome

@@ -9,9 +9,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from spatialnl.base import storage, unsupported
 from spatialnl.base.cov_kwds import as_given
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.protocols import (
-    AnyModel,
-)
+from spatialnl.base.protocols import AnyModel
 from spatialnl.comparison.likelihood_ratio import lr_test
 from spatialnl.exceptions import InputError
 from spatialnl.graphics import maps

@@ -9,9 +9,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
 from spatialnl.base.estimate import Estimate
-from spatialnl.base.protocols import (
-    AnyModel,
-)
+from spatialnl.base.protocols import AnyModel
 from spatialnl.exceptions import InputError
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import shapes
@@ -226,10 +224,6 @@ class CoefficientResults(FormulaResults):
         [1.0, 1.0]
         """
         return contrasts.term_table(self)
-
-    def _basis_params(self) -> list[int]:
-        """The positions of parameters that mean nothing one by one."""
-        return []
 
     def wald_test_terms(
         self,

@@ -13,6 +13,7 @@ from spatialnl.postestimation.impacts import Impacts
 from spatialnl.report.tables import Summary
 from spatialnl.results import common_factor, summary
 from spatialnl.results.coefficients import CoefficientResults
+from spatialnl.results.summary import SummaryOptions
 from spatialnl.utils.arguments import unnamed
 from spatialnl.utils.types import Axes, Figure, Values
 
@@ -63,7 +64,8 @@ class CommonResults(CoefficientResults):
         --------
         >>> print(sar.summary())  # doctest: +SKIP
         """
-        return self._summarize(alpha, basis, yname, xname, title, slim)
+        asked = SummaryOptions(alpha, basis, yname, xname, title, slim)
+        return self._summarize(asked)
 
     def summary2(
         self,
@@ -175,15 +177,7 @@ class CommonResults(CoefficientResults):
         label = f"partial effect on {self._trend_is_of}"
         return curves.plot_curve(curve, label, f"{1 - alpha:.0%} band", x, None, ax)
 
-    def _summarize(
-        self,
-        alpha: float,
-        basis: bool,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        slim: bool,
-    ) -> Summary:
+    def _summarize(self, asked: SummaryOptions) -> Summary:
         """`summary`, which each kind of results assembles in its own way."""
         raise NotImplementedError
 

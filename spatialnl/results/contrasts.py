@@ -10,9 +10,7 @@ from scipy import stats
 from statsmodels.stats import contrast
 
 from spatialnl.base.estimate import Smoothing
-from spatialnl.base.protocols import (
-    Tabulated,
-)
+from spatialnl.base.protocols import Tabulated
 from spatialnl.diagnostics.terms import term_test
 from spatialnl.exceptions import InputError
 from spatialnl.utils.arguments import check_choice

@@ -15,10 +15,7 @@ from spatialnl.base.protocols import Tabulated, has_structure
 from spatialnl.exceptions import InputError
 from spatialnl.postestimation.delta import central_jacobian
 from spatialnl.results.expressions import read_expressions
-from spatialnl.results.intervals import (
-    half_width,
-    reference_law,
-)
+from spatialnl.results.intervals import half_width, reference_law
 from spatialnl.utils.arguments import check_between, examples
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialnl.base.protocols import (
-    Results,
-)
+from spatialnl.base.protocols import Results
 from spatialnl.parts.structure import Structure
 from spatialnl.parts.trends import Response
 from spatialnl.postestimation.forecast import read_future
@@ -17,14 +15,9 @@ from spatialnl.postestimation.impulse import ImpulseResponse
 from spatialnl.postestimation.intervals import impact_statistics
 from spatialnl.postestimation.uncertainty import with_variance
 from spatialnl.report.tables import Table
-from spatialnl.results.intervals import (
-    half_width,
-)
+from spatialnl.results.intervals import half_width
 from spatialnl.utils.arguments import check_between, check_choice, check_count
-from spatialnl.utils.types import (
-    FrameLike,
-    WeightsLike,
-)
+from spatialnl.utils.types import FrameLike, WeightsLike
 
 
 def stability_facts(s: Structure) -> dict[str, object]:
@@ -130,4 +123,5 @@ def impulse_response(
     """
     check_choice("cumulative", cumulative, [False, True])
     impacts = self.impacts(alpha=alpha, horizon=check_count("periods", periods))
-    return impacts._by_period(name, cumulative)
+    # This is that method's public name, and it needs all that `Impacts` holds.
+    return impacts._by_period(name, cumulative)  # noqa: SLF001

@@ -13,12 +13,7 @@ from spatialnl.graphics import curves
 from spatialnl.parts.structure import Structure
 from spatialnl.postestimation import shapes
 from spatialnl.postestimation.slopes import QUANTILES, Slopes
-from spatialnl.utils.types import (
-    Axes,
-    Figure,
-    Seed,
-    Values,
-)
+from spatialnl.utils.types import Axes, Figure, Seed, Values
 
 
 def require_lag(results: Results, what: str) -> Structure:

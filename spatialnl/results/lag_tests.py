@@ -11,12 +11,7 @@ from spatialnl.diagnostics.v_test import v_test as differencing_test
 from spatialnl.results.lag_curve import require_lag
 from spatialnl.specification.diagnosis import Diagnosis
 from spatialnl.specification.sensitivity import Sensitivity
-from spatialnl.utils.types import (
-    Axes,
-    Figure,
-    Seed,
-    WeightsLike,
-)
+from spatialnl.utils.types import Axes, Figure, Seed, WeightsLike
 
 
 def v_test(

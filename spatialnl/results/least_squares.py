@@ -12,9 +12,7 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from spatialnl.base.protocols import (
-    Results,
-)
+from spatialnl.base.protocols import Results
 from spatialnl.utils.linalg import constant_combination, r_factor, solve_upper
 
 ATTRIBUTES = """
@@ -63,13 +61,15 @@ def as_statsmodels(results: Results) -> Any:
         slopes = np.ptp(model.exog, axis=0) > 0
         if slopes.sum() == inner.df_model > 0:
             test = results.wald_test(np.eye(len(r))[slopes], use_f=True)
-            inner._cache |= {"fvalue": test.statistic, "f_pvalue": test.pvalue}
+            # statsmodels offers no other way to set a cached attribute.
+            found = {"fvalue": test.statistic, "f_pvalue": test.pvalue}
+            inner._cache |= found  # noqa: SLF001
     return RegressionResultsWrapper(inner)
 
 
 def _forwarded(name: str) -> property:
-    def get(results: Any) -> Any:
-        return getattr(results._as_statsmodels, name)
+    def get(self: Any) -> Any:
+        return getattr(self._as_statsmodels, name)
 
     return property(get, doc="As in statsmodels' OLS, after plain least squares.")
 

@@ -8,9 +8,7 @@ from spatialnl.exceptions import InputError
 from spatialnl.graphics.neighbours import plot_weights
 from spatialnl.parts.aggregates import CES, SoftMaximum
 from spatialnl.parts.terms import AggregateTerm
-from spatialnl.results.intervals import (
-    half_width,
-)
+from spatialnl.results.intervals import half_width
 from spatialnl.utils.arguments import check_between, check_count, examples
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Axes, Figure

@@ -20,13 +20,7 @@ from spatialnl.postestimation.targets import (
 )
 from spatialnl.postestimation.uncertainty import with_variance
 from spatialnl.results.intervals import changes_with_mean, prediction_intervals
-from spatialnl.utils.types import (
-    Align,
-    Array,
-    FrameLike,
-    Values,
-    WeightsLike,
-)
+from spatialnl.utils.types import Align, Array, FrameLike, Values, WeightsLike
 
 
 def predict(

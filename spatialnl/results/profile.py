@@ -49,7 +49,7 @@ def _profile_of(results: Tabulated) -> Profile | LagProfile | str:
             f'cov_type="{how.cov_type}" does not. Use conf_int(), or refit without it'
         )
     if isinstance(model, LikelihoodModel):
-        estimator = model._estimator(how)
+        estimator = model.estimator(how)
     has_aggregate = "aggregate" in model.options
     if not (has_aggregate or isinstance(estimator, ConcentratedEstimator)):
         return (

@@ -1,17 +1,14 @@
 """Assemble the summary of a fit."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
 from spatialnl.base.bases import basis_params
-from spatialnl.base.protocols import (
-    AnyResults,
-    Results,
-    Tabulated,
-)
+from spatialnl.base.protocols import AnyResults, Results, Tabulated
 from spatialnl.base.settings import Settings
 from spatialnl.design.cautions import response_note
 from spatialnl.design.formula.tlag import leads_among
@@ -28,6 +25,18 @@ from spatialnl.utils.arguments import examples
 from spatialnl.version import VERSION
 
 _KINDS = {"unit": "unit", "time": "time", "both": "unit, time", "random": "random"}
+
+
+@dataclass(frozen=True)
+class SummaryOptions:
+    """The arguments of ``results.summary()``."""
+
+    alpha: float
+    basis: bool
+    yname: str | None
+    xname: Sequence[str] | None
+    title: str | None
+    slim: bool
 
 
 def head(
@@ -109,34 +118,26 @@ def version_note(results: AnyResults) -> str:
     return f"Fitted by spatialnl {results.version}, and summarised by {VERSION}."
 
 
-def summarize(
-    self: Results,
-    alpha: float,
-    basis: bool,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    slim: bool,
-) -> Summary:
+def summarize(self: Results, asked: SummaryOptions) -> Summary:
     """Facts, the model's own tables, term tests, coefficients, warnings and notes."""
     facts = layout_facts(self) | {"Covariance Type": self.cov_type}
     facts |= self._facts() | stability_facts(self.structure)
     if self.logdet:
         label = "Back end" if self.estimate.llf is None else "Log-determinant"
         facts[label] = self.logdet
-    tables = [head(self, facts, yname), *self._leading_tables(alpha)]
+    tables = [head(self, facts, asked.yname), *self._leading_tables(asked.alpha)]
     if self.model.rho_by:
-        tables.append(rho_table(self, alpha))
+        tables.append(rho_table(self, asked.alpha))
     if self.structure.dynamics:
-        tables.append(multiplier_table(self.structure, alpha))
+        tables.append(multiplier_table(self.structure, asked.alpha))
     stages, about = instrument_report(self, self._instruments)
-    table, left_out = coefficients(self, alpha, xname, basis)
-    tables += [*stages, *term_tables(self), self._coefficient_table(table, alpha)]
+    table, left_out = coefficients(self, asked.alpha, asked.xname, asked.basis)
+    tables += [*stages, *term_tables(self), self._coefficient_table(table, asked.alpha)]
     remarks = [*notes(self), *about, *left_out, *rho_notes(self)]
-    remarks += [*aggregate_notes(self), *likelihood_ratio_notes(self, alpha)]
+    remarks += [*aggregate_notes(self), *likelihood_ratio_notes(self, asked.alpha)]
     remarks += [*leftover_notes(self), *serial_notes(self), version_note(self)]
-    title = title or f"{type(self.model).__name__} Regression Results"
-    if slim:
+    title = asked.title or f"{type(self.model).__name__} Regression Results"
+    if asked.slim:
         tables = [tables[0], tables[-1]]
     return Summary(title, tables, remarks, self.warnings)
 

@@ -4,16 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialnl.base.protocols import (
-    Results,
-)
+from spatialnl.base.protocols import Results
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.diagnostics.terms import term_test
 from spatialnl.exceptions import InputError
 from spatialnl.report.tables import Table
-from spatialnl.results.intervals import (
-    half_width,
-)
+from spatialnl.results.intervals import half_width
 from spatialnl.utils.linalg import row_variances
 from spatialnl.utils.types import Array
 

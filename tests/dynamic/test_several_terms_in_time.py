@@ -1,6 +1,7 @@
 """Dynamic fits with a rho that varies, a second W or no spatial lag: dense algebra."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,9 @@ from long_frames import W, stacked
 from numpy.testing import assert_allclose
 
 import spatialnl as snl
+from spatialnl.parts.aggregates import Quantiles
+from spatialnl.parts.lags import LinearLag
+from spatialnl.parts.terms import AggregateTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 OTHER = knn(W.shape[0], 3, seed=1)
@@ -150,3 +154,17 @@ def test_the_long_run_of_a_durbin_term_alone_has_fiellers_interval():
     ]
     found = res.impacts(horizon="long").summary_frame().loc["x1", "indirect"]
     assert_allclose(found[["lower", "upper"]], np.sort(np.roots(quadratic)), 1e-5)
+
+
+def test_a_dynamic_lag_takes_an_aggregate_only_at_zero():
+    s = case("two W")[1].structure
+
+    def with_median(rho):
+        how = {"theta": np.array([rho]), "positions": np.arange(1)}
+        term = AggregateTerm(s.sample.w, LinearLag(), aggregate=Quantiles([0.5]), **how)
+        return replace(s.lag_terms, terms=(*s.lag_terms.terms, term))
+
+    expected = s.lag_terms.derivative(s.y).solve(s.y)
+    assert_allclose(with_median(0.0).derivative(s.y).solve(s.y), expected)
+    with pytest.raises(NotImplementedError, match="only at zero"):
+        with_median(0.1).derivative(s.y)

@@ -149,11 +149,14 @@ class NonlinearSAR(LikelihoodModel):
     def _estimate(
         self, y: Array, maxiter: int, start: Array | None = None, **settings: Any
     ) -> Estimate:
-        estimate = self._estimator(Settings(**settings), maxiter, start).estimate(y)
+        estimate = self.estimator(Settings(**settings), maxiter, start).estimate(y)
         estimate.options["maxiter"] = maxiter
         estimate.details = replace(estimate.details, level=self._centred)
         return estimate
 
+    def lag_basis(self, estimate: Estimate) -> list[int]:
+        return estimate.details.basis.tolist()
+
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         how, maxiter = Settings.of(first.options), first.options["maxiter"]
-        return self._estimator(how, maxiter).reestimate(y, first)
+        return self.estimator(how, maxiter).reestimate(y, first)

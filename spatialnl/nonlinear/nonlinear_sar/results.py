@@ -23,10 +23,7 @@ class NonlinearResults(SpatialResults):
     def lag_edf(self) -> float:
         """The effective degrees of freedom of f; 1 is the linear SAR."""
         assert self.estimate.smoothing is not None
-        return float(self.estimate.smoothing.edf[self._basis_params()].sum())
-
-    def _basis_params(self) -> list[int]:
-        return self.estimate.details.basis.tolist()
+        return float(self.estimate.smoothing.edf[self.estimate.details.basis].sum())
 
     @property
     def _shares_level(self) -> bool:

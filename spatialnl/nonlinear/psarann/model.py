@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
@@ -13,22 +12,20 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors, right_hand_side
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.estimation.concentrated import check_identified
-from spatialnl.estimation.dependence import Dependence
 from spatialnl.exceptions import (
-    BoundaryWarning,
     ConvergenceWarning,
-    IdentificationWarning,
     warn,
 )
 from spatialnl.jacobian import get_jacobian
+from spatialnl.nonlinear.psarann import inference
 from spatialnl.nonlinear.psarann import search as fitting
-from spatialnl.nonlinear.psarann.estimator import MAXITER, STARTS, Fit, NetworkEstimator
+from spatialnl.nonlinear.psarann.estimator import MAXITER, STARTS, NetworkEstimator
 from spatialnl.nonlinear.psarann.hidden import (
     hidden_inputs,
     neuron_names,
     require_varying,
 )
-from spatialnl.nonlinear.psarann.likelihood import DF_RANGE, NetworkLikelihood
+from spatialnl.nonlinear.psarann.likelihood import NetworkLikelihood
 from spatialnl.nonlinear.psarann.network import NetworkTrend
 from spatialnl.nonlinear.psarann.prior import Prior
 from spatialnl.nonlinear.psarann.results import NetworkDetails, PSARANNResults
@@ -205,7 +202,7 @@ class PSARANN(SpatialModel):
 
         def select(model: PSARANN) -> PSARANNResults:
             best = best_fit(model._fit_neurons, counts, criterion, fit)
-            return best.model._finish(best.estimate)
+            return best.model._finish(best.estimate)  # noqa: SLF001 (a sibling)
 
         return self._fit_with(select)
 
@@ -213,12 +210,13 @@ class PSARANN(SpatialModel):
         """The fit with so many neurons, whose warnings are not yet raised."""
         options: Options = self.options | {"neurons": count}
         model = type(self)(self.sample, **options)
-        return model.results_class(model, model._estimate(self.endog, **settings))
+        estimate = model._estimate(self.endog, **settings)  # noqa: SLF001 (a sibling)
+        return model.results_class(model, estimate)
 
     def _problem(
         self, y: Array, how: Settings
     ) -> tuple[fitting.NetworkScaling, NetworkLikelihood]:
-        gls = self._gls(how)
+        gls = self.gls(how)
         r = r_factor(*map(gls.with_errors(None), (self.exog, self.sample.w @ y, y)))
         check_identified(r, self.endog_names, True)
         scaling = fitting.NetworkScaling(r, self.exog, self.hidden.matrix, gls.root)
@@ -265,7 +263,7 @@ class PSARANN(SpatialModel):
         )
         fit = estimator.fit(self.options["neurons"], self.options["decay"], theta)
         theta, likelihood, size = fit.theta, fit.likelihood, len(fit.theta) - 2
-        cov, regular = _covariance(fit, dependence)
+        cov, regular = inference.covariance(fit, dependence)
         outward, penalised = self._outward(scaling), likelihood.precision(theta).any()
         df = getattr(likelihood.density(theta), "df", None)
         estimate = Estimate(
@@ -283,36 +281,14 @@ class PSARANN(SpatialModel):
             estimate.record(self.param_names[position], position, curve)
         estimate.record_dependence(dependence)
         if penalised:
-            _record_prior(estimate, fit, scaling)
+            inference.record_prior(estimate, fit, scaling)
         if self.options["neurons"] and start is None:
             starters = f"{fit.agreed} of {starts} starts"
             source = starters if fit.agreed else "Exchanging neurons one at a time"
             estimate.notes.append(f"{source} reached this optimum.")
-        self._add_problems(estimate, fit.converged, regular)
+        estimated_df = df if self.options["df"] is None else None
+        inference.add_problems(estimate, fit.converged, regular, estimated_df)
         return estimate
-
-    def _add_problems(self, estimate: Estimate, converged: bool, regular: bool) -> None:
-        if not regular and not estimate.problems:
-            message = (
-                "The information matrix is singular, so some parameters are not "
-                "identified. Use fewer neurons, or inputs with more distinct values."
-            )
-            estimate.problems.append(IdentificationWarning(message))
-        if not converged:
-            message = (
-                "The optimiser stopped before it converged. Raise maxiter; if that is "
-                "no help, a neuron's weights are drifting, so use fewer neurons."
-            )
-            estimate.problems.append(ConvergenceWarning(message))
-        df = estimate.details.df if self.options["df"] is None else None
-        if df and df < DF_RANGE[0] + 1e-6:
-            message = (
-                f"df is at its bound of {DF_RANGE[0]}: the tails are too heavy for "
-                "a finite variance, so scale means little. Transform y, or fix df."
-            )
-            estimate.problems.append(BoundaryWarning(message))
-        elif df and df > DF_RANGE[1] - 1e-6:
-            estimate.notes.append("df is at its upper bound: the errors look normal.")
 
     def reestimate(self, y: Array, first: Estimate) -> Estimate:
         scaling, likelihood = self._problem(y, Settings.of(first.options))
@@ -353,7 +329,10 @@ class PSARANN(SpatialModel):
         """The analytic Hessian of `loglike`; for Laplace errors, its expectation."""
         return self._profile(params)[2]
 
-    def _neuron_test(self, options: Options, groups: Array | None) -> HypothesisTest:
+    def neuron_score_test(
+        self, options: Options, groups: Array | None
+    ) -> HypothesisTest:
+        """The results' ``neuron_test()``, under a fit's `options` and clusters."""
         require_varying(self.hidden)
         scaling, likelihood = self._problem(self.endog, Settings.of(options))
         null = NetworkEstimator(scaling, likelihood, self.regressors.penalties()).linear
@@ -366,39 +345,4 @@ class PSARANN(SpatialModel):
             return super()._trend(estimate)
         return NetworkTrend(
             self.regressors, self.hidden, estimate.params, self.options["neurons"]
-        )
-
-
-def _covariance(fit: Fit, dependence: Dependence | None) -> tuple[Array, bool]:
-    """Of the standardised parameters, and whether it is regular."""
-    if dependence:
-        return fit.likelihood.sandwich(fit.theta, dependence)
-    inverse, regular = fit.inverse_information
-    cov = fit.likelihood.covariance(fit.theta, inverse)
-    if fit.likelihood.dist == "laplace":
-        # The density's corner makes the limit slow: a median's variance exceeds it
-        # by the share 1.6 / sqrt(n), and the excess grows with the parameters.
-        cov = cov * (1 + 1.6 * np.sqrt((len(cov) - 2) / len(fit.likelihood.y)))
-    return cov, regular
-
-
-def _record_prior(
-    estimate: Estimate, fit: Fit, scaling: fitting.NetworkScaling
-) -> None:
-    """Count degrees of freedom where the prior is diagonal: in the user's b."""
-    k, size, prior = fit.likelihood.k, len(estimate.params), fit.prior
-    diagonal = np.diag(fit.likelihood.precision(fit.theta))[:size].copy()
-    diagonal[:k] = prior.smoothness / scaling.unit**2
-    turn = linalg.block_diag(scaling.unit * scaling.x_map, np.eye(size - k))
-    cov = turn @ fit.inverse_information[0][:size, :size] @ turn.T
-    estimate.record_smoothing(cov, diagonal, prior.converged)
-    if prior.decay and estimate.smoothing:
-        weights = fit.likelihood.neurons(fit.theta).size
-        edf = estimate.smoothing.edf[k + 1 : k + 1 + weights].sum()
-        cause = "The likelihood alone has no regular maximum. " if prior.tuned else ""
-        source = ", chosen from the data" if prior.tuned else ""
-        estimate.notes.append(
-            f"{cause}The neurons' standardised weights have a normal prior (decay = "
-            f"{prior.decay:.3g}{source}), which leaves them {edf:.1f} of {weights} "
-            "degrees of freedom. Intervals and AIC allow for it."
         )

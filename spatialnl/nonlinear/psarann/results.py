@@ -74,7 +74,9 @@ class PSARANNResults(SpatialResults):
         >>> res.neuron_test().pvalue < 0.01
         True
         """
-        return self.model._neuron_test(self.estimate.options, self.structure.groups)
+        return self.model.neuron_score_test(
+            self.estimate.options, self.structure.groups
+        )
 
     def _standardized(self) -> tuple[Array, Any, str]:
         density = make_density(self.dist, self.df).frozen()

@@ -124,10 +124,10 @@ class YatchewSAR(SpatialModel):
         self._controlled = bool(
             control_function and enough and new.sum() < n - swept - 1
         )
-        self._instrumented_names = list(names)
+        self.instrumented_names = list(names)
         controls = [f"control.{name}" for name in names]
         if self._controlled:
-            self._instrumented_names.append(LAG)
+            self.instrumented_names.append(LAG)
             controls.append("control")
         options |= {"order": order, "control_function": control_function}
         options |= {"island_level": island_level}
@@ -189,7 +189,7 @@ class YatchewSAR(SpatialModel):
         return self._finish(estimate)
 
     def _first_stage(self, wy: Array, gls: GLSTransform) -> FirstStage | None:
-        if not (names := self._instrumented_names):
+        if not (names := self.instrumented_names):
             return None
         lag = [wy] if self._controlled else []
         targets = gls(columns(self.exog[:, self.endogenous.mask], *lag))
@@ -206,7 +206,7 @@ class YatchewSAR(SpatialModel):
         return first
 
     def _fit(self, y: Array, smoother: str) -> PartiallyLinear:
-        gls, wy = self._gls(Settings()), self.sample.w @ y
+        gls, wy = self.gls(Settings()), self.sample.w @ y
         level = np.ones((len(y), int(not gls.effects)))
         r = r_factor(*map(gls, (level, self.exog, wy, y)))
         check_identified(r, self.endog_names, True)
@@ -239,9 +239,16 @@ class YatchewSAR(SpatialModel):
             orders.append(orders[-1] // 2)
         return orders
 
+    def linear_reference(self, estimate: Estimate) -> tuple[float, str]:
+        """The rho that ``plot_slope()`` draws, and the fit that it is from."""
+        method = "2SLS" if self.instrumented_names else "OLS"
+        if self.instrumented_names and not self._controlled:
+            method += ", with Wy exogenous"
+        return self._linear_rho(estimate), f"linear lag by {method}"
+
     def _linear_rho(self, estimate: Estimate) -> float:
         """The slope of a straight f beside the same terms, penalties and controls."""
-        gls, y = self._gls(Settings()), self.endog
+        gls, y = self.gls(Settings()), self.endog
         wy, level = self.sample.w @ y, np.ones((len(y), int(not gls.effects)))
         first = self._first_stage(wy, gls)
         controls = [first.resid] if first else []

@@ -44,7 +44,7 @@ class YatchewResults(SpatialResults):
     def first_stage(self) -> HypothesisTest | None:
         """The F test of the instruments, if there is a control function."""
         return first_stage_test(
-            self.estimate.details.first_stage, *self.model._instrumented_names[-1:]
+            self.estimate.details.first_stage, *self.model.instrumented_names[-1:]
         )
 
     @property
@@ -68,10 +68,7 @@ class YatchewResults(SpatialResults):
         return [lag_table(self, alpha)]
 
     def _linear_reference(self) -> tuple[float, str]:
-        method = "2SLS" if self.model._instrumented_names else "OLS"
-        if self.model._instrumented_names and not self.model._controlled:
-            method += ", with Wy exogenous"
-        return self.model._linear_rho(self.estimate), f"linear lag by {method}"
+        return self.model.linear_reference(self.estimate)
 
     def _lag_noise(self) -> Array:
         return self.estimate.details.noise
