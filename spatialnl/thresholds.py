@@ -54,6 +54,11 @@ BLOCK_SOLVE_NUMBERS = 2000
 #: A dense inverse takes n^3 steps. A sparse solve takes as long as this many, for each
 #: number on its right-hand side.
 INVERSE_STEPS_A_NUMBER = 400
+#: A matrix is nearly full, so that dense algebra is quicker, from this share of its
+#: entries...
+FULL_SHARE = 0.15
+#: ...and this many a row. With fewer, either way is instant.
+FULL_LINKS = 50
 #: From here a trace has rows enough to average over with half as many probes...
 FEW_PROBES_ROWS = 40_000
 #: ...and from here with a single probe.

@@ -57,10 +57,11 @@ def whole_analysis():
     return job
 
 
-def dense_random_effects():
+def dense_random_effects(symmetric):
     points = np.random.default_rng(0).random((1000, 2))
     nearness = spatial.distance.squareform(1 / spatial.distance.pdist(points))
-    data, w = long_frame(designs.standardize(nearness), periods=4)
+    spectral = sparse.csr_array(nearness / np.linalg.eigvalsh(nearness)[-1])
+    data, w = long_frame(spectral if symmetric else designs.standardize(nearness), 4)
     options = PANEL | {"effects": "random"}
     return lambda: snl.SAC.from_formula(FORMULA, data, w, **options).fit()
 
@@ -110,11 +111,11 @@ def seconds_of(job, clock):
     return median_time(job, REPEATS, clock)[0]
 
 
-def in_units(make):
+def in_units(make, *arguments):
     """The measure of a job's seconds, and of those in units."""
 
     def measure(clock):
-        seconds = seconds_of(make(), clock)
+        seconds = seconds_of(make(*arguments), clock)
         return seconds, f"{seconds / one_unit(clock):.1f} units"
 
     return measure
@@ -141,8 +142,12 @@ JOBS = {
         in_units(whole_analysis),
         "60",
     ),
-    "SAC, random effects, dense W, 1,000 units by 4 periods": (
-        in_units(dense_random_effects),
+    "SAC, random effects, 1,000 units by 4 periods, dense symmetric W": (
+        in_units(dense_random_effects, True),
+        "25",
+    ),
+    "SAC, random effects, the same W row-standardised": (
+        in_units(dense_random_effects, False),
         "25",
     ),
     "s(z, by=group) on Boston, 40 groups over 10": (in_ratio(smooth_by, 40, 10), "8"),

@@ -17,6 +17,7 @@ errors' own term is an exception: with D the dummies, its integral is
 as in restricted maximum likelihood, and this is used wherever that matrix has factors.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -321,18 +322,21 @@ def corrected_logdet(
     return float(value)
 
 
-def within_gram(lag: Operator, gls: GLSTransform, form: Balanced) -> float:
-    """tr(G'MGM) for a linear lag, without case weights, where `form` is exact."""
-    jacobian = lag.jacobian
-    gram = form.share * jacobian.gram_trace(float(lag.slope))
+def within_gram(
+    plain: Array, lags: Sequence[Operator], gls: GLSTransform, form: Balanced
+) -> Array:
+    """tr(G_j'M G_k M) for each two linear `lags` on one W, from `plain` tr(G_j'G_k).
+
+    It holds without case weights, where `form` is exact.
+    """
+    gram = form.share * plain
     if (
         form.time_effects
         and gls.effects
         and (periods := gls.effects.periods) is not None
     ):
         sizes = np.bincount(periods)
-        solved = lag.coarse().solve(
-            jacobian.matrix.T @ sizes[periods] ** -0.5, transpose=True
-        )
-        gram -= form.time_effects / len(sizes) * float(solved @ solved)
+        lagged = lags[0].jacobian.matrix.T @ sizes[periods] ** -0.5
+        solved = np.array([lag.coarse().solve(lagged, transpose=True) for lag in lags])
+        gram -= form.time_effects / len(sizes) * (solved @ solved.T)
     return gram

@@ -31,8 +31,9 @@ def trace_products(feedback: Feedback, value: float, curve: Curve) -> Products:
     form = Balanced.of(gls, curve.jacobian.matrix)
     if gls.root is not None or not form.exact:
         return _of_moving_effects(feedback, value, curve) or feedback.products()
-    gram = within_gram(curve.jacobian.at(value), gls, form)
-    return _of_one_parameter(-curve(value)[2], gram)
+    plain = np.array([[curve.jacobian.gram_trace(value)]])
+    gram = within_gram(plain, [curve.jacobian.at(value)], gls, form)
+    return _of_one_parameter(-curve(value)[2], gram.item())
 
 
 def _of_one_parameter(square: float, gram: float) -> Products:
@@ -44,25 +45,27 @@ def _of_one_w(feedback: Feedback, rho: float, curve: Curve) -> Products | None:
     """Those of a lag and errors on one W, whose H are G(rho) and +-G(lambda).
 
     G(rho) G(lambda) is (G(rho) - G(lambda)) / (rho - lambda), and tr(G) is -L'. The
-    result is None for two W, case weights or corrected effects.
+    result is None for two W, case weights, or effects whose form is not `Balanced`.
     """
     gls, jacobian = feedback.gls, curve.jacobian
     errors = gls.errors
     assert errors is not None
-    if errors.jacobian is not jacobian or gls.root is not None or gls.corrects:
+    form = Balanced.of(gls, jacobian.matrix)
+    if errors.jacobian is not jacobian or gls.root is not None or not form.exact:
         return None
     lam = errors.coefficient
     if (cross := jacobian.cross_trace(rho, lam)) is None:
         return None
-    at_rho, at_lam = (jacobian.curve_near(x, 0)(x) for x in (rho, lam))
+    at_rho, at_lam = (form(x, jacobian.curve_near(x, 0)(x)) for x in (rho, lam))
     mixed = -(at_rho[2] + at_lam[2]) / 2
     if abs(rho - lam) > _CLOSE * abs(curve.upper - abs(rho)):
         mixed = -(at_rho[1] - at_lam[1]) / (rho - lam)
-    cross, mixed = errors.sign * cross, errors.sign * mixed
     square = np.array([[-at_rho[2], mixed], [mixed, -at_lam[2]]])
     grams = jacobian.gram_trace(rho), jacobian.gram_trace(lam)
-    gram = np.array([[grams[0], cross], [cross, grams[1]]])
-    return Products(square, gram, np.zeros((2, 2)))
+    plain = np.array([[grams[0], cross], [cross, grams[1]]])
+    gram = within_gram(plain, [jacobian.at(rho), errors.operator], gls, form)
+    signs = np.array([[1, errors.sign], [errors.sign, 1]])
+    return Products(signs * square, signs * gram, np.zeros((2, 2)))
 
 
 def _of_moving_effects(feedback: Feedback, lam: float, curve: Curve) -> Products | None:

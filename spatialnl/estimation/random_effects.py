@@ -6,23 +6,23 @@ correlation". They are dummies under a ridge of 1 / phi. Given phi and any lambd
 rho come from least squares and a parabola, so only those two are searched for.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy import optimize, sparse
-from statsmodels.tools.numdiff import approx_fprime, approx_hess
+from scipy import optimize
 
 from spatialnl.estimation import covariance
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum, choose_ridge
+from spatialnl.estimation.shrinkage import predicted_effects
 from spatialnl.estimation.smoothness import penalize
 from spatialnl.jacobian import Jacobian
 from spatialnl.parts.derivative import OneTermDerivative
-from spatialnl.parts.dummies import WhitenedDummies
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import columns, invert_information, r_factor
@@ -32,9 +32,9 @@ from spatialnl.utils.types import Array
 #: The range of log phi, with case weights of 1 on average: from effects that are as
 #: good as none, to those that are as good as fixed.
 _LOWEST, _HIGHEST = -12.0, 18.0
-#: The step of a second difference, as a share of lambda's way to a bound. It is the
-#: fourth root of the rounding error. That in log phi is ten times as long.
-_STEP = 1e-4
+#: The step of a second difference, as a share of lambda's way to a bound. It is near
+#: the fourth root of the rounding error. That in log phi is ten times as long.
+_STEP = 2e-4
 #: The search starts at the best of these log phi, and of these shares of a large
 #: lambda.
 _FIRST_LOGS, _FIRST_SHARES = (-3.0, 0, 3), (-0.5, 0, 0.5, 0.85)
@@ -47,22 +47,13 @@ _MOST_ROUNDS, _SETTLED = 100, 1e-4
 _NO_LOSS = 1e-6
 
 
-def predicted_effects(gls: GLSTransform, ratio: float, u: Array) -> tuple[Array, float]:
-    """The best linear predictors from columns u; and log det(I + phi D'F'FD)."""
-    assert gls.effects is not None
-    e = gls.whitening(u)
-    if not gls.errors:
-        dummies = gls.effects.sweep.dummies
-        variances = 1 + ratio * dummies.power(2).sum(axis=0)
-        return ratio * ((dummies.T @ e).T / variances).T, float(np.log(variances).sum())
-    import qdldl
-
-    whitened = WhitenedDummies.of(gls.effects.sweep, gls.errors.w)
-    gram = ratio * whitened.gram(gls.errors.coefficient)
-    factors = qdldl.Solver(sparse.csc_matrix(gram + sparse.eye_array(gram.shape[0])))
-    right = whitened.products(gls.errors.coefficient, e)
-    found = ratio * np.apply_along_axis(factors.solve, 0, right)
-    return found, float(np.log(factors.factors()[1]).sum())
+def _either_side(
+    function: Callable[[Array], Array | float], theta: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Its values one step up each axis from theta, a row each; and one step down."""
+    up = np.array([function(theta + move) for move in np.diag(steps)])
+    down = np.array([function(theta - move) for move in np.diag(steps)])
+    return up, down
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +82,8 @@ class RandomEffectsLikelihood:
         self.pooled = GaussianLikelihood(y, x, name, lag, self.plain)
         self.data, self.k = columns(*self.pooled.parts), x.shape[1]
         self._shift = -float(np.log(np.mean(self.sweep.root**2)))
+        #: Each `_r_factor` found so far, since a search comes back to its points.
+        self._known: dict[bytes, tuple[Array, float]] = {}
 
     @cached_property
     def _split(self) -> tuple[Array, Array, Array]:
@@ -101,6 +94,11 @@ class RandomEffectsLikelihood:
 
     def _r_factor(self, theta: Array) -> tuple[Array, float]:
         """R for generalised least squares at theta, and log det(I + phi D'F'FD)."""
+        if (key := theta.tobytes()) not in self._known:
+            self._known[key] = self._factorise(theta)
+        return self._known[key]
+
+    def _factorise(self, theta: Array) -> tuple[Array, float]:
         ratio = np.exp(theta[0])
         if not self.gls.errors:
             within, means, mass = self._split
@@ -142,8 +140,15 @@ class RandomEffectsLikelihood:
     def _derivatives(self, theta: Array, at: Optimum) -> tuple[Array, Array]:
         """The gradient and Hessian of `_depth` in theta, by differences."""
         steps = self._steps(theta, at)
-        slopes = approx_fprime(theta, self._depth, steps, (at,), centered=True)
-        return slopes.ravel(), approx_hess(theta, self._depth, steps, (at,))
+        centre = self._depth(theta, at)
+        up, down = _either_side(lambda t: self._depth(t, at), theta, steps)
+        rises = up + down - 2 * centre
+        hessian = np.diag(rises / steps**2)
+        if len(theta) == 2:
+            corners = self._depth(theta + steps, at) + self._depth(theta - steps, at)
+            mixed = (corners - 2 * centre - rises.sum()) / (2 * steps.prod())
+            hessian[0, 1] = hessian[1, 0] = mixed
+        return (up - down) / (2 * steps), hessian
 
     def _descend(self, theta: Array, at: Optimum) -> newton.Minimum:
         """Newton's method on `_depth` from theta, with the penalty and curves held."""
@@ -237,12 +242,9 @@ class RandomEffectsLikelihood:
         given = invert_information(spatial, root=at.r[:-1, :-1] / at.scale**0.5)[0]
         given = np.pad(given, (0, len(theta) - 1))
         free = slice(int(fit.vanishes), None)
-        drift = approx_fprime(
-            theta,
-            lambda t: self._profile(t, at)[0].params,
-            self._steps(theta, at),
-            centered=True,
-        ).reshape(-1, len(theta))[:, free]
+        steps = self._steps(theta, at)
+        up, down = _either_side(lambda t: self._profile(t, at)[0].params, theta, steps)
+        drift = ((up - down).T / (2 * steps))[:, free]
         outer = invert_information(self._derivatives(theta, at)[1][free, free])[0]
         bread = given + drift @ outer @ drift.T
         if not dependence:

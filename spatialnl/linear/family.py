@@ -10,9 +10,7 @@ from spatialnl.base.settings import Settings
 from spatialnl.design.regressors import Regressors
 from spatialnl.diagnostics.hypothesis import HypothesisTest, first_stage_test
 from spatialnl.estimation.gaussian import GaussianLikelihood
-from spatialnl.estimation.random_effects import (
-    predicted_effects,
-)
+from spatialnl.estimation.shrinkage import predicted_effects
 from spatialnl.estimators.concentrated import ConcentratedEstimator
 from spatialnl.estimators.model import LikelihoodModel
 from spatialnl.exceptions import InputError

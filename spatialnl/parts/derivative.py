@@ -17,6 +17,7 @@ import numpy as np
 from spatialnl.jacobian import Operator
 from spatialnl.jacobian.core.base import COARSE
 from spatialnl.jacobian.core.union import SumOperator, Union
+from spatialnl.utils.dense import times
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -60,15 +61,15 @@ class Derivative:
         for a, slopes in zip(self.operators, self.basis_slopes, strict=True):
             rows = slopes.T if x.ndim == 1 else slopes.T[:, :, None]
             if transpose:
-                found += [a.T @ (b * x) for b in rows]
+                found += [times(a, b * x, transpose=True) for b in rows]
             else:
-                found += list(rows * (a @ x))
+                found += list(rows * times(a, x))
         return found
 
     def lagged(self, z: Array) -> list[Array]:
         """For each term, G_j z with G_j = A_j K."""
         solved = self.solve(z)
-        return [a @ solved for a in self.operators]
+        return [times(a, solved) for a in self.operators]
 
     def feedback(self) -> list[Array]:
         """For each term, diag(G_j): how much of a unit's own shock returns in A_j y."""

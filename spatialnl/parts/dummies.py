@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from spatialnl import thresholds
 from spatialnl.design.effects.sweep import Sweep
 from spatialnl.jacobian import cost
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.jacobian.exact.definite import DefiniteFactors, DefiniteSums
+from spatialnl.utils import dense
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
 
@@ -43,13 +45,38 @@ class WhitenedDummies:
     @cached_property
     def _grams(self) -> list[Sparse]:
         cross = self.plain.T @ self.lagged
-        parts = self.plain.T @ self.plain, -cross - cross.T, self.lagged.T @ self.lagged
+        parts = self.plain.T @ self.plain, -cross - cross.T, dense.gram(self.lagged)
         return [sparse.csr_array(part) for part in parts]
 
     def gram(self, lam: float) -> Sparse:
         """Their products with each other."""
         constant, linear, square = self._grams
         return constant + lam * linear + lam**2 * square
+
+    @cached_property
+    def _full_grams(self) -> Array | None:
+        """`_grams` as one array, if their sum is nearly full."""
+        if not dense.is_full(self._grams[-1]):
+            return None
+        return np.array([gram.toarray() for gram in self._grams])
+
+    def solve_shrunk(
+        self, lam: float, ratio: float, right: Array
+    ) -> tuple[Array, float]:
+        """S^-1 `right` and log det S, for S = I + `ratio` D'F'FD."""
+        if self._full_grams is None:
+            import qdldl
+
+            matrix = ratio * self.gram(lam) + sparse.eye_array(len(right))
+            factors = qdldl.Solver(sparse.csc_matrix(matrix))
+            found = np.apply_along_axis(factors.solve, 0, right)
+            return found, float(np.log(factors.factors()[1]).sum())
+        whole = np.tensordot(ratio * lam ** np.arange(3), self._full_grams, 1)
+        whole[np.diag_indices(len(right))] += 1
+        # Its transpose is the same, and is in the order that LAPACK needs.
+        root = lapack.dpotrf(whole.T, lower=True, clean=False, overwrite_a=True)[0]
+        found = lapack.dpotrs(root, right, lower=True)[0]
+        return found, 2 * float(np.log(np.diag(root)).sum())
 
     def products(self, lam: float, z: Array) -> Array:
         """Their products with `z`."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from spatialnl.jacobian import Jacobian, Operator, get_jacobian
+from spatialnl.utils.dense import times
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -54,7 +55,7 @@ class SpatialErrors:
             return self.operator.solve(x, transpose)
         if self.moving_average and not transpose:
             return x - self.coefficient * self.operator.jacobian.lag(x)
-        return x - self.coefficient * ((self.w.T if transpose else self.w) @ x)
+        return x - self.coefficient * times(self.w, x, transpose)
 
     def colour(self, e: Array, transpose: bool = False) -> Array:
         """u from e."""
@@ -67,5 +68,5 @@ class SpatialErrors:
     def regressor(self, u: Array) -> Array:
         """Minus the derivative of e in the coefficient: what Wy is to rho."""
         if self.moving_average:
-            return -self.whiten(self.w @ self.whiten(u))
-        return self.w @ u
+            return -self.whiten(times(self.w, self.whiten(u)))
+        return times(self.w, u)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,11 @@ class Block:
 
     matrix: Sparse
     rows: Array
+
+    @cached_property
+    def dense(self) -> Array:
+        """The matrix as an array, for one that is nearly full."""
+        return self.matrix.toarray()
 
 
 class Stack(sparse.csr_array):

@@ -10,6 +10,7 @@ import numpy as np
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues, probed_eigenvalues
 from spatialnl.jacobian.core.lu import PivotedFactors
 from spatialnl.jacobian.core.spectrum import Spectrum, extreme_eigenvalue, scale_rows
+from spatialnl.utils.dense import times
 from spatialnl.utils.types import Array, Sparse
 
 #: Searches stop this share short of a bound, where the determinant is zero.
@@ -163,7 +164,7 @@ class Jacobian(ABC):
 
     def lag(self, b: Array) -> Array:
         """W b."""
-        return self.matrix @ b
+        return times(self.matrix, b)
 
     def gain(self, slope: Array | float) -> float:
         """The spectral radius of diag(slope) W, or a bound on it that is below 1.

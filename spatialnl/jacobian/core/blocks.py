@@ -64,6 +64,16 @@ class BlockJacobian(Jacobian):
     def gram_trace(self, rho: float) -> float:
         return sum(len(rows) * j.gram_trace(rho) for j, rows in self.parts)
 
+    def cross_trace(self, rho: float, other: float) -> float | None:
+        if self.n > thresholds.EXACT_ROWS:
+            return None
+        total = 0.0
+        for jacobian, rows in self.parts:
+            if (trace := jacobian.cross_trace(rho, other)) is None:
+                return None
+            total += len(rows) * trace
+        return total
+
 
 class BlockCurve(Curve):
     """The sum of the blocks' curves."""

@@ -11,7 +11,13 @@ from spatialnl import thresholds
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues
 from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.utils.dense import is_full
 from spatialnl.utils.types import Array
+
+#: A solve by eigenvectors loses as many digits as the balance spans, so at most three.
+_WIDEST_BALANCE = 1e3
+#: A balance that varies by less than this share is rounding in a symmetric W.
+_SYMMETRIC = 1e-13
 
 
 class EigenCurve(Curve):
@@ -37,7 +43,25 @@ class EigenJacobian(Jacobian):
     name = "eigen"
 
     @cached_property
+    def modes(self) -> tuple[Array, Array, Array] | None:
+        """(v, R, L) with W = R diag(v) L' and L'R = I, for a nearly full W.
+
+        They come from the eigenvectors of its symmetric twin, and L is R if W is
+        symmetric. With no twin they may be ill-conditioned, so this is None.
+        """
+        if not is_full(self.matrix) or (balance := self.spectrum.balance) is None:
+            return None
+        if balance.max() > _WIDEST_BALANCE * balance.min():
+            return None
+        values, vectors = np.linalg.eigh(self.spectrum.similar.toarray())
+        if np.ptp(balance) < _SYMMETRIC * balance.max():
+            return values, vectors, vectors
+        return values, vectors / balance[:, None], vectors * balance[:, None]
+
+    @cached_property
     def eigenvalues(self) -> Eigenvalues:
+        if self.modes:
+            return Eigenvalues(self.modes[0], np.ones(self.n))
         dense = self.spectrum.similar.toarray()
         if self.spectrum.balance is None:
             return Eigenvalues(linalg.eigvals(dense, overwrite_a=True), np.ones(self.n))
@@ -51,11 +75,17 @@ class EigenJacobian(Jacobian):
         return self._curve
 
     def at(self, slope: Array | float) -> DenseOperator:
+        if not np.ndim(slope) and self.modes:
+            return ModalOperator(self, slope)
         return DenseOperator(self, slope)
 
     def gram_trace(self, rho: float) -> float:
-        w = self.matrix.toarray() if self.matrix.nnz > self.n**2 / 30 else self.matrix
-        return float(np.square(w @ self.at(rho).inverse()).sum())
+        return float(np.square(self.at(rho).lagged_inverse()).sum())
+
+    def cross_trace(self, rho: float, other: float) -> float | None:
+        if self.n > thresholds.EXACT_ROWS:
+            return None
+        return float(np.vdot(*(self.at(x).lagged_inverse() for x in (rho, other))))
 
 
 class DenseOperator(Operator):
@@ -69,6 +99,11 @@ class DenseOperator(Operator):
     def inverse(self) -> Array:
         """V."""
         return np.linalg.inv(self._dense())
+
+    def lagged_inverse(self) -> Array:
+        """G = WV."""
+        w, n = self.jacobian.matrix, self.jacobian.n
+        return (w.toarray() if w.nnz > n**2 / 30 else w) @ self.inverse()
 
     @cached_property
     def _dense_factor(self) -> Any:
@@ -89,6 +124,11 @@ class DenseOperator(Operator):
             self._dense_factor, b, int(transpose), check_finite=False
         )
 
+    def logdet(self) -> float:
+        if not is_full(self.jacobian.matrix):
+            return super().logdet()
+        return float(np.log(np.abs(np.diag(self._dense_factor[0]))).sum())
+
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
         w = self.jacobian.matrix.tocoo()
@@ -103,5 +143,40 @@ class DenseOperator(Operator):
         return self._diagonals[1]
 
     def feedback_gradient(self, directions: Array) -> Array:
-        g = self.jacobian.matrix @ self.inverse()
+        g = self.lagged_inverse()
         return (g * g.T) @ directions
+
+
+class ModalOperator(DenseOperator):
+    """For one rho, from W's `modes`: V = R diag(1 / (1 - rho v)) L'.
+
+    Nothing is factorised, so a search over rho or lambda takes n^2 steps at each.
+    """
+
+    def __init__(self, jacobian: EigenJacobian, slope: Array | float) -> None:
+        super().__init__(jacobian, slope)
+        assert jacobian.modes is not None
+        values, self._right, self._left = jacobian.modes
+        #: The eigenvalues of V, and those of G.
+        self._of_inverse = 1 / (1 - slope * values)
+        self._of_lagged = values * self._of_inverse
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        into, out = (
+            (self._right, self._left) if transpose else (self._left, self._right)
+        )
+        return out @ (b.T @ into * self._of_inverse).T
+
+    def lagged(self, b: Array) -> Array:
+        return self._right @ (b.T @ self._left * self._of_lagged).T
+
+    def lagged_inverse(self) -> Array:
+        return (self._right * self._of_lagged) @ self._left.T
+
+    def logdet(self) -> float:
+        return -float(np.log(np.abs(self._of_inverse)).sum())
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        diagonal = (self._right * self._left) @ self._of_lagged
+        return diagonal, diagonal

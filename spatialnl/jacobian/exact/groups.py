@@ -24,6 +24,9 @@ def complete_groups(matrix: Sparse) -> Array | None:
     glance = matrix.indices[: matrix.indptr[min(n, 20)]]
     if not np.array_equal(counts[glance], np.repeat(counts[:20], counts[:20])):
         return None
+    first_row = matrix.data[: counts[0]]
+    if not np.allclose(first_row, first_row[:1], rtol=1e-12, atol=0):
+        return None
     heads = np.minimum(matrix.indptr[:-1], matrix.nnz - 1)
     first = np.minimum(np.where(counts, matrix.indices[heads], n), np.arange(n))
     if not np.array_equal(np.bincount(first)[first], counts + 1):
