@@ -147,12 +147,14 @@ def _lower_modes(peaks: list[_Peak], heights: list[float]) -> tuple[Mode, ...]:
 
 def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
     """The penalties by REML, with rho free. `r` is ``at.r`` without them."""
-    df, curve = at.ridge.df, at.lag_curve
+    df, curve, rho = at.ridge.df, at.lag_curve, at.rho
 
     def with_lag(tail: Array) -> tuple[float, Array, float]:
+        # Each climb starts where the last ended, which is near.
+        nonlocal rho
         assert curve is not None
         parabola = Parabola.from_r_factor(tail)
-        rho = parabola.best(df, curve, at.rho)
+        rho = parabola.best(df, curve, rho)
         value = -2 * parabola.profile(rho, df, curve)[0]
         return value, np.array([-rho, 1]), parabola(rho) / df
 

@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
+from scipy.linalg import lapack
 
-from spatialnl.utils.linalg import solve_upper, upper_factor
+from spatialnl.utils.blas import one_thread
+from spatialnl.utils.linalg import invert_upper, r_factor
+from spatialnl.utils.parallel import counted, progress
 from spatialnl.utils.types import Array
 
 #: From the block of R that X leaves unexplained: minus twice the log-likelihood,
@@ -32,15 +35,23 @@ _LADDER, _FIRST_LOG = np.arange(-16.0, 9.0, 2.0), -4.0
 #: The search has converged if the criterion's slopes are under this. It is minus twice
 #: a log-likelihood, so that much is of no account.
 _FLAT = 1e-2
+#: The steps that L-BFGS-B remembers. With its usual 10, many groups take twice as long.
+_MEMORY = 40
+#: The columns that LAPACK's blocked QR takes at once.
+_PANEL = 16
 
 
 def penalize(r: Array, penalty: Array) -> Array:
     """The R factor with rows added for the penalty sum(penalty * b^2)."""
     if not penalty.any():
         return r
-    return upper_factor(
-        np.vstack([r, np.eye(len(penalty), len(r)) * np.sqrt(penalty)[:, None]])
-    )
+    triangle = r_factor(r) if linalg.bandwidth(r)[0] else r
+    rows = np.zeros((len(penalty), len(r)), order="F")
+    np.fill_diagonal(rows, np.sqrt(penalty))
+    panel = min(len(r), _PANEL)
+    # LAPACK's QR of one triangle above another takes a fifth of the plain one's steps.
+    with one_thread():
+        return lapack.dtpqrt(len(rows), panel, triangle, rows, overwrite_b=True)[0]
 
 
 def unknown_scale(df: float) -> Deviance:
@@ -72,11 +83,37 @@ def _evaluate(
     """The criterion but for the penalty's determinant; b; the scale; b's variances."""
     k, t = len(penalty), penalize(r, penalty)
     value, combination, scale = deviance(t[k:, k:])
-    inverse = solve_upper(t[:k, :k], np.eye(k))
+    inverse = invert_upper(t[:k, :k])
     value += 2 * np.log(np.abs(np.diag(t)[:k])).sum()
-    return value, inverse @ (t[:k, k:] @ combination), scale, np.sum(inverse**2, axis=1)
+    beta = inverse @ (t[:k, k:] @ combination)
+    return value, beta, scale, np.einsum("ij,ij->i", inverse, inverse)
 
 
+def _corner(r: Array, k: int, columns: Array) -> Array:
+    """The R factor of [some `columns` of X, rest], with X's others partialled out.
+
+    A penalty on those columns changes only this corner of the whole R, once they stand
+    last of X's `k`. So the criterion on the corner is the whole's, less a constant.
+    """
+    first = columns.min()
+    ahead = np.setdiff1d(np.arange(first, k), columns)
+    order = np.concatenate([ahead, columns, np.arange(k, len(r))])
+    moved = r_factor(r[first:, order])
+    return np.asfortranarray(moved[len(ahead) :, len(ahead) :])
+
+
+def _best_rung(corner: Array, size: int, unit: float, deviance: Deviance) -> float:
+    """The best log penalty on `_LADDER`, over `unit`, for the first `size` columns."""
+
+    def criterion(log: float) -> float:
+        t = penalize(corner, np.full(size, unit * np.exp(log)))
+        logdet = 2 * np.log(np.abs(np.diag(t)[:size])).sum()
+        return deviance(t[size:, size:])[0] + logdet - size * log
+
+    return min(_LADDER, key=criterion)
+
+
+@one_thread()
 def choose_smoothness(
     r: Array,
     k: int,
@@ -95,27 +132,31 @@ def choose_smoothness(
     member = np.array([np.isin(np.arange(k), group) for group in groups], float)
     ranks = member.sum(axis=1)
     unit = member @ np.sum(r[:, :k] ** 2, axis=0) / ranks
+    penalised = np.flatnonzero(member.any(axis=0))
+    corner, inside = _corner(r_factor(r), k, penalised), member[:, penalised]
 
     def criterion(logs: Array) -> tuple[float, Array]:
-        penalty = (unit * np.exp(logs)) @ member
-        value, beta, scale, variances = _evaluate(r, penalty, deviance)
+        penalty = (unit * np.exp(logs)) @ inside
+        value, beta, scale, variances = _evaluate(corner, penalty, deviance)
         gradient = penalty * (beta**2 / scale + variances)
-        return value - ranks @ logs, member @ gradient - ranks
+        return value - ranks @ logs, inside @ gradient - ranks
 
     logs = np.full(len(groups), _FIRST_LOG)
     if start is not None and np.all(member @ start > 0):
         logs = np.clip(np.log(member @ start / ranks / unit), _LOWEST_LOG, _HIGHEST_LOG)
     else:
-        for axis in np.eye(len(groups), dtype=bool):
-            trials = [np.where(axis, rung, logs) for rung in _LADDER]
-            logs = min(trials, key=lambda trial: criterion(trial)[0])
+        for j in progress(range(len(groups)), len(groups), "smoothness"):
+            others = (unit * np.exp(logs) * (np.arange(len(groups)) != j)) @ inside
+            own = np.flatnonzero(inside[j])
+            alone = _corner(penalize(corner, others), len(penalised), own)
+            logs[j] = _best_rung(alone, len(own), unit[j], deviance)
     found = optimize.minimize(
-        criterion,
+        counted(criterion, "smoothness"),
         logs,
         jac=True,
         method="L-BFGS-B",
         bounds=[(_LOWEST_LOG, _HIGHEST_LOG)] * len(groups),
-        options={"ftol": 1e-15, "gtol": 1e-8},
+        options={"ftol": 1e-15, "gtol": 1e-8, "maxcor": _MEMORY},
     )
     slopes = np.where(found.x < _LOWEST_LOG + 0.1, 0, found.jac)
     return Smoothness((unit * np.exp(found.x)) @ member, np.abs(slopes).max() < _FLAT)

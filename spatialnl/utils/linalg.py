@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from spatialnl import thresholds
-from spatialnl.utils.blas import is_thin, thin_products
+from spatialnl.utils.blas import is_thin, one_thread, thin_products
 from spatialnl.utils.types import Array, Sparse
 
 #: A column is dependent when the earlier ones leave less than this share of it.
@@ -91,6 +91,15 @@ def solve_upper(r: Array, b: Array) -> Array:
     """Solve R x = b, also when there are no columns."""
     # SciPy's triangular solver would wake a second pool of BLAS threads.
     return np.linalg.solve(r, b) if r.size else b
+
+
+def invert_upper(r: Array) -> Array:
+    """The inverse of an upper triangle."""
+    with one_thread():
+        inverse, singular = lapack.dtrtri(r)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return inverse
 
 
 def orthonormal(*parts: Array) -> Array:
