@@ -58,6 +58,7 @@ from spatialnl.postestimation.simulation import simulate
 from spatialnl.results.spatial import SpatialResults
 from spatialnl.specification.diagnosis import Diagnosis
 from spatialnl.specification.sensitivity import Sensitivity
+from spatialnl.utils import status as _status
 from spatialnl.version import VERSION
 from spatialnl.weights.builders import (
     bishop,
@@ -137,3 +138,5 @@ __all__ = [
     "simulate",
     "sphere_of_influence",
 ]
+
+_status.watch_classes(globals()[name] for name in __all__)

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, cast
 
+from spatialnl.utils import status
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.blas import thin_products
 
@@ -35,6 +36,7 @@ def takes_optimizer_arguments[Fit: Callable[..., Any]](fit: Fit) -> Fit:
             results = self._fit_with(lambda model: fit(model, *args, **kwargs))
         if given["disp"]:
             end = "converged" if results.converged else "did not converge"
+            status.erase()
             print(f"{type(self).__name__} by {results.method} {end}.")
         return results
 

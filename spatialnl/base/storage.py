@@ -37,6 +37,7 @@ from spatialnl.exceptions import InputError, silenced
 from spatialnl.saving import code
 from spatialnl.saving.codec import Codec, Named
 from spatialnl.saving.seal import seal, unseal
+from spatialnl.utils.status import watched
 from spatialnl.version import VERSION
 from spatialnl.weights.matched import Weights
 
@@ -260,6 +261,7 @@ class _Reader(pickle.Unpickler):
         return restored
 
 
+@watched
 def load(fname: Any) -> Any:
     """Read results that ``save()`` wrote.
 

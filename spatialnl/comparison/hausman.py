@@ -15,9 +15,11 @@ from spatialnl.comparison.comparable import require_same
 from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.utils.arguments import check_count
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Seed
 
 
+@watched
 def hausman_test(
     fixed: Any,
     random: Any,

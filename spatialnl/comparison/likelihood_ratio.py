@@ -18,6 +18,7 @@ from spatialnl.diagnostics.hypothesis import HypothesisTest, chi_square_test
 from spatialnl.diagnostics.ols import is_ols
 from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.utils.linalg import orthonormal
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -26,6 +27,7 @@ def parameter_count(fit: Comparable) -> float:
     return fit.model.rank + 1 if is_ols(fit) else fit.estimate.size
 
 
+@watched
 def lr_test(first: Any, second: Any) -> HypothesisTest:
     """The likelihood ratio test between two nested fits, given in either order.
 

@@ -44,6 +44,7 @@ from spatialnl.exceptions import (
 from spatialnl.postestimation.impacts import KINDS
 from spatialnl.report.tables import Summary, Table
 from spatialnl.utils.arguments import check_between, check_choice, check_count, examples
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Align, WeightsLike
 
 _SPATIAL = ("rho", "kappa", "tau", "eta", "lambda", "theta", MEAN_SLOPE)
@@ -102,6 +103,7 @@ def headings(results: Sequence[AnyFit], names: Sequence[str] | None) -> Sequence
     return names
 
 
+@watched
 def compare(
     *results: Any,
     names: Sequence[str] | None = None,

@@ -28,9 +28,11 @@ from spatialnl.inputs.points import coordinates
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import regress
 from spatialnl.utils.parallel import generator, parallel_map
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Array, Seed, Values
 
 
+@watched
 def cross_validate(
     *results: Any,
     folds: int | Values = 5,

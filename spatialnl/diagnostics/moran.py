@@ -15,6 +15,7 @@ from spatialnl.diagnostics.ols import read_ols
 from spatialnl.exceptions import DroppedWarning, InputError, warn
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.linalg import orthonormal
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Align, Array, Seed, Sparse, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.matched import match_weights
@@ -123,6 +124,7 @@ def bootstrap_moran(
     return _outcome(i, z, pvalue, f"bootstrap, {reps} draws", alternative)
 
 
+@watched
 def moran_test(
     values: Any,
     w: WeightsLike = None,

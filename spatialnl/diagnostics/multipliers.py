@@ -15,6 +15,7 @@ from spatialnl.exceptions import AccuracyWarning, InputError, warn
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.linalg import columns, orthonormal
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 
 #: The lag of the fitted values is collinear with X if under this share of its sum of
@@ -22,6 +23,7 @@ from spatialnl.utils.types import Align, Array, Sparse, WeightsLike
 _COLLINEAR = 1e-20
 
 
+@watched
 def lm_tests(
     ols_results: Any,
     w: WeightsLike = None,

@@ -24,6 +24,7 @@ from spatialnl.estimation.gaussian import (
 from spatialnl.estimation.random_effects import RandomEffectsLikelihood, RandomFit
 from spatialnl.jacobian import Curve, Jacobian
 from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.parallel import counted
 from spatialnl.utils.types import Array
 
 #: Where spatial errors may give further modes, the profile is read at these shares of
@@ -108,7 +109,7 @@ class Profile:
         at, is_lag = self.optimum, name == "rho"
         curve = at.lag_curve if is_lag else at.error_curve
         assert curve is not None
-        profile = self.given_rho if is_lag else self.given_error
+        profile = counted(self.given_rho if is_lag else self.given_error, "refits")
         cutoff = self.maximum() - stats.chi2.isf(alpha, 1) / 2
         margin = cache(lambda value: profile(value) - cutoff)
         peaks: list[Any] = [at, *at.other_modes]

@@ -26,7 +26,6 @@ from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils import newton
 from spatialnl.utils.linalg import columns, invert_information, r_factor
-from spatialnl.utils.parallel import counted
 from spatialnl.utils.types import Array
 
 #: The range of log phi, with case weights of 1 on average: from effects that are as
@@ -161,7 +160,7 @@ class RandomEffectsLikelihood:
 
         return newton.minimize(
             lambda t: self._depth(t, at),
-            counted(lambda t: self._derivatives(t, at), "Newton steps"),
+            lambda t: self._derivatives(t, at),
             theta,
             bounds,
             _MOST_STEPS,

@@ -12,9 +12,11 @@ from spatialnl.design.effects.layout import read_layout
 from spatialnl.diagnostics.ols import sample_of
 from spatialnl.exceptions import InputError, warn
 from spatialnl.parts.gls import GLSTransform
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Align, Values, WeightsLike
 
 
+@watched
 def conley(
     results: Any,
     cutoff: float | None = None,

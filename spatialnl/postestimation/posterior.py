@@ -16,6 +16,7 @@ from spatialnl.postestimation.multiplier import (
     OneTermMultiplier,
     logdet_curve,
 )
+from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
 #: The draws behind an interval for each unit, and the units that are sorted at once.
@@ -100,7 +101,7 @@ class PosteriorImpacts:
         """Return the impacts at all the draws: each unit's, or their mean."""
         effects = [
             m.average(response) if averaged else m.individual(response)
-            for m in self._multipliers
+            for m in progress(self._multipliers, len(self._multipliers), "impacts")
         ]
         direct = np.hstack([e.direct_gradient for e in effects])
         total = np.hstack([e.total_gradient for e in effects])

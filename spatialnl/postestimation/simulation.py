@@ -14,12 +14,14 @@ from spatialnl.parts.structure import Structure
 from spatialnl.parts.terms import LagTerms
 from spatialnl.utils.arguments import check_between, check_count
 from spatialnl.utils.parallel import generator
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Align, Array, Seed, WeightsLike
 from spatialnl.weights.align import Seen
 from spatialnl.weights.intake import read_weights
 from spatialnl.weights.matched import match_weights
 
 
+@watched
 def simulate(
     model: Any,
     w: WeightsLike = None,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array
 
 
@@ -31,7 +32,7 @@ def minimize(
     """
     x = np.clip(x, *bounds(x))
     current, radius = value(x), 1.0
-    for _ in range(maxiter):
+    for _ in progress(range(maxiter), None, "Newton steps"):
         gradient, hessian = derivatives(x)
         low, high = bounds(x)
         free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))

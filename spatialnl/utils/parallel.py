@@ -4,7 +4,6 @@
 import concurrent.futures.process  # noqa: F401
 import itertools
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialnl.utils import status
 from spatialnl.utils.arguments import check_count
 from spatialnl.utils.types import Seed
 
@@ -42,12 +42,14 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def progress[T](items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
-    """Show a bar once the work has taken two seconds, if a person is watching."""
-    if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
+    """Count the `items` on the line of the call, or else on a bar, if that is seen."""
+    if not status.is_seen():
         return items
+    if status.has_line():
+        return status.counting(items, total, label)
     from tqdm import tqdm
 
-    return tqdm(items, total=total, desc=label, delay=2, leave=False)
+    return tqdm(items, total=total, desc=label, delay=status.DELAY, leave=False)
 
 
 def counted[T](function: Callable[..., T], label: str) -> Callable[..., T]:

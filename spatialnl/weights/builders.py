@@ -18,10 +18,12 @@ from spatialnl.inputs.points import (
     warn_if_stretched,
 )
 from spatialnl.utils.arguments import check_between, examples
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Array
 from spatialnl.weights.intake import check_size
 
 
+@watched
 def bishop(polygons: Any) -> Any:
     """Polygons that touch at a point but share no edge: queen less rook.
 
@@ -59,6 +61,7 @@ def bishop(polygons: Any) -> Any:
     return _symmetric(pairs, np.ones(len(pairs)), index)
 
 
+@watched
 def sphere_of_influence(points: Any, *, spherical: bool | None = None) -> Any:
     """Link units whose nearest-neighbour circles cross (Wang and Andrews).
 
@@ -93,6 +96,7 @@ def sphere_of_influence(points: Any, *, spherical: bool | None = None) -> Any:
     return _symmetric(pairs, np.ones(len(pairs)), at.index)
 
 
+@watched
 def minimum_distance(points: Any, *, spherical: bool | None = None) -> Any:
     """The shortest distance band that leaves no island (Wang and Andrews).
 
@@ -117,6 +121,7 @@ def minimum_distance(points: Any, *, spherical: bool | None = None) -> Any:
     return _symmetric(pairs, np.ones(len(pairs)), at.index)
 
 
+@watched
 def inverse_distance(
     points: Any,
     threshold: float | None = None,

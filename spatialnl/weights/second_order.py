@@ -9,12 +9,14 @@ from scipy import sparse
 
 from spatialnl.exceptions import InputError
 from spatialnl.utils.stack import Block, blocks_of, stack
+from spatialnl.utils.status import watched
 from spatialnl.utils.types import Sparse, WeightsLike
 from spatialnl.weights.builders import to_libpysal
 from spatialnl.weights.intake import check_size, read_weights
 from spatialnl.weights.matched import Weights, standardize
 
 
+@watched
 def second_order(w: WeightsLike) -> Any:
     """Link each unit to its neighbours' neighbours, if they are not its own.
 

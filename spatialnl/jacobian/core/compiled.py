@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from spatialnl.utils.parallel import thread_map
+from spatialnl.utils.status import stage
 from spatialnl.utils.types import Options
 
 #: Loop steps that Python runs in about the time that compiling takes.
@@ -15,6 +17,29 @@ _INTERPRETED_STEPS = 1_500_000
 #: Functions that kernels call, until numba has been told of them.
 _helpers: list[Callable[..., Any]] = []
 _lock = threading.Lock()
+
+
+@cache
+def _announce_compiling() -> None:
+    """List a stage whenever numba compiles, as against loading from its cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        """numba compiles on one thread at a time, and nests the functions called."""
+
+        depth, listed = 0, ExitStack()
+
+        def on_start(self, event: Any) -> None:
+            if not self.depth:
+                self.listed.enter_context(stage("compiling loops on first use"))
+            self.depth += 1
+
+        def on_end(self, event: Any) -> None:
+            self.depth -= 1
+            if not self.depth:
+                self.listed.close()
+
+    event.register("numba:compile", Announcer())
 
 
 class Kernel:
@@ -31,6 +56,7 @@ class Kernel:
         import numba
 
         with _lock:
+            _announce_compiling()
             while _helpers:
                 numba.extending.register_jitable(error_model="numpy")(_helpers.pop())
         options: Options = {

@@ -80,7 +80,7 @@ class Exchange:
         fit = self._under(decay)
         best, count = fit.descend(theta, 60, 1e-4), len(fit.neurons(theta))
         idle = 0
-        for turn in range(6 * count):
+        for turn in progress(range(6 * count), None, "swaps of neurons"):
             ends = [
                 fit.descend(o, 40, 1e-3)
                 for o in self._offers(fit, best.x, turn % count)
