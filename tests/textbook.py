@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from combos import complete_data_for, w_for
+from combos import complete_data_for, extra_for, w_for
 from helpers import dense_inverse
 from scipy import linalg, sparse
 
@@ -13,6 +13,7 @@ RHO = 0.4
 _MATTER = frozenset(
     ["s()", "neurons", "Durbin terms", "Driscoll-Kraay", "dynamic", "filled"]
     + ["fixed", "random", "absorbed", "slopes", "factors"]
+    + ["varying", "several W"]
 )
 
 
@@ -33,12 +34,23 @@ def _effects(data, wanted):
     return np.hstack(columns)
 
 
+def _operators(data, w, wanted):
+    """What each of the lag's coefficients multiplies y by. All but rho are zero."""
+    found = [w]
+    if "varying" in wanted:
+        found.append(sparse.diags_array(1.0 * data.region.to_numpy()) @ w)
+    if "several W" in wanted:
+        other = extra_for(wanted)["other"]
+        found.append(sparse.block_diag([other] * (len(data) // other.shape[0]), "csr"))
+    return found
+
+
 def textbook_errors(wanted, is_spatial=True):
     """Those of x1's coefficient, rho, and x1's total impact, by Anselin's information.
 
-    The model is a linear SAR with these options' columns and dummies, and independent
-    errors. What its columns leave of the true trend counts as noise, and so does the
-    lag if the model `is_spatial` neither in y nor in its errors.
+    The model is a linear SAR with these options' columns, lags and dummies, and
+    independent errors. What its columns leave of the true trend counts as noise, and so
+    does the lag if the model `is_spatial` neither in y nor in its errors.
     """
     return _errors(wanted & _MATTER, is_spatial)
 
@@ -58,16 +70,21 @@ def _errors(wanted, is_spatial):
     net = data.y.to_numpy() - is_spatial * RHO * (w @ data.y)
     beta, (squares,), *_ = np.linalg.lstsq(swept(x), swept(net), rcond=None)
     scale = squares / (len(x) - effects.shape[1] - x.shape[1])
-    g = w @ dense_inverse(w, RHO)
-    z = swept(np.column_stack([x, g @ x @ beta]))
+    multiplier, k = dense_inverse(w, RHO), x.shape[1]
+    feedbacks = [a @ multiplier for a in _operators(data, w, wanted)]
+    z = swept(np.column_stack([x, *(g @ x @ beta for g in feedbacks)]))
     information = z.T @ z / scale
-    information[-1, -1] += np.sum(swept(g) * (g + g.T))
+    information[k:, k:] += [
+        [np.sum(net_g * (h + h.T)) for h in feedbacks]
+        for net_g in map(swept, feedbacks)
+    ]
     cov = np.linalg.inv(information)
     # The total impact is the sum of the slopes in x1 and W x1, over 1 - rho.
-    gradient = np.array([1, 0, 1][: x.shape[1]] + [1 / (1 - RHO)]) / (1 - RHO)
+    of_lag = [multiplier.mean(axis=0) @ g.sum(axis=1) for g in feedbacks]
+    gradient = np.append(np.array([1, 0, 1][:k]) / (1 - RHO), of_lag)
     variances = {
         "x1": cov[0, 0],
-        "rho": cov[-1, -1],
+        "rho": cov[k, k],
         "total": gradient @ cov @ gradient,
     }
     return pd.Series(variances) ** 0.5

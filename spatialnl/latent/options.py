@@ -6,7 +6,7 @@ from spatialnl.base.arguments import Shared
 from spatialnl.design.effects.layout import Layout, prefer_columns, read_layout
 from spatialnl.exceptions import CombinationError
 from spatialnl.parts.combinations import COVARIANCES
-from spatialnl.parts.reasons import NOT_BUILT
+from spatialnl.parts.reasons import not_built
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.types import Options
 
@@ -15,16 +15,29 @@ _SLOPES = (
     "estimates of them bias all the others: the incidental parameters problem. For a "
     "few large groups, put C(group):x in the formula."
 )
+_SEVERAL_TERMS = not_built(
+    "the score and the information of expectation propagation in several spatial "
+    "coefficients, which are derived for one"
+)
+_LAG_AND_ERRORS = not_built(
+    "expectation propagation with two spatial coefficients, on a precision matrix that "
+    "links neighbours of the fourth order"
+)
+_RANDOM = not_built(
+    "the units' effects among the latent variables, and the score of their variance"
+)
 #: Each argument of `Shared` that is refused, with the reason.
 _REFUSED = {
     "factors": _SLOPES,
     "dynamic": "Last period's z is not seen. For a continuous y, fit SAR.",
     "weights": "The latent errors have one variance. Counts take exposure= or trials=.",
     "endogenous": 'The likelihood takes X as exogenous. SAR by "2sls" has instruments.',
-    "rho_by": f"{NOT_BUILT} For a continuous y, fit SAR.",
-    "aggregate": f"{NOT_BUILT} For a continuous y, fit SAR.",
-    "w_extra": f"{NOT_BUILT} For a continuous y, fit SAR.",
-    "w_error": f"{NOT_BUILT} For errors on those weights, pass them as w=.",
+    "rho_by": f"{_SEVERAL_TERMS} For a continuous y, fit SAR.",
+    "aggregate": "Under a nonlinear lag the latent z are not jointly normal, as "
+    "expectation propagation needs them to be. For a continuous y, fit SAR.",
+    "w_extra": f"{_SEVERAL_TERMS} For a continuous y, fit SAR.",
+    "w_error": f"A second W is for errors beside a lag. {_LAG_AND_ERRORS} For errors "
+    "alone on those weights, pass them as w=.",
 }
 
 
@@ -40,15 +53,15 @@ def read_options(model: str, lag: bool, shared: Options) -> tuple[Shared, Layout
             raise CombinationError(f"{model} does not combine with {name}=. {reason}")
     if isinstance(given.effects, str) and given.effects == "random":
         raise CombinationError(
-            f'{model} does not combine with effects="random". {NOT_BUILT} Pool the '
+            f'{model} does not combine with effects="random". {_RANDOM} Pool the '
             'periods with effects=None, and fit with cov_type="cluster".'
         )
     check_choice("lag", lag, [True, False])
     check_choice("spatial_errors", given.spatial_errors, [None, True, False])
     if lag and given.spatial_errors:
         raise CombinationError(
-            f"{model} has a lag or spatial errors, and not both. {NOT_BUILT} For the "
-            "errors alone, pass lag=False, spatial_errors=True."
+            f"{model} has a lag or spatial errors, and not both. {_LAG_AND_ERRORS} "
+            "For the errors alone, pass lag=False, spatial_errors=True."
         )
     check_choice("missing", given.missing, ["drop", "raise", "none"])
     # Unit effects need a long panel, so by default the periods are pooled.

@@ -115,7 +115,7 @@ _DYNAMIC = f"{_USUAL}, dynamic, {_TERMS}"
 _AGGREGATE = f"fixed, absorbed, slopes, factors, robust, cluster, {_TERMS}, aggregate"
 _HAC = "Conley, Driscoll-Kraay"
 _STAGED = f"{_USUAL}, endogenous, {_HAC}"
-_MOMENTS = f"{_USUAL}, endogenous", "s(), case weights"
+_MOMENTS = f"{_USUAL}, endogenous"
 TABLE = [
     *_rows("SAR SDM", "ml", "linear", f"{_USUAL}, {_TERMS}"),
     *_rows("SAR SDM", "ml", "linear", "random, robust, cluster"),
@@ -129,11 +129,11 @@ TABLE = [
     *_rows("SLX", "2sls", "no lag", _STAGED),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", f"{_USUAL}, {_HAC}"),
     *_rows("SEM SDEM", "ml", "no lag, autoregressive", "random"),
-    *_rows("SEM SDEM", "gmm", "no lag, autoregressive", *_MOMENTS),
+    *_rows("SEM SDEM", "gmm", "no lag, autoregressive", _MOMENTS, "s()"),
     *_rows("SAC", "ml", "linear, autoregressive", f"{_USUAL}, {_TERMS}"),
     *_rows("SAC", "ml", "linear, autoregressive", "random"),
     *_rows("SAC", "ml", "linear, autoregressive", _AGGREGATE),
-    *_rows("SAC", "gmm", "linear, autoregressive", *_MOMENTS),
+    *_rows("SAC", "gmm", "linear, autoregressive", f"{_MOMENTS}, {_TERMS}", "s()"),
     *_rows("SARMA", "ml", "linear, moving average", "robust, cluster"),
     *_rows("SplineSAR", "ml", "linear", f"{_USUAL}, autoregressive, {_TERMS}"),
     *_rows("SplineSAR", "ml", "linear", "random, robust, cluster"),

@@ -38,11 +38,12 @@ def test_every_refusal_has_a_listed_reason():
                     unexplained.append((model, method, sorted(wanted)))
     assert not unexplained
     assert given == {reason.text for reason in reasons.REASONS}
+    assert not any(text.endswith(reasons.NOT_BUILT) for text in given)
     assert reasons.WHY_EFFECTS.keys() == NEEDED_EFFECTS.keys()
 
 
 PANEL = {"panel": ("unit", "year")}
-CONLEY = {"cov_type": "conley"}
+CONLEY, PERIODS = {"cov_type": "conley"}, {"cov_type": "driscoll-kraay"}
 
 
 @pytest.mark.parametrize(
@@ -57,8 +58,16 @@ CONLEY = {"cov_type": "conley"}
         ("YatchewSAR", None, {"rho_by": "z"}, {}, "a function of Wy alone"),
         ("SEM", None, {"rho_by": "z"}, {}, "has no lag"),
         ("SEM", "2sls", {}, {}, "no equation for the errors' coefficient"),
-        ("SEM", "mcmc", {}, {}, reasons.NOT_BUILT),
-        ("SARMA", None, {"absorb": "region"}, {}, reasons.NOT_BUILT),
+        ("SEM", "mcmc", {}, {}, "not built. It would need a Markov chain"),
+        ("SARMA", None, {"absorb": "region"}, {}, "not built.* changes with theta"),
+        ("SAR", "mcmc", {}, {}, "SplineSAR is this model"),
+        ("SLX", "mcmc", {}, {}, "those of least squares"),
+        ("SLX", "gmm", {}, {}, 'those of "2sls"'),
+        ("SARMA", "gmm", {}, {}, "moments for theta"),
+        ("NonlinearSAR", "2sls", {}, {}, "each column of the spline"),
+        ("SplineSAR", "gmm", {}, {}, "SAR takes the same"),
+        ("SLX", "ml", PANEL | {"dynamic": True}, PERIODS, "tau inconsistent"),
+        ("SplineSAR", "mcmc", PANEL | {"dynamic": True}, {}, "no posterior"),
     ],
 )
 def test_the_reason_comes_before_the_advice(model, method, arguments, fit, why):

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from helpers import dense_inverse, knn, lattice, reference, sample
 from long_frames import FORMULA, PANEL, draw, stacked
 from numpy.testing import assert_allclose
+from scipy import linalg, optimize
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import spatialnl as snl
@@ -17,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 weak = pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning")
 CRIME, W = "CRIME ~ INC + HOVAL", lattice(20)
+OTHER, EXACT = knn(400, 3, seed=1), {"xatol": 1e-10}
 
 
 def confounded(seed=0, lag=0.4, error=0.0, w=W):
@@ -148,6 +150,60 @@ def test_moments_on_a_panel_are_calibrated(missing, cov_type):
         )
         res = model.fit("gmm", cov_type=cov_type)
         ratios.append((res.params - [1, -1, 0.4, 0.5]) / res.bse)
+    assert np.abs(np.mean(ratios, axis=0)).max() < 0.55
+    assert np.abs(np.std(ratios, axis=0) - 1).max() < 0.27
+
+
+def dense_moment_fit(y, z, instruments, w, root):
+    """The coefficients of Kelejian and Prucha's two steps, under case weights."""
+    n, q = len(y), linalg.orth(root[:, None] * instruments)
+    square = w.T @ w - np.trace(w.T @ w) / n * np.eye(n)
+    forms = square / (1 + (np.trace(w.T @ w) / n) ** 2), w
+
+    def whitened(v, lam):
+        return (root * (v - lam * w @ v).T).T
+
+    def two_stage(lam):
+        return np.linalg.lstsq(q.T @ whitened(z, lam), q.T @ whitened(y, lam))[0]
+
+    def distance(lam):
+        e = whitened(y - z @ two_stage(0), lam)
+        return sum((e @ a @ e) ** 2 for a in forms)
+
+    found = optimize.minimize_scalar(distance, bounds=(-0.9, 0.9), options=EXACT)
+    return two_stage(found.x)
+
+
+def weighted_sac(seed):
+    """y with a rho that varies, a second W, spatial errors and case weights."""
+    rng, data = np.random.default_rng([6, seed]), sample(W, seed=seed)
+    data = data.assign(east=1.0 * (data.index % 20 > 9), v=rng.lognormal(0, 1, 400))
+    lag = (0.3 + 0.2 * data.east.to_numpy())[:, None] * W.toarray() + 0.2 * OTHER
+    u = snl.simulate(0.4, W, errors=0.5 * rng.normal(size=400) / np.sqrt(data.v))
+    return data.assign(y=np.linalg.solve(np.eye(400) - lag, data.x1 - data.x2 + u))
+
+
+def test_moments_take_case_weights_and_a_second_w():
+    data, w, other = weighted_sac(0), W.toarray(), OTHER.toarray()
+    x, y = sm.add_constant(data[["x1", "x2"]].to_numpy()), data.y.to_numpy()
+    lags = np.hstack([a @ x[:, 1:] for a in (w, w @ w, other)])
+    model = snl.SAC.from_formula(FORMULA, data, W, weights="v", w_extra={"far": OTHER})
+    z, root = np.column_stack([x, w @ y, other @ y]), np.sqrt(data.v.to_numpy())
+    expected = dense_moment_fit(y, z, np.hstack([x, lags]), w, root)
+    assert_allclose(model.fit("gmm", instruments=lags).params[:-1], expected, atol=1e-6)
+
+
+@pytest.mark.slow
+@weak
+@pytest.mark.usefixtures("misfit_allowed")
+def test_moments_with_several_terms_and_case_weights_are_calibrated():
+    options, ratios = {"weights": "v", "rho_by": "east", "w_extra": {"far": OTHER}}, []
+    for seed in range(100):
+        model = snl.SAC.from_formula(
+            FORMULA + " + east", weighted_sac(seed), W, **options
+        )
+        res = model.fit("gmm")
+        ratios.append((res.params - [0, 1, -1, 0, 0.3, 0.2, 0.2, 0.4]) / res.bse)
     assert np.abs(np.mean(ratios, axis=0)).max() < 0.55
     assert np.abs(np.std(ratios, axis=0) - 1).max() < 0.27
 

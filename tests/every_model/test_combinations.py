@@ -75,8 +75,7 @@ def assert_errors_near_the_textbooks(res, of_impacts, row, wanted):
         ratios["total"] = of_impacts["total"] / expected["total"]
     if "rho" in res.params:
         assert abs(res.params["rho"] - RHO) < 4 * res.bse["rho"]
-        if not wanted & {"varying", "several W"}:
-            ratios["rho"] = res.bse["rho"] / expected["rho"]
+        ratios["rho"] = res.bse["rho"] / expected["rho"]
     is_alike = "linear" in row.fixed and not wanted & {*FIT, "neurons", "factors"}
     factor = 1.5 if is_alike else 2
     assert all(1 / factor < ratio < factor for ratio in ratios.values()), ratios
@@ -210,7 +209,7 @@ def test_advice_keeps_the_users_own_arguments(data):
     names = {"weights": data["size"], "subset": data.unit > 10}
     names["w_error"] = lattice(11, queen=True)
     given = {"panel": ("unit", "year"), "effects": "both", "durbin": "x1"} | names
-    model = snl.SEM.from_formula("y ~ x1 + x2", data, W, **given)
+    model = snl.SEM.from_formula("y ~ x1 + s(x2, k=6)", data, W, **given)
     with pytest.raises(snl.CombinationError, match='effects="both"') as caught:
         model.fit("gmm", bias_correction=False)
     res = follow(str(caught.value).splitlines()[-1], data, W, **names)
