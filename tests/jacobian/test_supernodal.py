@@ -1,5 +1,7 @@
 """The supernodal engine and its ordering, against dense algebra on any graph."""
 
+import threading
+
 import numpy as np
 import pytest
 from helpers import knn, lattice, network, star
@@ -66,8 +68,18 @@ def test_compiled_factors(name, monkeypatch):
 
 def test_interpreted_factors(monkeypatch):
     monkeypatch.setattr(compiled, "_INTERPRETED_STEPS", np.inf)
+    monkeypatch.setattr(compiled, "needs_compiler", threading.Event())
     w = graph("pieces")
     assert_equals_dense(w, Symbolic(Spectrum(w)).order)
+
+
+@pytest.mark.parametrize("is_small", [True, False])
+def test_nothing_is_interpreted_once_the_compiler_is_needed(is_small, monkeypatch):
+    monkeypatch.setattr(compiled, "needs_compiler", threading.Event())
+    monkeypatch.setattr(thresholds, "SCALAR_WORK", np.inf if is_small else 0)
+    light = compiled.Kernel(abs, fastmath=False)
+    assert Symbolic(Spectrum(graph("hub"))).engine.n == 400
+    assert light.for_work(1) is (abs if is_small else light)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

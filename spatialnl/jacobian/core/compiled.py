@@ -17,6 +17,9 @@ _INTERPRETED_STEPS = 1_500_000
 #: Functions that kernels call, until numba has been told of them.
 _helpers: list[Callable[..., Any]] = []
 _lock = threading.Lock()
+#: Set once this process has met factors that need the compiler in any case. To
+#: interpret their lighter loops would cost a second a process, to save a few once.
+needs_compiler = threading.Event()
 
 
 @cache
@@ -84,7 +87,8 @@ class Kernel:
     def for_work(self, steps: float) -> Callable[..., Any]:
         """The Python version until the work so far would have paid for compiling."""
         self._steps += steps
-        return self.function if self._steps < _INTERPRETED_STEPS else self
+        is_worth_it = needs_compiler.is_set() or self._steps >= _INTERPRETED_STEPS
+        return self if is_worth_it else self.function
 
 
 def kernel(fastmath: bool = False) -> Callable[[Callable[..., Any]], Kernel]:

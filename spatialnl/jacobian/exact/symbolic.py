@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from spatialnl import thresholds
+from spatialnl.jacobian.core import compiled
 from spatialnl.jacobian.core.lu import PivotedFactors
 from spatialnl.jacobian.core.spectrum import Spectrum, with_values
 from spatialnl.jacobian.exact.symmetric import SymmetricFactors
@@ -112,6 +113,8 @@ class Symbolic:
     @cached_property
     def engine(self) -> Supernodal:
         """The fronts, for the supernodal factors."""
+        if not self.is_small:
+            compiled.needs_compiler.set()
         return Supernodal(self.matrix, self.order)
 
     @property
