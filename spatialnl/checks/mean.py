@@ -70,7 +70,9 @@ def _reduced_form(s: Structure, shares: Array) -> Array | None:
     was, the second stands in, which spares an ordinary fit the solve. None if there
     is no stable solution, of which the estimator warns.
     """
-    counted, trend = s.sample.counted, s.process.trend
+    # A mask would copy each column that it picks from.
+    counted = slice(None) if s.sample.counted.all() else s.sample.counted
+    trend = s.process.trend
     first = s.y - s.disturbances
     if s.lag_terms.aggregated:
         # Its equilibrium at zero error is not its mean, and predict() says by how much.

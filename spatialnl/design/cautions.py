@@ -17,6 +17,9 @@ def absorbed_weights(
     the likelihood reads as a large negative parameter.
     """
     x, n = regressors.matrix, w.shape[0]
+    # `needed` is at least this, by Cauchy and Schwarz, which spares two passes over W.
+    if 4 * x.shape[1] * int(np.diff(w.indptr).max()) < n:
+        return []
     # A dot product this long would wake BLAS's threads, at a tenth of a small fit.
     whole = float(np.einsum("i,i", w.data, w.data))
     # One column takes up about the square of a row's sum at most.

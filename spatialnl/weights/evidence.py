@@ -72,12 +72,13 @@ def witnesses(ids: pd.Index, data: pd.DataFrame) -> list[Witness]:
         step = len(column) // _GLANCE + 1
         if ends and _too_few_between(column, step, *ends):
             continue
-        glance = column.iloc[::step].tolist()
+        some = column.iloc[::step]
+        glance = some.tolist()
         if not all(map(pd.api.types.is_hashable, glance)):
             continue
         if 3 * len(set(glance)) <= len(glance) or (ends and _are_words(glance)):
             continue
-        seen = keys.get_indexer(canonical(pd.Index(column.iloc[::step])).unique())
+        seen = keys.get_indexer(canonical(pd.Index(some)).unique())
         if 3 * (seen >= 0).sum() > len(glance):
             found.append(testify(ids, pd.Index(column), name))
     return [witness for witness in found if witness]

@@ -104,6 +104,8 @@ def lags_in(formulas: Iterable[str], columns: Any) -> tuple[Lag, ...]:
 
 def on_lag_columns(code: str, columns: Any) -> str:
     """A factor's code as it is evaluated. A caller's own ``tlag`` stays as it is."""
+    if not _CALL.search(code):
+        return code
     if not any(isinstance(c, str) and _CALL.match(c) for c in columns):
         return code
 
