@@ -1,12 +1,14 @@
 """Time the latent models' clusters and effects, and the impacts of many levels.
 
-    python -m benchmarks speed latent FOLDER
+    python -m benchmarks speed latent FOLDER [--only PATTERN]
 
 FOLDER holds ncovr.csv and ncovr_links.csv, which do not ship with the package.
 """
 
 import os
+import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -52,15 +54,18 @@ def row(name, first, second):
     return {"jobs": name} | times | {"ratio": f"{after / before:.1f}"}
 
 
+#: What makes each row's two jobs.
+ROWS = {
+    f"Spatial{family}: plain; clustered, with state effects": partial(
+        state_effects, family
+    )
+    for family in ("Probit", "Poisson")
+} | {"impacts(): 25 levels; 100": lambda: map(impacts_of_levels, (25, 100))}
+
 if __name__ == "__main__":
-    os.environ[planted.DATA] = arguments(__doc__, needs_data=True).folder
+    options = arguments(__doc__, needs_data=True)
+    os.environ[planted.DATA] = options.folder
     warnings.simplefilter("ignore", snl.SpatialWarning)
-    rows = [
-        row(
-            f"Spatial{family}: plain; clustered, with state effects",
-            *state_effects(family),
-        )
-        for family in ("Probit", "Poisson")
-    ]
-    rows.append(row("impacts(): 25 levels; 100", *map(impacts_of_levels, (25, 100))))
-    write_table("latent_speed", pd.DataFrame(rows))
+    chosen = [name for name in ROWS if re.search(options.only, name)]
+    rows = [row(name, *ROWS[name]()) for name in chosen]
+    write_table("latent_speed", pd.DataFrame(rows), ["jobs"])

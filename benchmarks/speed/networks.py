@@ -5,7 +5,7 @@
 PATTERN is matched against the model, the graph and the rows. A job that takes under a
 second needs no comparison. Any other is also run on each back end that has a chance:
 "approx", and "sparse" where a factorisation is counted at under half a second. Finished
-cells are kept in benchmarks/work.
+cells are kept in benchmarks/work, and a row of the table changes once it has them all.
 """
 
 import json
@@ -67,6 +67,8 @@ def report():
     rows = []
     for graph in NETWORKS:
         for n, part in cells[cells.graph == graph].groupby("rows"):
+            if len(part) < len(MODELS):
+                continue
             slowest, slow = part.loc[part.seconds.idxmax()], part[part.seconds >= 1]
             ratio = (slow.seconds / slow.best).max()
             rows.append(
@@ -80,7 +82,7 @@ def report():
                     "worst ratio to the best": f"{ratio:.1f}" if len(slow) else "",
                 }
             )
-    write_table("network_speed", pd.DataFrame(rows))
+    write_table("network_speed", pd.DataFrame(rows), ["graph", "rows"])
 
 
 if __name__ == "__main__":

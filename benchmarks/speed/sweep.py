@@ -4,8 +4,9 @@
 
 A cell is a model, a kind of weights and a number of regressors, and PATTERN is matched
 against those three words. Finished cells are kept in benchmarks/work. Bootstraps take
-31 draws, as their time is proportional to that. The table in docs/tables has each
-method's slowest time and greatest growth; the whole is in benchmarks/work/sweep.csv.
+31 draws, as their time is proportional to that. A table in docs/tables has each
+method's slowest time and greatest growth, and is written once all its cells are there.
+The whole is in benchmarks/work/sweep.csv.
 """
 
 import io
@@ -135,8 +136,14 @@ def report():
     )
     table["cell"] = table.model + ", " + table.weights + ", " + table.regressors
     on_networks = table.weights.isin(NETWORKS)
-    write_table("sweep", by_method(table[~on_networks]))
-    write_table("network_sweep", by_method(table[on_networks]))
+    for name, part, of_networks in [
+        ("sweep", table[~on_networks], False),
+        ("network_sweep", table[on_networks], True),
+    ]:
+        # Each row sums up all the cells, so a few must not stand for them.
+        wanted = [key for key in all_cells() if (key[1] in NETWORKS) == of_networks]
+        if part.cell.nunique() == len(wanted):
+            write_table(name, by_method(part))
 
 
 def by_method(table):
@@ -172,14 +179,20 @@ def tells_something(model, weights, regressors):
     return weights not in NETWORKS or model in ON_NETWORKS
 
 
+def all_cells():
+    """The model, weights and regressors of each."""
+    return [
+        (model, weights, regressors)
+        for regressors, weights, model in product((3, 30), WEIGHTS, MODELS)
+        if tells_something(model, weights, regressors)
+    ]
+
+
 if __name__ == "__main__":
     options = arguments(__doc__)
     (WORK / "sweep").mkdir(parents=True, exist_ok=True)
     cells = [
-        (model, weights, regressors)
-        for regressors, weights, model in product((3, 30), WEIGHTS, MODELS)
-        if re.search(options.only, f"{model} {weights} {regressors}")
-        and tells_something(model, weights, regressors)
+        key for key in all_cells() if re.search(options.only, " ".join(map(str, key)))
     ]
     joblib.Parallel(options.jobs)(joblib.delayed(cell)(*key) for key in cells)
     report()
