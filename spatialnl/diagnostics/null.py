@@ -155,6 +155,7 @@ class NullFit(ABC):
     def _mean(self) -> Array:
         """y under this null at zero error, with b and any effects as fitted."""
         u = self.gls.whitening.inverse(self.innovations)
+        # The lag is linear, so its derivative's `solve` is K, whatever the y.
         return self.y - self.lag_terms.derivative(self.y).solve(u)
 
     def outcome(self, innovations: Array) -> Array:
@@ -169,7 +170,8 @@ class OneRhoNull(NullFit):
     """y = rho W y + X b + u, which can be refitted to many responses at once."""
 
     #: log det(I - rho W) less what any effects take of it, as a function of rho with
-    #: two derivatives. After `fit` or `refit` it is accurate near the estimate.
+    #: two derivatives. It starts as a *rough* guess from tr(WW), and after `fit` or
+    #: `refit` it is accurate near the estimate.
     curve: Curve
 
     @classmethod
@@ -205,7 +207,7 @@ class OneRhoNull(NullFit):
 
     @cached_property
     def traces(self) -> ScoreTraces:
-        """Those of rho. tr(MGG) is minus the second derivative of `curve`."""
+        """Those of rho, whose tr(MHH) is minus the second derivative of `curve`."""
         own = self._feedback.lag_diagonals - self.taken_by_x(self._feedback)
         return ScoreTraces(own, np.reshape(-self.curve(self.rho)[2], (1, 1)))
 

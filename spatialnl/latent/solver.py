@@ -5,10 +5,11 @@ Here theta holds all p parameters: the k coefficients b, then any rho or lambda,
 any log sigma. J stands for the working information of llf, so J + K is the objective's.
 Below, rho stands for lambda too. K is the penalty, and not the spatial multiplier.
 
-The sites of expectation propagation (EP) are unknown too, and depend on theta. A sweep
-finds the `matched` sites that EP would put in their place, and its `gap` is the
-distance between the two, free of units. At the answer the score and the gap are both
-zero. `maximise` has two ways to get there.
+Expectation propagation (EP) puts a normal *site* in the place of each row's likelihood.
+The sites are unknown too, and depend on theta. A sweep finds the `matched` sites that
+EP would put in their place, and its `gap` is the distance between the two, free of
+units. At the answer the gap is zero, and so is the score of each *free* parameter: one
+that no bound holds back. `maximise` has two ways to get there.
 
 - `solve_by_newton_ep` is the usual search. Each sweep gives a Newton step for theta and
   a damped step for the sites, and it takes both at once. That needs a dozen sweeps, but
@@ -67,9 +68,9 @@ _LBFGS_OPTIONS = {"gtol": _STEP_TOLERANCE / 10, "ftol": 1e-14, "maxcor": 30}
 #: Its line search can go no finer than the noise in the likelihood, so it has converged
 #: within this many standard errors.
 _LBFGS_STEP_TOLERANCE = 100 * _STEP_TOLERANCE
-#: It may try any point within its bounds. Those of rho are this share of its range, at
-#: whose very end I - rho W is singular; and log sigma may rise by 10, far short of
-#: overflow.
+#: It may try any point within its bounds. rho may go this share of the way from zero to
+#: each end of its range, where I - rho W is singular; and log sigma may rise by 10, far
+#: short of overflow.
 _LBFGS_RHO_SHARE, _LBFGS_LOG_SIGMA_RISE = 0.9995, 10
 #: Its first step is one unit long. A unit is a standard error, but where the data say
 #: little, no more than this share of 1 / radius(W) in rho, and this much in log sigma.
@@ -209,6 +210,7 @@ def solve_with_restarts(
     its start, and may suit a distant maximum badly. A corrected fit gets
     `_LBFGS_CORRECTED_RUNS`, as each run also brings the bias up to date.
     """
+    # `incidental` holds the dummies of the effects whose bias is corrected.
     is_corrected = objective.likelihood.incidental is not None
     for _ in range(_LBFGS_CORRECTED_RUNS if is_corrected else _LBFGS_RUNS):
         found = solve_by_lbfgs(objective, theta, sites, maxiter=maxiter)
@@ -294,7 +296,8 @@ def _search_bounds(objective: PenalisedLikelihood, start: Array) -> tuple[Array,
     lower, upper = np.full(len(start), -np.inf), np.full(len(start), np.inf)
     if (at := likelihood.rho_at) is not None:
         curve = likelihood.field.curve
-        # The curve finds its exact lower bound only if asked about a rho near it.
+        # The curve, log det(I - rho W), finds its exact lower bound only if asked about
+        # a rho near it. Its `unit` is 1 / radius(W).
         lower[at] = _LBFGS_RHO_SHARE * curve.lower(-curve.unit)
         upper[at] = _LBFGS_RHO_SHARE * curve.upper
     if (at := likelihood.sigma_at) is not None:

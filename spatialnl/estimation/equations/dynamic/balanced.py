@@ -131,11 +131,15 @@ class BalancedTraces:
             ]
         )
         square = np.einsum("jwh,kwh->jk", weights * responses @ shifts, responses).real
+        # A probed rule's error in tr(GG) is known only for rho with itself, undelayed.
         square[0, 0] += shifts[0, 0] * self._probe_errors(lag)[1]
         return square
 
     def _shift_traces(self) -> Array:
-        """tr(M L^h M L^g) for each two delays, from the small matrices Q'L^h Q."""
+        """tr(M L^h M L^g) for each two delays, from the small matrices S_h = Q'L^h Q.
+
+        It is tr(S_h S_g) - 2 tr(S_(h+g)) + tr(L^(h+g)), and the last is T or zero.
+        """
         q, periods = self._basis, len(self._basis)
         shifted = np.array([q[h:].T @ q[: periods - h] for h in range(periods)])
         traces = np.append(np.einsum("hii->h", shifted), np.zeros(periods))

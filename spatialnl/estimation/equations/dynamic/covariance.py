@@ -56,8 +56,8 @@ class DynamicCovariance:
     def _bread(self, penalty: Array) -> tuple[Array, bool]:
         """B under `penalty`, and whether the derivative is positive definite.
 
-        If it is not, B inverts its symmetric part, with eigenvalues of `_FLATTEST` or
-        more.
+        Under the fit's own penalty, that asks for eigenvalues above `_FLATTEST`.
+        Otherwise B inverts its symmetric part, with the eigenvalues raised to that.
         """
         corrections = self._of_theta @ self.at.correction_gradient @ self._axes
         derivative = self._gram + corrections + self._prior(penalty)

@@ -141,7 +141,8 @@ class DynamicEquation(LagEquation[DynamicPoint]):
     def _limits(self, at: DynamicPoint) -> tuple[Array, Array]:
         """The least and the greatest theta, in `LagEquation`'s slope form.
 
-        Only f's coefficients have any. They keep the lag stable within a period.
+        That has f's coefficients as their running sums, between which f' lies. Only
+        those have limits, which keep f(Wy) stable within a period.
         """
         form, spectrum = self.data.form, self.data.jacobian.spectrum
         least, greatest = np.full(form.size, -np.inf), np.full(form.size, np.inf)
@@ -154,16 +155,20 @@ class DynamicEquation(LagEquation[DynamicPoint]):
         return least, greatest
 
     def working_r(self, at: DynamicPoint) -> Array:
+        """The R factor of the regression on which REML chooses the penalties."""
         return at.working_r()
 
     def linearized(
         self, at: DynamicPoint, working: Array, penalty: Array
     ) -> Linearized[DynamicPoint]:
+        """The standardized score and minus its derivative, under `penalty`.
+
+        `working` is not used: it holds the variances fixed, and this lets them move.
+        """
         at = at.with_penalty(penalty)
         score, derivative = at.standardized(at.score), at.standardized(at.derivative)
-        return Linearized(
-            at, penalty, score, derivative, at.r_theta / np.sqrt(at.scale)
-        )
+        metric = at.r_theta / np.sqrt(at.scale)
+        return Linearized(at, penalty, score, derivative, metric)
 
     def step_bounds(self, at: DynamicPoint) -> tuple[Array, Array]:
         """The changes in slope form that stay in the trust region and `_limits`."""

@@ -55,6 +55,7 @@ class DynamicSides:
         assert data.form.timeline is not None
         form = data.form
         self.data, self.timeline, self.k = data, data.form.timeline, data.k
+        #: M F. The terms within a period are corrected, even if tau and eta are not.
         self.gls = replace(data.gls, corrected=True)
         #: M F [X, Z, y], and its R factor.
         self.table, self.r = data.transformed, data.r

@@ -46,6 +46,8 @@ class PeriodVariances(OneVariance):
         super().__init__(gls)
         assert gls.effects is not None
         sweep, self._periods = gls.effects.sweep, indicators(period)
+        # `basis` is orthonormal for the units' effects, and P projects on it. With
+        # M = I - P, M_ij^2 is P_ij^2, plus 1 - 2 P_ii on the diagonal.
         basis, products = sweep.first_basis, []
         width = np.diff(basis.indptr)
         # P_ij^2 is a sum over each two columns of the basis that the rows' unit has.
@@ -71,10 +73,12 @@ class PeriodVariances(OneVariance):
 class RowVariances(PeriodVariances):
     """A variance for each row: its period's, plus e_i^2 / M_ii less its period's mean.
 
-    A nonlinear lag needs this, since a variance that moves with Wy would bias f.
+    That mean is the period's sum of e_i^2 over its sum of M_ii. A nonlinear lag needs
+    this form, since a variance that moves with Wy would bias f.
     """
 
     def __call__(self, squares: Array) -> Array:
+        # Both `residual_share` and `hc2_divisor` are M_ii, the second kept from zero.
         share = self.gls.residual_share
         has_residual = np.greater(share, _LEAST_SHARE)
         own = squares.T * np.where(has_residual, 1 / self.gls.hc2_divisor, 0)
