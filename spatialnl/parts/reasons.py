@@ -44,8 +44,9 @@ _FACTORS_NEED_LEVELS = (
     "a fixed level beside its loadings."
 )
 _BEYOND_GRID = not_built(
-    "a Markov chain. The draws are exact, from a grid in one rho and the error "
-    "variance, and a further parameter of the lag or the errors does not integrate out"
+    "a Markov chain, or a grid of more dimensions. The draws are exact, from a grid in "
+    "one rho and the error variance, and a further parameter of the lag or the errors "
+    "does not integrate out"
 )
 _RANDOM_BESIDE_TERMS = not_built(
     "the score and the information of the effects' variance beside a lag of several "
@@ -134,8 +135,9 @@ REASONS = [
     ),
     *_each(
         "dynamic",
-        "That covariance is for errors that persist over time. Last period's y would "
-        "then be correlated with this period's error, and tau inconsistent.",
+        "That covariance is for errors that units share, or that persist over time. "
+        "The correction for Nickell bias takes units' errors to be uncorrelated; and "
+        "if they persist, last period's y is endogenous and tau inconsistent.",
         beside="Driscoll-Kraay",
     ),
     *_each(
@@ -360,6 +362,11 @@ def _why_no_method(default: Row, method: str | None) -> str:
     """Why the model of the row `default` has no estimator by `method`."""
     has_spatial_errors = bool(default.fixed & {"autoregressive", "moving average"})
     if method == "mcmc":
+        if has_spatial_errors and "no lag" in default.fixed:
+            return not_built(
+                "a grid in lambda, with the regressors whitened afresh at each point. "
+                "The grid here is in rho, which moves only the response"
+            )
         if has_spatial_errors or "spline" in default.fixed:
             return _BEYOND_GRID
         if "no lag" in default.fixed:

@@ -15,7 +15,7 @@ _WIDE = 8
 
 
 def is_full(matrix: Sparse) -> bool:
-    """Whether dense algebra on it is quicker, and takes little more room."""
+    """Whether dense algebra on it is quicker. An array takes up to 5 times the room."""
     rows, width = matrix.shape
     least_links = max(thresholds.FULL_LINKS, thresholds.FULL_SHARE * width)
     return width <= thresholds.MAX_EIGEN_ROWS and matrix.nnz >= least_links * rows
