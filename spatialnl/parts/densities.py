@@ -51,6 +51,9 @@ class Normal(Density):
     def frozen(self) -> Any:
         return stats.norm()
 
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_normal(shape)
+
 
 @dataclass
 class Laplace(Density):

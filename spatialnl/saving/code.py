@@ -19,6 +19,7 @@ from typing import Any
 from spatialnl.exceptions import InputError
 
 _PYTHON = "{}.{}".format(*sys.version_info)
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _CACHED = type(functools.cache(abs))
 #: cloudpickle's list of modules to store by value belongs to the process.
 _lock = threading.RLock()
@@ -35,7 +36,7 @@ def is_own(module: ModuleType | None) -> bool:
     path, package = facts.get("__file__"), facts.get("__package__") or ""
     if not isinstance(path, str) or package.split(".")[0] == "spatialnl":
         return False
-    installed = "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
+    installed = "-packages" in path or path.startswith(_STANDARD_LIBRARY)
     return not installed and path.endswith(".py")
 
 

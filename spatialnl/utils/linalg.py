@@ -68,7 +68,8 @@ def r_factor(*parts: Array) -> Array:
     with thin_products(shape):
         factors = [_tall_factor(block, is_thin(shape)) for block in blocks]
     r = factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
-    return np.pad(r, ((0, r.shape[1] - r.shape[0]), (0, 0)))
+    lacking = shape[1] - len(r)
+    return np.vstack([r, np.zeros((lacking, shape[1]))]) if lacking else r
 
 
 def independent_columns(r: Array, sizes: Array | None = None) -> Array:
