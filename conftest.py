@@ -3,10 +3,18 @@
 import matplotlib
 import numpy as np
 import pytest
+from plot_examples import is_left_to_sphinx
 
 import spatialnl as snl
 
 matplotlib.use("Agg")
+
+
+def pytest_ignore_collect(collection_path):
+    """``make docs`` checks these pages. One that is asked for by name still runs."""
+    if collection_path.suffix == ".rst" and is_left_to_sphinx(collection_path):
+        return True
+    return None
 
 
 @pytest.fixture(scope="session")

@@ -13,12 +13,12 @@ release = spatialnl.__version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "sphinx-mathjax-offline",
     "sphinx_design",
     "sphinxcontrib.bibtex",
     "by_author",
+    "checked_plots",
     "notebooks",
     "tick_grid",
 ]

@@ -3,10 +3,12 @@
 import doctest
 import inspect
 import re
+import warnings
 from pathlib import Path
 
 import nbformat
 import notebooks
+import plot_examples
 import pytest
 import tick_grid
 from pybtex.database import parse_file
@@ -73,3 +75,24 @@ def test_the_grid_has_every_model_with_a_w():
     assert {row.model for row in TABLE} <= set(", ".join(grid["Model"]).split(", "))
     yatchew = grid.set_index("Model").loc["YatchewSAR"]
     assert (yatchew["conley"], yatchew["spatial errors"]) == (tick_grid.OFFERED, "")
+
+
+def test_a_plots_examples_are_checked_and_keep_their_names():
+    names = {}
+    plot_examples.check(">>> x = 2\n>>> [x, 3, 4]\n[2, ...]", "page", 0, names)
+    with pytest.raises(AssertionError, match=r"Expected:\s+3\s+Got:\s+2"):
+        plot_examples.check(">>> x\n3", "page", 0, names)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_plot_fails_on_a_warning_of_ours():
+    names = {"warn": warnings.warn, "snl": snl}
+    with pytest.raises(AssertionError, match="DataWarning: odd"):
+        plot_examples.check(">>> warn(snl.DataWarning('odd'))", "page", 0, names)
+
+
+@pytest.mark.parametrize("after, left", [("Text.", True), (">>> 2\n2", False)])
+def test_pytest_keeps_a_page_with_examples_outside_its_plots(tmp_path, after, left):
+    page = tmp_path / "page.rst"
+    page.write_text(f".. plot::\n\n   >>> 1\n   1\n\n{after}\n")
+    assert plot_examples.is_left_to_sphinx(page) == left
