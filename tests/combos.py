@@ -150,6 +150,7 @@ def covering(row):
     """A few of its requests, among which any two options meet, or are left out.
 
     Those that an earlier row of the same estimator admits are left to that row.
+    SplineSAR's likelihood is that of SAR and SAC, so it needs each option but no pair.
     """
     earlier = [
         other.options
@@ -157,7 +158,23 @@ def covering(row):
         if (other.model, other.method) == (row.model, row.method)
     ]
     found = _covering(row.offered)
-    return [wanted for wanted in found if not any(wanted <= o for o in earlier)]
+    found = [wanted for wanted in found if not any(wanted <= o for o in earlier)]
+    if (row.model, row.method) == ("SplineSAR", "ml"):
+        return with_a_new_option(found, set().union(*earlier))
+    return found
+
+
+def with_a_new_option(some, met):
+    """The first of `some` requests, and each later one that adds to the options `met`.
+
+    All their options join `met`.
+    """
+    kept = []
+    for wanted in some:
+        if not kept or wanted - met:
+            kept.append(wanted)
+        met |= wanted
+    return kept
 
 
 @cache

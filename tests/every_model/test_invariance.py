@@ -4,6 +4,7 @@ The options come from the table of combinations, so a new one inherits these tes
 """
 
 import inspect
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -25,6 +26,7 @@ from combos import (
     formula_for,
     model_arguments,
     unrelated,
+    with_a_new_option,
 )
 from numpy.testing import assert_allclose
 from spellings import PERIODS
@@ -113,11 +115,16 @@ def rescaled(rng):
     return replace(relabelled(rng), single=False, scales=scales, shifts=shifts)
 
 
-every_row = pytest.mark.parametrize(
-    "row",
-    DISTINCT,
-    ids=[f"{r.model} {r.method} {i}" for i, r in enumerate(DISTINCT)],
-)
+def cases():
+    """Each row's first request, and two at random if they are new to its estimator."""
+    met = defaultdict(set)
+    for seed, row in enumerate(DISTINCT):
+        first, *others = covering(row)
+        order = np.random.default_rng(seed).permutation(len(others))
+        drawn = [first, *(others[i] for i in np.roll(order, -1)[:2])]
+        for wanted in with_a_new_option(drawn, met[row.model, row.method]):
+            name = f"{row.model} {row.method} {sorted(wanted)}"
+            yield pytest.param(row, wanted, [seed, drawn.index(wanted)], id=name)
 
 
 def in_plain_units(res, spelling):
@@ -179,16 +186,11 @@ def assert_agree(found, expected, tolerance):
 
 
 @pytest.mark.slow
-@every_row
-@pytest.mark.parametrize("turn", range(3))
-def test_labels_order_precision_units_and_origins(row, turn, monkeypatch):
-    """On the request with the most options, and on two others at random."""
+@pytest.mark.parametrize("row, wanted, seed", list(cases()))
+def test_labels_order_precision_units_and_origins(row, wanted, seed, monkeypatch):
     # Otherwise the order of the rows turns the sampler's draws, and with them any fill.
     monkeypatch.setattr(thresholds, "POSITIVE_FACTOR_ROWS", 0)
-    seed, (fullest, *others) = DISTINCT.index(row), covering(row)
-    order = np.random.default_rng(seed).permutation(len(others))
-    wanted = others[order[turn % len(others)]] if turn and others else fullest
-    plain, rng = Spelling().fit(row, wanted), np.random.default_rng([seed, turn])
+    plain, rng = Spelling().fit(row, wanted), np.random.default_rng(seed)
 
     res = relabelled(rng).fit(row, wanted)
     assert_agree(attributes(res), attributes(plain), tolerance(row))
