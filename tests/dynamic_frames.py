@@ -19,14 +19,18 @@ def draw(w=W, periods=7, f=0.3, tau=0.4, eta=-0.1, seed=0, present=None, spread=
     for t in range(-15, periods):
         units = np.arange(n)
         units = units[present(units, max(t, 0))] if present else units
-        now = standardize(w[units][:, units])
+        if t == -15 or (present and t > 0):
+            now = standardize(w[units][:, units])
         x1, x2, e = rng.normal(size=(3, n))[:, units]
         x1, e = x1 + level[units] / 2, e * (spread(t) if callable(spread) else spread)
         shift = tau * y[units] + eta * wy[units] + x1 - x2 + level[units] + e
         shift += rng.normal(0, 0.5)
+        guess = y[units]
         for _ in range(60):
-            y[units] = lag(now @ y[units]) + shift
-        wy[units] = now @ y[units]
+            guess, last = lag(now @ guess) + shift, guess
+            if np.abs(guess - last).max() < 1e-14:
+                break
+        y[units], wy[units] = guess, now @ guess
         frame = {"unit": units, "year": 2000 + t, "x1": x1, "x2": x2, "y": y[units]}
         parts += [pd.DataFrame(frame)] if t >= 0 else []
     data = pd.concat(parts, ignore_index=True)

@@ -7,7 +7,7 @@ import libpysal
 import numpy as np
 import pandas as pd
 from helpers import knn, standardize
-from scipy import linalg
+from scipy import linalg, sparse
 
 import spatialnl as snl
 
@@ -42,7 +42,9 @@ def draw(w, periods=3, lag=0.4, missing=0.0, seed=0, trend=None, serial=0.0, sca
         }
     ).sample(frac=1 - missing, random_state=seed)
     g = (trend(data) if trend else data.x1 - data.x2) + data.effects
-    y = snl.simulate(lag, stacked(data, w), g.to_numpy(), errors=data.e.to_numpy())
+    whole = sparse.kron(sparse.eye_array(periods), w, "csr")
+    links = standardize(whole[data.index][:, data.index].sorted_indices())
+    y = snl.simulate(lag, links, g.to_numpy(), errors=data.e.to_numpy())
     return data.assign(y=y.to_numpy())
 
 

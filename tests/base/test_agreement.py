@@ -137,13 +137,16 @@ class TwoLags(SpatialModel):
         q, z = self.instrumented(None).first.basis, np.column_stack([x, *(dense @ y)])
         params = np.linalg.lstsq(q.T @ z, q.T @ y, rcond=None)[0]
 
-        def loss(params):
-            a = np.eye(len(y)) - np.tensordot(params[3:], dense, 1)
-            sse = np.sum((y - z @ params) ** 2)
-            return len(y) / 2 * np.log(sse) - np.linalg.slogdet(a)[1]
+        def loss(rho):
+            a = np.eye(len(y)) - np.tensordot(rho, dense, 1)
+            e = a @ y - x @ (solver @ (a @ y))
+            # Over n, its curvature is near the unit one with which BFGS starts.
+            return np.log(e @ e) / 2 - np.linalg.slogdet(a)[1] / len(y)
 
         if method == "ML":
-            params = optimize.minimize(loss, params).x
+            solver = np.linalg.pinv(x)
+            rho = optimize.minimize(loss, params[3:], tol=1e-7).x
+            params = np.append(solver @ (y - z[:, 3:] @ rho), rho)
         return self._finish(Estimate(params, np.eye(5), 1.0, method, {}, size=6))
 
 

@@ -86,10 +86,11 @@ def test_every_format_version_still_opens(columbus, version):
             other.loc[sample.labels_given] if sample.history else other
         )
         assert_allclose(change, saved["change"], atol=1e-7)
-        assert ("year 1997" if sample.history else "Dropped 1 ") in str(res.summary())
+        text = res.summary().as_text()
+        assert ("year 1997" if sample.history else "Dropped 1 ") in text
         assert (sample.given is not None) == (version >= 6 and bool(sample.history))
         assert res.version == {4: "0.2.0", 5: "0.3.0", 6: "0.5.0"}.get(version, "0.1.0")
-        assert f"Fitted by spatialnl {res.version}" in res.summary().as_text()
+        assert f"Fitted by spatialnl {res.version}" in text
         assert pickle.loads(pickle.dumps(res)).version == res.version
         assert len(sample.geometry) == len(sample.frame)
         # Drawing is slow, and depends on the rows and the class alone.

@@ -143,17 +143,15 @@ def test_a_nonlinear_lag_and_a_smooth_are_recovered(how):
 @pytest.mark.slow
 @pytest.mark.parametrize("w", [lattice(20), knn(400, 5)], ids=["symmetric", "directed"])
 @pytest.mark.parametrize("present", [None, turnover])
-@pytest.mark.parametrize("logdet", ["sparse", "approx"])
-def test_probes_move_the_fit_by_a_small_share_of_its_errors(
-    w, present, logdet, monkeypatch
-):
+def test_probes_move_the_fit_by_a_small_share_of_its_errors(w, present, monkeypatch):
     data = draw(w, 6, 0.5, 0.4, -0.2, present=present)
     monkeypatch.setattr(thresholds, "EXACT_DYNAMIC_CELLS", 10**7)
     exact = fit(data, w=w, how=ROBUST)
     monkeypatch.setattr(thresholds, "EXACT_DYNAMIC_CELLS", 0)
-    res = fit(data, w=w, how=ROBUST | {"logdet": logdet})
-    assert "fixed probes" in " ".join(res.estimate.notes)
-    assert_same_fit(res, exact, 0.05)
+    for logdet in "sparse", "approx":
+        res = fit(data, w=w, how=ROBUST | {"logdet": logdet})
+        assert "fixed probes" in " ".join(res.estimate.notes)
+        assert_same_fit(res, exact, 0.05)
 
 
 def test_a_w_for_each_period():

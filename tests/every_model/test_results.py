@@ -30,7 +30,9 @@ def lag_of(res):
 def solve_by_hand(res, shift):
     f, y = lag_of(res)[0], shift
     for _ in range(80):
-        y = f(res.model.w @ y) + shift
+        y, last = f(res.model.w @ y) + shift, y
+        if np.abs(y - last).max() < 1e-13:
+            break
     return y
 
 

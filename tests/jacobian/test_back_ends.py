@@ -123,7 +123,9 @@ def test_approximation_is_within_its_tolerance(make, rho):
     w = make()
     model = snl.SAR.from_formula("y ~ x1", sample(w, rho, lambda d: 0.2 * d.x1), w)
     exact, near = model.fit(logdet="sparse"), model.fit(logdet="approx")
-    assert near.logdet == "approx" and "approximate" in near.summary().as_text()
+    # Near one, the summary's test of the residuals would take as long as the fit.
+    said = near.summary().as_text() if rho < 0.9 else " ".join(near.estimate.notes)
+    assert near.logdet == "approx" and "approximate" in said
     assert abs(near.params["rho"] - exact.params["rho"]) < 0.02 * exact.bse["rho"]
     assert_allclose(near.bse, exact.bse, rtol=5e-3)
 
@@ -251,7 +253,8 @@ if "no compiler" in sys.argv:
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", ["no compiler", "full", "cut short"])
 def test_approximate_back_end_survives_numba_settings(columbus, tmp_path, fault):
-    settings = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    # What is compiled here runs once on 49 rows, so it is not worth optimising.
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_OPT": "0"}
     settings["NUMBA_DISABLE_JIT"] = str(int(fault == "no compiler"))
     if fault == "full":
         pytest.importorskip("resource")

@@ -68,15 +68,18 @@ print(json.dumps({{
 """
 
 
+@pytest.fixture(scope="module")
+def empty_cache(tmp_path_factory):
+    """Vector code from the usual cache would need no compiling. None gets in here."""
+    return str(tmp_path_factory.mktemp("numba"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", BREAK)
-def test_a_fit_without_the_intrinsics(fault, tmp_path):
+def test_a_fit_without_the_intrinsics(fault, empty_cache):
     tests = Path(__file__).parents[1]
     path = os.pathsep.join([str(tests.parent), str(tests)])
-    settings = os.environ | {"PYTHONPATH": path}
-    if fault == "compile":
-        # Machine code from the cache would need no compiling.
-        settings["NUMBA_CACHE_DIR"] = str(tmp_path)
+    settings = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": empty_cache}
     command = [sys.executable, "-c", FIT.format(fault=BREAK[fault])]
     found = json.loads(subprocess.check_output(command, env=settings))
     assert all(found["failed"])
