@@ -7,24 +7,20 @@ import gc
 import warnings
 
 import pytest
-from subjects import MODELS, Subject, clean_data, grid_weights
+from subjects import MODELS, WEIGHTED_MODELS, Subject, case_of, clean_data, grid_weights
 
 import spatialnl as snl
-from spatialnl.base.model import SpatialModel
 
 # At the default of 700, collections take a twentieth of the run.
 gc.set_threshold(20_000)
 
 
-@pytest.fixture(params=MODELS, ids=lambda kind: kind.__name__)
+@pytest.fixture(params=[case_of(kind) for kind in MODELS])
 def any_model(request):
     return Subject(request.param)
 
 
-@pytest.fixture(
-    params=[m for m in MODELS if issubclass(m, SpatialModel)],
-    ids=lambda kind: kind.__name__,
-)
+@pytest.fixture(params=[case_of(kind) for kind in WEIGHTED_MODELS])
 def weighted_model(request):
     return Subject(request.param)
 

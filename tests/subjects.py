@@ -30,6 +30,15 @@ _VIEWS = {
     snl.SpatialBinomial: ("np.round(20 / (1 + np.exp(1 - y / 2)))", {"trials": 20}),
 }
 SIDE = 12
+#: One model for each way to read data, and one whose lag bends.
+_QUICK = snl.SAR, snl.NonlinearSAR, snl.GWR, snl.SpatialPoisson
+
+
+def case_of(kind, *values):
+    """A case in a sweep over the models. The quick tests run those of `_QUICK`."""
+    marks = [] if kind in _QUICK else [pytest.mark.slow]
+    name = "-".join([kind.__name__, *map(str, values)])
+    return pytest.param(kind, *values, id=name, marks=marks)
 
 
 def grid_weights(ids=None):
@@ -96,9 +105,8 @@ def _also(*kinds):
         name, usual = "weighted_model", WEIGHTED_MODELS
         if "any_model" in inspect.signature(test).parameters:
             name, usual = "any_model", MODELS
-        return pytest.mark.parametrize(
-            name, [*usual, *kinds], indirect=True, ids=lambda kind: kind.__name__
-        )(test)
+        cases = [case_of(kind) for kind in [*usual, *kinds]]
+        return pytest.mark.parametrize(name, cases, indirect=True)(test)
 
     return decorate
 
@@ -117,7 +125,7 @@ def in_turn(name, cases, kinds=(*MODELS, snl.SpatialPoisson)):
     """
     cases, readers = list(cases), (snl.SAR, snl.GWR, snl.SpatialPoisson)
     pairs = [
-        pytest.param(kind, case, id=f"{kind.__name__}-{case}")
+        case_of(kind, case)
         for turn, kind in enumerate(kinds)
         for case in (cases if kind in readers else [cases[turn % len(cases)]])
     ]

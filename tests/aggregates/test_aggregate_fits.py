@@ -42,6 +42,7 @@ def parts(res):
     return res.model.options["aggregate"], res.params.to_numpy()[k:], res.model.w
 
 
+@pytest.mark.slow
 @every_form
 def test_the_likelihood_is_the_dense_one_at_its_maximum(form):
     res = fitted(form)
@@ -111,6 +112,7 @@ def test_the_errors_of_impacts_are_the_delta_methods(form):
     assert_allclose(found.std_err, np.sqrt(variances), 1e-4)
 
 
+@pytest.mark.slow
 @at_zero_error
 @every_form
 def test_predictions_and_counterfactuals_solve_the_model(form):
@@ -302,6 +304,7 @@ def test_row_order_and_units_do_not_matter_even_with_ties(form, cov_type):
     assert_allclose(second.tvalues, first.tvalues, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["softmax", "quantiles"])
 def test_the_back_ends_agree(form):
     (option, theta), w = FORMS[form], knn(700, 6)

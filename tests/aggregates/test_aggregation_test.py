@@ -163,6 +163,7 @@ def test_the_rule_for_the_verdict(columbus, monkeypatch, first, joint, verdict, 
     assert found.verdict == verdict and words in " ".join(repr(found).split())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.parametrize("row", ["spatial_errors", "varying_rho", "wider_w"])
 def test_a_remedy_keeps_the_aggregate(row):

@@ -55,6 +55,7 @@ def test_equals_dense_algebra():
     assert test == snl.hausman_test(fit("2sls"), ml)
 
 
+@pytest.mark.slow
 def test_is_the_textbook_statistic_on_many_rows():
     w = lattice(70)
     ml, iv = both(snl.SAR.from_formula(FORMULA, sample(w), w))

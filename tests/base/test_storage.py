@@ -67,6 +67,7 @@ def test_every_model_in_a_new_process(data, tmp_path):
     assert len(done.split()) == len(MODELS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
 def test_every_format_version_still_opens(columbus, version):
     path = HERE / "reference" / f"saved_v{version}.pickle.gz"

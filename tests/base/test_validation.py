@@ -13,6 +13,7 @@ W = lattice(12)
 FORMULA = "y ~ x1 + x2"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.SAC, snl.SDM, snl.NonlinearSAR])
 def test_equals_refits_and_blups_by_hand(kind, misfit_allowed):
@@ -41,6 +42,7 @@ def test_standard_error_matches_a_bootstrap_of_the_units():
     assert_allclose(table.std_err, np.sqrt(np.mean(draws**2, axis=1)).std(), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_every_model_beats_the_mean(any_model):
     found = snl.cross_validate(any_model.clean(), folds=3, seed=1)
     assert 0 < found.std_err.iloc[0] < found.rmse.iloc[0] < 0.7 * clean_data().y.std()

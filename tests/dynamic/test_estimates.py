@@ -182,6 +182,7 @@ def test_explosive_dynamics_warn():
         fit(draw(tau=0.85, f=0.2, eta=0.0, spread=0.2), effects="unit")
 
 
+@pytest.mark.slow
 def test_without_a_root_it_warns():
     found = []
     for seed in range(8):

@@ -85,6 +85,7 @@ def test_the_corrected_fit_is_that_of_lee_and_yus_transformed_data(name, effects
     assert_allclose(res.cov_params(), np.linalg.inv(information), rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore:The model has .* dummies", "ignore:.* are weak")
 @pytest.mark.parametrize("missing", [0, 0.15])

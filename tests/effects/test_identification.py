@@ -23,6 +23,7 @@ def fit(formula, data=DATA, kind=snl.SAR, **options):
     return kind.from_formula(formula, data, W, **options).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [snl.SAR, snl.SDM, snl.SEM])
 @pytest.mark.parametrize("widened", [False, True])
 @pytest.mark.parametrize(
@@ -49,6 +50,7 @@ def test_a_float32_that_varies_little_is_kept():
     assert_allclose(res.tvalues.iloc[1:], centred.tvalues.iloc[1:], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.SDM, snl.NonlinearSAR])
 @pytest.mark.parametrize(

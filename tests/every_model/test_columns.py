@@ -120,6 +120,7 @@ def test_projected_coordinates_as_regressors(any_model, data):
     assert_allclose(res.tvalues["x1"], any_model.clean().tvalues["x1"], atol=1e-4)
 
 
+@pytest.mark.slow
 @also_latent
 def test_names_do_not_clash(any_model, data, misfit_allowed):
     """Columns with all these names are in one fit, and again under plain names."""

@@ -64,6 +64,7 @@ def on_panel(unit, options, logdet="auto", data=PANEL):
     return model.fit(logdet=logdet)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_after_any_other_fit(name):
     snl.clear_cache()

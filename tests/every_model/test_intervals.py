@@ -105,6 +105,7 @@ def test_new_units_do_not_count_as_noise():
     assert_allclose(res.get_prediction(gaps, w, "blup").var_resid[new], expected)
 
 
+@pytest.mark.slow
 def test_held_out_intervals_cover():
     w, covered = sparse.csr_array(grid_weights().sparse), []
     for seed in range(25):

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from helpers import assert_same_fit, binomial_range, lattice, reference
 from long_frames import PANEL, draw, real_panels, stacked
 from numpy.testing import assert_allclose
-from subjects import MODELS
+from subjects import MODELS, case_of
 
 import spatialnl as snl
 
@@ -23,7 +23,7 @@ pytestmark = [
 ]
 W = lattice(8, queen=True)
 KINDS = [kind for kind in MODELS if kind not in (snl.GWR, snl.MGWR, snl.SARMA)]
-every = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+every = pytest.mark.parametrize("kind", [case_of(kind) for kind in KINDS])
 
 
 @cache

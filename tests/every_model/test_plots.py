@@ -75,6 +75,7 @@ def test_yatchews_reference_without_a_control_is_least_squares():
     assert "OLS" in reference.get_label()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["SAR", "GWR", "impacts", "panel"])
 def test_a_maps_scale_has_the_center_asked_for(kind, columbus):
     formula = "CRIME ~ np.log(INC)"

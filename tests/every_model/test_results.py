@@ -232,6 +232,7 @@ def test_simulated_errors_are_recovered(any_model):
     assert snl.simulate(res, size=3).shape == (144, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "any_model",
     [snl.SAR, snl.SEM, snl.NonlinearSAR, snl.GWR, snl.MGWR, snl.SpatialPoisson],

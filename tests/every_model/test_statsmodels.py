@@ -75,6 +75,7 @@ def test_the_likelihood_takes_whole_vectors_only(any_model):
         assert model.loglike(res.params[::-1]) == model.loglike(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [snl.SAR, snl.SAC, snl.SARMA, snl.PSARANN])
 def test_derivatives_ignore_units(kind, data, misfit_allowed):
     errors = []
@@ -157,6 +158,7 @@ def public(*objects):
     return {name for one in objects for name in dir(one) if not name.startswith("_")}
 
 
+@pytest.mark.slow
 @also_every_latent
 def test_every_attribute_works_or_says_what_to_call(any_model, pair):
     """A newer statsmodels fails here with the names that it has added."""

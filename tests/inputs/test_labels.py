@@ -32,6 +32,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*singletons")
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import spatialnl as snl
 from spatialnl.inputs.periods import read_periods
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", PERIODS)
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 40), st.sets(st.integers(2, 23), max_size=8), st.randoms())

@@ -64,6 +64,7 @@ def method(request, monkeypatch):
     snl.clear_cache()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["eigen", "sparse", "supernodal"], indirect=True)
 def test_bounds_logdet_and_traces(w, method):
     jacobian, values = get_jacobian(w, method), np.linalg.eigvals(w.toarray())

@@ -82,6 +82,7 @@ def test_a_moving_average_is_not_drawn_to_its_bounds(monkeypatch):
     assert abs(res.tvalues["theta"]) < 3 and np.abs(tried).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [snl.SEM, snl.SAC, snl.SARMA, snl.YatchewSAR])
 def test_prediction_intervals_by_coarse_solves(kind, monkeypatch):
     w = lattice(30)

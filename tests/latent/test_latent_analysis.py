@@ -154,6 +154,7 @@ def test_the_leftover_test_finds_what_is_left_whatever_the_spelling(monkeypatch)
         res.autocorrelation_test()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_sensitivity_is_the_refits(kind):
     data, other = grouped(kind), knn(150, 8)

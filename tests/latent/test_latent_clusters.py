@@ -114,6 +114,7 @@ def test_a_clusters_share_is_the_score_of_its_own_rho():
     assert_allclose(shares[-1], (moved[0] - moved[1]) / 2e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_near_the_jackknife_that_refits():
     data, w = panel("Tobit", units=20, periods=30)
     built = model("Tobit", data=data, w=w, **PANEL)
@@ -138,6 +139,7 @@ def test_under_a_true_model_single_rows_give_the_plain_errors(monkeypatch):
     assert built.fit(**BY_C).bse["rho"] < 0.7 * plain["rho"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_spelling_and_history_do_not_matter(kind):
     data = grouped(kind).eval("c = index % 60")

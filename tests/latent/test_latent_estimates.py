@@ -118,6 +118,7 @@ def test_quadrature(family, y, size, mean, variance):
     assert_allclose(moments, [1, 0, 1], atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SPATIAL)
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_the_maximum_and_the_errors_are_its_curvature(kind, form):

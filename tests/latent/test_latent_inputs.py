@@ -24,6 +24,7 @@ def assert_same(res, expected, sign=1):
     assert_allclose(res.bse, expected.bse, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spell, success",
     [
@@ -124,6 +125,7 @@ def test_a_pooled_panel_is_its_stacked_cross_section(kind):
     assert "pooled as if independent" in " ".join(str(res.summary()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", LATENT_TABLE, ids=lambda r: f"{r.model} {min(r.fixed)}")
 def test_the_table_of_combinations(row):
     assert {r.model for r in LATENT_TABLE} == {m.__name__ for m in LATENT_MODELS}
@@ -235,6 +237,7 @@ def test_a_hub_too_large_to_factorise(monkeypatch):
         model("Probit", w=star(150)).fit()
 
 
+@pytest.mark.slow
 def test_the_continuous_models_name_these(boston):
     for kind, name in ("Probit", "SpatialProbit"), ("Poisson", "SpatialPoisson"):
         assert name in str(snl.SAR.from_formula(FORMULA, draw(kind), W).fit().summary())

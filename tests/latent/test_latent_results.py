@@ -64,6 +64,7 @@ def test_impacts_are_changes_in_the_mean(kind, form):
         assert_allclose(averages, found[averages.index].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["lag", "errors"])
 @every_kind
 def test_standard_errors_are_the_delta_method(kind, form):

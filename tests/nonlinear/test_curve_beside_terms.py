@@ -60,6 +60,7 @@ def equilibrium(res, p, data, errors):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.parametrize("errors", [False, True])
 @pytest.mark.parametrize("logdet", ["eigen", "sparse"])

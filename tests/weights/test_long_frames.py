@@ -30,6 +30,7 @@ def with_ids(matrix, ids):
 EXPECTED = build().fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialnl.SpatialWarning")
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([0, 0.1, 0.3]), st.booleans())
