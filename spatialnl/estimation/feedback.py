@@ -25,10 +25,10 @@ import numpy as np
 from spatialnl import thresholds
 from spatialnl.design.effects.sweep import indicators
 from spatialnl.estimation.positive import positive_part
-from spatialnl.parts.derivative import Derivative, OneTermDerivative
+from spatialnl.parts.derivative import Derivative, OneTermDerivative, SumDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.whitening import Whitening
-from spatialnl.utils.linalg import probes
+from spatialnl.utils.linalg import probes, unit_vectors
 from spatialnl.utils.types import Array
 
 
@@ -240,13 +240,43 @@ class Feedback:
         standard errors.
         """
         variances = variances / self.gls.hc2_divisor
-        d, one_term = variances[:, None], isinstance(self.derivative, OneTermDerivative)
-        if self.of_errors or self.gls.corrects or not one_term:
-            whole = self.products(variances).square
-        else:
-            whole = self.curvature(self.diagonal_gradient(variances), variances)
-        own = d * self.own
-        return positive_part(whole - own.T @ own)
+        own = variances[:, None] * self.own
+        return positive_part(self._weighted_squares(variances) - own.T @ own)
+
+    def _weighted_squares(self, variances: Array) -> Array:
+        """tr(N H_j N H_k) for each two parameters, with N = M diag(variances) M."""
+        derivative, is_small = self.derivative, self.gls.n <= thresholds.EXACT_ROWS
+        is_plain = not (self.of_errors or self.gls.corrects)
+        is_sum = isinstance(derivative, SumDerivative)
+        if is_plain and (
+            isinstance(derivative, OneTermDerivative) or (is_sum and is_small)
+        ):
+            return self.curvature(self.diagonal_gradient(variances), variances)
+        if is_small:
+            return self._dense_weighted_squares(variances)
+        return self.products(variances).square
+
+    def _dense_weighted_squares(self, variances: Array) -> Array:
+        """The same from one dense matrix for each term, whatever its coefficients.
+
+        A coefficient of term t has H = F diag(b) G_t F^-1, and lambda is one more such
+        term. With P_t = G_t F^-1 N F, the trace for the slopes b of term t and c of
+        term s is b'(P_t * P_s')c, where * multiplies entry by entry.
+        """
+        n, f = self.gls.n, self._whitening
+        derivatives = [part.derivative for part in (self, self.of_errors) if part]
+        slopes = [b * np.ones((n, 1)) for d in derivatives for b in d.basis_slopes]
+        p, first = np.empty((len(slopes), n, n)), 0
+        for z in unit_vectors(n):
+            x = self._annihilate(variances[:, None] * self._annihilate(f(z)))
+            x = f.inverse(x)
+            images = [image for d in derivatives for image in d.lagged(x)]
+            p[:, :, first : first + z.shape[1]] = images
+            first += z.shape[1]
+        terms = list(zip(p, slopes, strict=True))
+        return np.block(
+            [[b.T @ (p_t * p_s.T) @ c for p_s, c in terms] for p_t, b in terms]
+        )
 
     def cluster_pairs(
         self, e: Array, groups: Array, scores: Array | None = None
