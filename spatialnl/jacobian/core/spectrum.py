@@ -1,6 +1,7 @@
 """What bounds rho: the ends of W's spectrum, and its symmetric twin if any."""
 
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +22,13 @@ def scale_rows(matrix: Sparse, factors: Array | float) -> Sparse:
 
 
 def with_values(matrix: Sparse, values: Array) -> Sparse:
-    """The pattern of `matrix`, holding `values`."""
-    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    """The pattern of `matrix`, holding `values`, as a plain CSR array."""
+    if type(matrix) is not sparse.csr_array:
+        return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    # On small data the constructor's checks take longer than a factorisation.
+    other = copy(matrix)
+    other.data = values
+    return other
 
 
 def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool = False) -> float:
