@@ -12,7 +12,6 @@ import pandas as pd
 from spatialnl.base.protocols import Results
 from spatialnl.diagnostics.censoring import censored_models
 from spatialnl.diagnostics.null_draws import Draws
-from spatialnl.diagnostics.problem import Problem
 from spatialnl.diagnostics.sign import MeanLag, turned_sign
 from spatialnl.exceptions import (
     AccuracyWarning,
@@ -27,7 +26,7 @@ from spatialnl.parts.combinations import is_sandwich
 from spatialnl.parts.errors import SpatialErrors
 from spatialnl.parts.structure import Structure
 from spatialnl.specification import printout, shifts
-from spatialnl.specification.flaws import Flaws
+from spatialnl.specification.flaws import Flaws, flaws_of
 from spatialnl.specification.refitting import add_warning, refit, sign_warning
 from spatialnl.specification.remedies import NoRemedy, Remedies
 from spatialnl.specification.verdict import FIRST, TOGETHER, CurveEvidence, Verdict
@@ -83,11 +82,11 @@ class Diagnosis:
     def __init__(
         self, results: Results, s: Structure, errors: SpatialErrors | None, how: Draws
     ) -> None:
+        """`s` and `errors` follow from `results`, and stay for older callers."""
         self._results, self._how = results, how
         # A generator's state is kept, so that a pickle draws any censored y the same.
         self._seed = deepcopy(how.seed)
-        base = Problem.of(s, errors, is_sandwich(results.cov_type))
-        self._found = found = Flaws(s, base, how.seed)
+        self._found = found = flaws_of(results, how.seed)
         self._evidence = CurveEvidence(found, how, {})
         self.flaws = [row for row in found.rivals if row in self._remedies.open_flaws]
         self.linearity_pvalue = self._evidence.pvalue(FIRST)
@@ -100,8 +99,7 @@ class Diagnosis:
 
     @cached_property
     def _found(self) -> Flaws:
-        s = self._results.structure
-        return Flaws(s, Problem.under(s, self._results.cov_type), deepcopy(self._seed))
+        return flaws_of(self._results, deepcopy(self._seed))
 
     @cached_property
     def _remedies(self) -> Remedies:

@@ -8,10 +8,12 @@ one must still be significant given all the others.
 
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from spatialnl import thresholds
+from spatialnl.base.protocols import Results
 from spatialnl.design.surface import surface_of
 from spatialnl.diagnostics.problem import Problem
 from spatialnl.diagnostics.variance import breusch_pagan_test
@@ -203,6 +205,27 @@ class Flaws:
             others = self.beside_all(n for n in self._found if n not in apart)
             if self._finders[name](others, True).pvalue > NAMED:
                 del self._found[name]
+
+
+#: The last fit's flaws and their seed, for as long as that fit lives.
+_last: WeakKeyDictionary[Results, tuple[Seed, Flaws]] = WeakKeyDictionary()
+
+
+def flaws_of(results: Results, seed: Seed) -> Flaws:
+    """Those of a fit. ``diagnose()`` and ``sensitivity()`` share one search for them.
+
+    They hold many factorisations, so only the last fit's are kept. A generator moves
+    on as it is used, so it never stands for the same seed twice.
+    """
+    is_fixed = seed is None or isinstance(seed, int)
+    if is_fixed and (kept := _last.get(results)) and kept[0] == seed:
+        return kept[1]
+    _last.clear()
+    s = results.structure
+    flaws = Flaws(s, Problem.under(s, results.cov_type), seed)
+    if is_fixed:
+        _last[results] = seed, flaws
+    return flaws
 
 
 def _rank(name: str, rival: Rival) -> tuple[int, float, float]:

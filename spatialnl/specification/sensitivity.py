@@ -10,7 +10,6 @@ from scipy import stats
 
 from spatialnl.base.protocols import Results
 from spatialnl.comparison.comparable import counted
-from spatialnl.diagnostics.problem import Problem
 from spatialnl.diagnostics.sign import MeanLag
 from spatialnl.exceptions import (
     AccuracyWarning,
@@ -27,7 +26,7 @@ from spatialnl.postestimation.impacts import KINDS
 from spatialnl.postestimation.slopes import Slopes
 from spatialnl.report.conclusions import conclusions
 from spatialnl.report.tables import Summary, Table, number
-from spatialnl.specification.flaws import Flaws
+from spatialnl.specification.flaws import flaws_of
 from spatialnl.specification.other_weights import (
     likelihoods,
     on_weights,
@@ -127,9 +126,7 @@ class Sensitivity:
         self, results: Results, seed: Seed, taken: Container[str]
     ) -> None:
         """Fit each remedy and all together, under names that are not `taken`."""
-        s = results.structure
-        flaws = Flaws(s, Problem.under(s, results.cov_type), seed)
-        remedies, plans = Remedies(results, flaws), dict[str, Plan]()
+        remedies, plans = Remedies(results, flaws_of(results, seed)), dict[str, Plan]()
         for flaw in (row for row in FLAWS if row in remedies.wanted):
             try:
                 plans[flaw] = remedies.apply(flaw)

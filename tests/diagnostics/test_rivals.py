@@ -214,7 +214,7 @@ def test_the_surface_does_not_depend_on_the_order_of_the_rows(monkeypatch):
 
 
 def test_groups_have_neither_a_surface_nor_a_second_order():
-    w = sparse.block_diag([(1 - np.eye(8)) / 7] * 50, "csr")
+    w = sparse.block_diag([sparse.csr_array((1 - np.eye(8)) / 7)] * 50, "csr")
     data = on_a_map(None)
     data["y"] = snl.simulate(0.4, w, data.x1)
     found = snl.SAR.from_formula("y ~ x1", data, w).fit().diagnose(1)

@@ -1,6 +1,8 @@
 """sensitivity() sets a fit beside its remedies and other weights."""
 
+import gc
 import pickle
+import weakref
 
 import geopandas
 import libpysal
@@ -14,6 +16,7 @@ from rival_frames import EAST, NORTH, PANEL, UNITS, W, fitted, in_a_panel, on_a_
 
 import spatialnl as snl
 from spatialnl.report.conclusions import conclusions
+from spatialnl.specification.flaws import flaws_of
 
 ORDER = np.random.default_rng(0).permutation(400)
 QUEEN = lattice(20, queen=True)
@@ -189,3 +192,16 @@ def test_the_slope_is_a_curve_under_every_remedy(kind):
         low, high = np.interp([10, 90], *line.get_data())
         assert_allclose(high - low, table.estimate[name, "high-low"], atol=0.01)
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
+
+
+def test_the_search_for_flaws_is_shared_and_dies_with_its_fit(columbus):
+    res = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
+    first = flaws_of(res, 1)
+    assert res.diagnose(19, seed=1)._found is first
+    assert flaws_of(res, 2) is not first
+    generator = np.random.default_rng(0)
+    assert flaws_of(res, generator) is not flaws_of(res, generator)
+    last = weakref.ref(flaws_of(res, None))
+    del res, first
+    gc.collect()
+    assert last() is None
