@@ -124,12 +124,15 @@ class CurveEvidence:
 
         As a second test, that says "nonlinear" only at the level that names a flaw.
         """
-        first, joint = (self.aggregation(m).pvalue for m in (FIRST, TOGETHER))
-        if first <= NAMED and joint <= NAMED and not self.is_binary:
+        if of_curve.name == "nonlinear" or self.is_binary:
+            return of_curve.name
+        both = FIRST, TOGETHER
+        if all(self.aggregation(model).pvalue <= NAMED for model in both):
             return "nonlinear"
-        if of_curve.name == "linear" and (first <= LEVEL or joint <= LEVEL):
-            return "undecided"
-        return of_curve.name
+        if of_curve.name != "linear":
+            return of_curve.name
+        is_doubted = any(self.aggregation(model).pvalue <= LEVEL for model in both)
+        return "undecided" if is_doubted else "linear"
 
     def verdict(self) -> Verdict:
         """That on the curve, by the rules above."""
