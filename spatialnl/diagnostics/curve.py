@@ -1,8 +1,9 @@
 """Fit the curve of `bends.py` in the place of a problem's linear lag.
 
 This is the estimate that goes with the score test of linearity: the same curve, beside
-the same other terms. It has no penalty, so its intervals need no allowance for
-smoothing. It is a whole fit, since one step from the null would shrink a kink.
+the same other terms. It is a whole fit, since one step from the null would shrink a
+kink. More knots would follow a corner better, but on real data such fits often fail to
+converge. So the intervals allow for what these few miss: see `Approximation`.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialnl.diagnostics import bends
+from spatialnl.diagnostics.linearity import hinges_in_rho
 from spatialnl.diagnostics.problem import Problem
 from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.equations.choice import equation_for
@@ -17,8 +19,10 @@ from spatialnl.estimation.equations.dynamic.covariance import DynamicCovariance
 from spatialnl.estimation.equations.dynamic.equation import DynamicSolution
 from spatialnl.estimation.equations.static.covariance import Sandwich
 from spatialnl.estimation.equations.static.equation import StaticSolution
+from spatialnl.postestimation.approximation import Approximation
 from spatialnl.postestimation.slopes import Slopes
 from spatialnl.utils.blas import thin_products
+from spatialnl.utils.linalg import columns, independent_columns, r_factor
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
 
@@ -40,7 +44,7 @@ def fit_curve(problem: Problem) -> Slopes:
     if isinstance(dependence, Clusters) and dependence.hold_neighbours(w.matrix):
         # The likelihood would read the errors that neighbours share as a lag.
         problem = problem.with_errors(problem.spatial_errors)
-    found = solve_curve(problem)
+    found = solve_curve(_with_hinges(problem))
     cov, is_regular = _covariance(found, dependence)
     data = found.data
     at = data.k + np.arange(data.form.f_size)
@@ -51,7 +55,21 @@ def fit_curve(problem: Problem) -> Slopes:
     elif not (found.converged and is_regular):
         fault = "its fit did not converge"
     theta, cov = found.at.params[at], cov[np.ix_(at, at)]
-    return Slopes(data.form.f, theta, cov, data.wy[shaping], fault)
+    f, wy = data.form.f, data.wy[shaping]
+    approximation = None if fault else Approximation.of(f, theta, cov, wy)
+    return Slopes(f, theta, cov, wy, fault, approximation)
+
+
+def _with_hinges(problem: Problem) -> Problem:
+    """With any rho that varies free to bend, as in the score test."""
+    if problem.modifiers is None:
+        return problem
+    hinges = hinges_in_rho(problem.null.lag_terms.terms[0].slope(problem.y))
+    own = problem.modifiers.shape[1]
+    is_new = independent_columns(r_factor(problem.modifiers, hinges))[own:]
+    hinges = hinges[:, is_new]
+    modifiers = columns(problem.modifiers, hinges)
+    return problem.with_regressors(hinges).with_fields(modifiers=modifiers)
 
 
 def solve_curve(problem: Problem) -> StaticSolution | DynamicSolution:

@@ -10,6 +10,7 @@ from scipy import stats
 from spatialnl.exceptions import ConvergenceWarning, InputError, warn
 from spatialnl.parts.lags import FittedLag
 from spatialnl.parts.structure import Structure
+from spatialnl.postestimation.approximation import Approximation
 from spatialnl.postestimation.shapes import PilotedLag
 from spatialnl.utils.arguments import check_between
 from spatialnl.utils.linalg import row_variances
@@ -34,6 +35,8 @@ class Slopes:
     wy: Array
     #: Why these figures are not valid, if they are not.
     fault: str | None = None
+    #: If f has too few knots to follow any curve, the error that this adds.
+    approximation: Approximation | None = None
 
     @classmethod
     def of(cls, s: Structure, params: Array) -> Slopes:
@@ -54,33 +57,32 @@ class Slopes:
             )
             warn(ConvergenceWarning(message))
 
-    def _table(self, gradient: Array, alpha: float) -> pd.DataFrame:
-        """Normal inference on `gradient` times theta, a row for each of its rows."""
+    def _table(self, quantiles: Array, weights: Array, alpha: float) -> pd.DataFrame:
+        """Normal inference on `weights` times the slopes at `quantiles`, by row."""
         z = stats.norm.isf(check_between("alpha", alpha, 0, 1) / 2)
+        points = np.quantile(self.wy, quantiles)
+        shape = len(points), len(self.theta)
+        gradient = weights @ np.broadcast_to(self.f.slope_gradient(points), shape)
         estimate = gradient @ self.theta
-        std_err = np.sqrt(row_variances(gradient, self.cov))
+        variance = row_variances(gradient, self.cov)
+        if self.approximation:
+            variance += self.approximation.mean_squared_error(points, weights)
+        std_err = np.sqrt(variance)
         ratio = np.divide(estimate, std_err, np.zeros(len(estimate)), where=std_err > 0)
         pvalue = 2 * stats.norm.sf(np.abs(ratio))
         ends = estimate - z * std_err, estimate + z * std_err
         return pd.DataFrame(np.c_[estimate, std_err, pvalue, *ends], columns=COLUMNS)
 
-    def _gradient_at(self, quantiles: Array) -> Array:
-        """b' at these quantiles of Wy, with a row for each."""
-        gradient = self.f.slope_gradient(np.quantile(self.wy, quantiles))
-        return np.broadcast_to(gradient, (len(quantiles), len(self.theta)))
-
     def at(self, quantiles: Array, alpha: float) -> pd.DataFrame:
         """The slope at each of some quantiles of Wy, with its interval."""
-        return self._table(self._gradient_at(quantiles), alpha).set_axis(quantiles)
+        return self._table(quantiles, np.eye(len(quantiles)), alpha).set_axis(quantiles)
 
     def contrasts(
         self, quantiles: Sequence[float] = QUANTILES, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The differences between the slopes at three quantiles of Wy."""
-        gradient = list(CONTRASTS.values()) @ self._gradient_at(_read(quantiles))
-        return self._table(gradient, alpha).set_axis(
-            pd.Index(CONTRASTS, name="contrast")
-        )
+        table = self._table(_read(quantiles), np.array([*CONTRASTS.values()]), alpha)
+        return table.set_axis(pd.Index(CONTRASTS, name="contrast"))
 
 
 def _read(quantiles: Sequence[float]) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import binomial_range, knn, numeric_jacobian, sample, tanh_lag
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import integrate, optimize
 
 import spatialnl as snl
 
@@ -26,6 +26,28 @@ def assert_near_those_of_the_tanh(res):
     truth = DIFFERENCES @ (0.8 / np.cosh(points / 2) ** 2)
     assert (abs(found.estimate - truth) < 2.6 * found.std_err).all()
     assert found.pvalue.min() < 0.05
+
+
+def approximation_variances(slopes, cov, knots, wy, points):
+    """The mean squared error of the contrasts over kinks, one kink at a time."""
+    u = np.quantile(wy, np.arange(0.5, 400) / 400)
+    fine = np.union1d(u, knots)
+    hats = np.transpose([np.interp(fine, knots, v) for v in np.eye(5)])
+    basis = integrate.cumulative_trapezoid(hats, fine, axis=0, initial=0)
+    basis = np.c_[basis[np.searchsorted(fine, u)], np.ones(400)]
+    steps = np.diff(np.eye(5), axis=0)
+    precision = np.linalg.inv(steps @ cov @ steps.T)
+    bends, walds, z_squared, errors = np.diff(slopes), [], [], []
+    for place in np.quantile(wy, np.arange(2.5, 98) / 100):
+        fitted = np.linalg.lstsq(basis, np.maximum(u - place, 0))[0][:5]
+        walds.append(np.diff(fitted) @ precision @ np.diff(fitted))
+        z_squared.append((bends @ precision @ np.diff(fitted)) ** 2 / walds[-1])
+        missed = np.interp(points, knots, fitted) - (points > place)
+        errors.append((DIFFERENCES @ missed) ** 2)
+    of_many = (bends @ precision @ bends - 4) / np.mean(walds) * np.mean(errors, axis=0)
+    jumps = (np.array(z_squared) - 4).clip(0) / walds
+    of_one = np.average(jumps[:, None] * errors, 0, np.exp(np.array(z_squared) / 2))
+    return np.maximum(of_many, of_one)
 
 
 def test_a_linear_fit_gives_those_of_the_dense_likelihood_of_the_curve():
@@ -49,7 +71,10 @@ def test_a_linear_fit_gives_those_of_the_dense_likelihood_of_the_curve():
     gradient = DIFFERENCES @ np.transpose(
         [np.interp(points, knots, v) for v in np.eye(5)]
     )
-    errors = np.diag(gradient @ np.linalg.solve(-hessian, gradient.T)) ** 0.5
+    cov = np.linalg.inv(-hessian)
+    sampling = np.diag(gradient @ cov @ gradient.T)
+    errors = np.sqrt(sampling + approximation_variances(best, cov, knots, wy, points))
+    assert (errors > 1.1 * np.sqrt(sampling)).all()
     res = snl.SAR.from_formula(FORMULA, data, W).fit()
     found = res.slope_contrasts((0.2, 0.4, 0.95), alpha=0.1)
     assert list(found.index) == ["low-mid", "high-mid", "high-low"]
@@ -83,6 +108,52 @@ def test_robust_intervals_cover_under_heteroskedasticity(lag):
         truth = DIFFERENCES @ (lag(points + 1e-6) - lag(points)) / 1e-6
         covered.append((found.lower < truth) & (truth < found.upper))
     assert np.mean(covered, axis=0).min() > binomial_range(0.95, 80)[0]
+
+
+def test_precise_data_do_not_hide_the_bias_at_a_kink():
+    """With little noise, the curve's overshoot is many standard errors."""
+    e, covered = np.random.default_rng(0).normal(0, 0.05, N), []
+    wy = W @ draw(lambda u: 0.4 * u, errors=e).y
+    for place in np.quantile(wy, np.linspace(0.03, 0.97, 16)):
+        data = draw(lambda u, at=place: 0.4 * u + 0.3 * np.abs(u - at), errors=e)
+        res = snl.SAR.from_formula(FORMULA, data, W).fit(logdet="sparse")
+        found, points = res.slope_contrasts(), np.quantile(W @ data.y, [0.1, 0.5, 0.9])
+        truth = 0.6 * DIFFERENCES @ (points > place)
+        covered.append((found.lower < truth) & (truth < found.upper))
+        assert (found.std_err < 0.5).all()
+    assert np.all(covered)
+
+
+def test_a_precise_line_keeps_its_narrow_intervals():
+    data = draw(lambda u: 0.4 * u, errors=np.random.default_rng(0).normal(0, 0.05, N))
+    found = snl.SAR.from_formula(FORMULA, data, W).fit().slope_contrasts()
+    assert found[["lower", "upper"]].abs().max(axis=None) < 0.1
+
+
+def test_a_rho_that_bends_in_its_column_is_no_curve():
+    """Without the hinges in rho, what the smooth one misses passes for a curve."""
+    z, estimates = np.linspace(-1, 1, N), []
+    rho = 0.2 + 1.5 * np.maximum(z - np.quantile(z, 0.8), 0)
+    for seed in range(6):
+        x, e = np.random.default_rng(seed).normal(size=(2, N))
+        y = np.linalg.solve(np.eye(N) - rho[:, None] * W.toarray(), 3 + x + e / 10)
+        data = {"y": y, "x": x, "z": z}
+        model = snl.SAR.from_formula("y ~ x + z", data, W, rho_by="z")
+        found = model.fit(cov_type="robust", logdet="sparse").slope_contrasts()
+        estimates.append(found.estimate)
+    # A contrast's standard error is under 0.1, so this is three of the mean's.
+    assert_allclose(np.mean(estimates, axis=0), 0, atol=0.3 / np.sqrt(6))
+
+
+@pytest.mark.parametrize("values", [2, 3])
+@pytest.mark.filterwarnings("ignore::spatialnl.SpatialWarning")
+def test_a_lag_with_few_values_has_finite_intervals(values):
+    """In pairs, Wy has no more values than y, so that some kinks are lines."""
+    data = draw()
+    data["y"] = np.digitize(data.y, np.quantile(data.y, np.arange(1, values) / values))
+    pairs = np.eye(N)[np.arange(N) ^ 1]
+    found = snl.SAR.from_formula(FORMULA, data, pairs).fit().slope_contrasts()
+    assert np.isfinite(found).all(axis=None)
 
 
 def test_a_dynamic_fit_keeps_its_time_lags():
