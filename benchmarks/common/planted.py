@@ -30,6 +30,10 @@ DATA = "SPATIALNL_STUDY_DATA"
 ROWS = 1200
 CURVES = ["kink down", "kink up", "S"]
 LINES = ["line", "smooth rho", "regimes", "hot spot", "sum of neighbours"]
+#: The other rivals of the calibration, each beside a line: on a map, and in the panel.
+RIVALS = ["spatial errors", "variance", "scale", "curvature", "durbin", "piling"]
+RIVALS += ["trend", "omitted links", "interaction", "outliers"]
+PANEL_RIVALS = ["rho falls", "shock years", "unit trends", "time lag"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,22 @@ class Place:
     @cached_property
     def real(self):
         return self.model(self.data.y).fit()
+
+    @property
+    def time(self):
+        """Each row's year, as a rank between 0 and 1; on a map, 1."""
+        return self.data.year.rank(pct=True).to_numpy() if self.layout else 1
+
+    def regressor(self, position):
+        """That one of the formula's, standardised."""
+        x = self.real.model.exog
+        x = x[:, np.ptp(x, axis=0) > 0][:, position]
+        return (x - x.mean()) / x.std()
+
+    def last_period(self, values):
+        """In the panel, each unit's value of a year before; 0 in the first year."""
+        units = self.data.unit.nunique()
+        return np.append(np.zeros(units), values[:-units])
 
 
 def read(name):
@@ -126,27 +146,74 @@ def _lag(where, truth, spread):
         "smooth rho": 0.45 + 0.3 * np.tanh((east - 0.5) / east.std()),
         "regimes": np.where(east < 0.5, 0.25, 0.7),
         "sum of neighbours": 0.45 * neighbours / neighbours.mean(),
+        "rho falls": 0.65 - 0.4 * where.time,
     }.get(truth, 0.45)
     return lambda u: rho * u, np.zeros_like
+
+
+def _errors(where, truth, e):
+    """The disturbances, from the real residuals `e` under their random signs."""
+    if truth == "spatial errors":
+        return np.asarray(snl.simulate(0.5, where.real.model.w, errors=e))
+    if truth == "variance":
+        spread = np.exp(where.regressor(0) / 2).clip(1 / 3, 3)
+        return e * spread / np.mean(spread**2) ** 0.5
+    return e
+
+
+def _omitted(where, truth):
+    """What the formula leaves out, in standard deviations of the residuals."""
+    (east, north), first, second = where.xy.T, where.regressor(0), where.regressor(1)
+    if truth == "hot spot":
+        # In a panel it grows over time, since the effects would absorb a lasting one.
+        distances = np.sum((where.xy - 0.5) ** 2, axis=1)
+        return 3 * where.time * np.exp(-distances / (2 * 0.12**2))
+    if truth == "shock years":
+        return -(5 + 8 * east) * where.data.year.isin(where.data.year.unique()[[9, 20]])
+    return {
+        "curvature": 0.3 * first**2,
+        "durbin": where.real.model.w @ first,
+        "trend": np.sin(2 * np.pi * east) + np.cos(2 * np.pi * north),
+        "interaction": 0.5 * first * second,
+        "unit trends": 10 * east * where.time,
+    }.get(truth, 0)
+
+
+def _operator(where, truth):
+    """The W of the true lag."""
+    w = where.real.model.w
+    if truth == "omitted links":
+        return standardize(sparse.triu(w @ w, 1) + sparse.tril(w @ w, -1) + w > 0)
+    return w
+
+
+def _as_recorded(y, truth, rng):
+    """The response that the analyst sees."""
+    if truth == "scale":
+        return np.exp(0.4 * (y - y.mean()) / y.std())
+    if truth == "piling":
+        return y.clip(max=np.quantile(y, 0.97))
+    if truth == "outliers":
+        y[rng.choice(len(y), len(y) // 100, replace=False)] += 5 * y.std()
+    return y
 
 
 def draw(name, truth, run):
     """y, and the true slopes at the 10th, 50th and 90th percentile of its Wy.
 
-    Those are the part of the slope that depends on Wy, which is none for `LINES`.
+    Those are the part of the slope that depends on Wy, which only `CURVES` have.
     """
     where = place(name)
     real, y = where.real, where.data.y.to_numpy()
     w, e, rho = real.model.w, real.resid.to_numpy(), real.params["rho"]
-    middle = np.median(w @ y)
-    signs = np.random.default_rng([34, run]).choice([-1, 1], len(y))
-    shift = y - rho * (w @ y - middle) + (signs - 1) * e
-    if truth == "hot spot":
-        # In a panel it grows over time, since the effects would absorb a lasting one.
-        time = where.data.year.rank(pct=True).to_numpy() if where.layout else 1
-        distances = np.sum((where.xy - 0.5) ** 2, axis=1)
-        shift += 3 * e.std() * time * np.exp(-distances / (2 * 0.12**2))
+    middle, rng = np.median(w @ y), np.random.default_rng([34, run])
+    errors = _errors(where, truth, rng.choice([-1, 1], len(y)) * e)
+    shift = y - rho * (w @ y - middle) + (errors - e)
+    shift += e.std() * np.asarray(_omitted(where, truth))
     lag, slope = _lag(where, truth, (w @ y).std())
+    true_w = _operator(where, truth)
     for _ in range(150):
-        y = shift + lag(w @ y - middle)
-    return y, slope(np.quantile(w @ y, [0.1, 0.5, 0.9]) - middle)
+        past = 0.4 * where.last_period(y - middle) if truth == "time lag" else 0
+        y = shift + lag(true_w @ y - middle) + past
+    slopes = slope(np.quantile(w @ y, [0.1, 0.5, 0.9]) - middle)
+    return _as_recorded(y, truth, rng), slopes
