@@ -58,6 +58,7 @@ def test_signatures_only_grow(commit):
 @pytest.mark.slow
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore:The errors. variance changes")
+@pytest.mark.filterwarnings("ignore:The errors are skewed")
 @pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 @pytest.mark.filterwarnings("ignore::spatialnl.WeakInstrumentWarning")
 @pytest.mark.parametrize("name", RELEASES[COMMITS[-1]]["numbers"])
