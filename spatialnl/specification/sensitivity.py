@@ -280,7 +280,7 @@ class Sensitivity:
         if not self.fits[FIRST].structure.lag_terms.current.terms:
             raise InputError("This model has no lag of y on W, and so no slope.")
         each = progress(self.fits.items(), len(self.fits), "curves")
-        found = {name: fit._slopes for name, fit in each}
+        found = {name: _slopes_of(fit) for name, fit in each}
         if void := [name for name, slopes in found.items() if slopes.fault]:
             message = f"The curve could not be fitted under {examples(void)}."
             if len(void) == len(found):
@@ -372,10 +372,11 @@ class Sensitivity:
 
     def _contrast_table(self) -> Table:
         """For a nonlinear lag's summary. A fit that did not converge has no row."""
+        curves = {name: _slopes_of(fit) for name, fit in self.fits.items()}
         rows = {
-            name: fit._slopes.contrasts().apply(_cell, axis=1)
-            for name, fit in self.fits.items()
-            if not fit._slopes.fault
+            name: slopes.contrasts().apply(_cell, axis=1)
+            for name, slopes in curves.items()
+            if not slopes.fault
         }
         return Table.of_frame(pd.DataFrame(rows).T, "Change in slope")
 
@@ -408,6 +409,11 @@ class Sensitivity:
                 f"{k} impact of {name}": rows.xs(k, level="impact") for k in KINDS
             }
         return plot_forest(panels, list(self.fits), self.incomparable, ax)
+
+
+def _slopes_of(fit: Results) -> Slopes:
+    """Those behind its ``slope_contrasts()``, which are no part of its public face."""
+    return fit._slopes  # noqa: SLF001
 
 
 def _cell(row: pd.Series) -> str:
