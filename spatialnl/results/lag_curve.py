@@ -77,9 +77,8 @@ def slope_contrasts(
         The low, middle and high quantile.
     alpha : float
         Intervals cover 1 - alpha. With a sandwich `cov_type` they allow for
-        heteroskedasticity, and for any clusters. They do not allow for the bias of
-        a curve of four bends under a kink or a steep S, which can overstate a
-        change. So narrow ones can cover far less.
+        heteroskedasticity, and for any clusters. For a linear fit they and
+        ``std_err`` also allow for the curve's overshoot at a kink or a steep S.
 
     Returns
     -------
