@@ -54,6 +54,7 @@ def test_the_right_flaw_is_named_and_its_false_bend_goes(flaw, panel):
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore::spatialnl.DroppedWarning")
 @pytest.mark.parametrize("flaw, panel", CASES)
+@pytest.mark.slow
 def test_refit_is_the_printed_call_and_mends(flaw, panel):
     res = fitted(flaw, panel=panel)
     found = res.diagnose(1)
@@ -98,6 +99,7 @@ def test_remedies_need_no_unique_labels_and_no_free_names():
     assert found.refit("outliers").nobs == 400 - len(found.outliers)
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_take_the_remedy_gives_way_to_the_nearest():
     found = fitted("varying_rho", kind=snl.YatchewSAR).diagnose(1)
     assert isinstance(found.refit("varying_rho").model, snl.NonlinearSAR)
@@ -163,6 +165,7 @@ def test_a_remedy_that_turns_the_sign_warns():
         snl.SAC.from_formula("y ~ x1 + x2", data, W).fit()
 
 
+@pytest.mark.slow
 def test_a_bootstrap_that_stops_early_gives_the_same_verdicts(monkeypatch):
     res = fitted("spatial_trend")
     whole = res.diagnose().summary_frame().linearity_pvalue

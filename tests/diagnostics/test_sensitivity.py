@@ -180,6 +180,7 @@ def test_a_remedys_own_columns_have_no_impacts_in_a_table():
 @pytest.mark.usefixtures("misfit_allowed")
 @pytest.mark.filterwarnings("ignore::spatialnl.AccuracyWarning")
 @pytest.mark.parametrize("kind", [snl.SAR, snl.NonlinearSAR])
+@pytest.mark.slow
 def test_the_slope_is_a_curve_under_every_remedy(kind):
     found = fitted("varying_rho", kind=kind).sensitivity({"queen": QUEEN})
     assert {type(fit.model) for fit in found.fits.values()} == {kind}

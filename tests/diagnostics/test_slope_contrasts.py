@@ -163,6 +163,7 @@ def test_a_dynamic_fit_keeps_its_time_lags():
         assert_near_those_of_the_tanh(dynamic_frames.fit(data, kind, w=w, how=how))
 
 
+@pytest.mark.slow
 def test_clusters_that_hold_neighbours_bring_spatial_errors(boston):
     model = snl.SAR.from_formula("np.log(CMEDV) ~ RM + LSTAT", *boston)
     res = model.fit("2sls", cov_type="cluster", cov_kwds={"groups": "TOWN"})

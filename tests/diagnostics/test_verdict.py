@@ -67,6 +67,7 @@ def test_a_nonlinear_fit_is_told_whose_curve_the_table_has(columbus):
         assert ("the test's own curve" in text) == (kind is snl.YatchewSAR)
 
 
+@pytest.mark.slow
 def test_explained_and_undecided_follow_the_intervals():
     """Over some draws of regimes, whose false curve is now clearer and now less so."""
     verdicts = set()
@@ -86,6 +87,7 @@ def test_explained_and_undecided_follow_the_intervals():
     assert {"explained", "undecided"} <= verdicts
 
 
+@pytest.mark.slow
 def test_the_first_contrasts_are_those_of_the_fit(found, boston):
     res = snl.SAR.from_formula(BOSTON, *boston).fit()
     assert_allclose(found.contrasts.loc["as fitted"], res.slope_contrasts())
@@ -115,6 +117,7 @@ def test_a_flaw_that_moves_nothing_is_set_apart():
     assert "Significant, but moving nothing: omitted interactions" in words(found)
 
 
+@pytest.mark.slow
 def test_what_was_remedied_is_not_named_again(found, boston):
     assert found.mends["all"].startswith("snl.SAC.from_formula('np.log(latent) ~ s(RM)")
     mended, remedied = found.refit("all"), set(found.flaws)
