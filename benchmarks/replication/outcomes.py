@@ -19,7 +19,7 @@ import spatialnl as snl
 from benchmarks.common import planted
 from benchmarks.common.designs import standardize
 from benchmarks.common.flawed import LUCAS
-from benchmarks.common.report import write_table
+from benchmarks.common.report import DOCS, write_table
 from benchmarks.common.study import arguments
 
 SEEDS = range(1, 21)
@@ -101,6 +101,9 @@ def figures(name):
     res = OUTCOMES[name]().fit(cov_type="robust")
     print(f"\n{name}\n{(found := res.diagnose())}", flush=True)
     again = found.refit("all").diagnose()
+    if name.startswith("Lucas"):
+        # The manual's example, which takes too long for the tests to run.
+        (DOCS / "tables" / "lucas_diagnosis.txt").write_text(f"{found}\n")
     # The public table would fit the curve under every row.
     evidence = found._evidence
     clearest = evidence.clearest("all")
