@@ -20,6 +20,7 @@ from spatialnl.diagnostics.variance import breusch_pagan_test
 from spatialnl.parts.structure import Structure
 from spatialnl.specification import rivals, rivals_in_space, rivals_in_time, rivals_in_y
 from spatialnl.specification.rivals import Rival
+from spatialnl.utils.blas import short_products
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Seed
 from spatialnl.weights.matched import Weights
@@ -222,7 +223,8 @@ def flaws_of(results: Results, seed: Seed) -> Flaws:
         return kept[1]
     _last.clear()
     s = results.structure
-    flaws = Flaws(s, Problem.under(s, results.cov_type), seed)
+    with short_products(len(s.y)):
+        flaws = Flaws(s, Problem.under(s, results.cov_type), seed)
     if is_fixed:
         _last[results] = seed, flaws
     return flaws

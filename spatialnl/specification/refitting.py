@@ -27,6 +27,7 @@ from spatialnl.inputs.ids import counts_from
 from spatialnl.specification.plans import Plan, plan_of
 from spatialnl.specification.remedies import Remedies
 from spatialnl.utils.arguments import examples
+from spatialnl.utils.blas import short_products
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Options, WeightsLike
 from spatialnl.weights.intake import read_weights
@@ -155,7 +156,8 @@ def _refit_as(
     at = pd.Index(rows).get_indexer(model.sample.kept)
     _carry_over(old, model.sample, at, whole)
     method = [call.method] if call.method else []
-    fit = model.fit(*method, **_fit_arguments(results, plan, model, at))
+    with short_products(len(at)):
+        fit = model.fit(*method, **_fit_arguments(results, plan, model, at))
     fit.estimate.remedied = list(plan.remedied)
     fit.estimate.remedy_columns = [*results.estimate.remedy_columns, *made]
     return fit

@@ -33,6 +33,14 @@ def thin_products(shape: tuple[int, ...]) -> AbstractContextManager[None]:
     return one_thread() if is_thin(shape) else nullcontext()
 
 
+def short_products(rows: int) -> AbstractContextManager[None]:
+    """`one_thread` for a long run of fits, if they have too few rows to gain from more.
+
+    NumPy and SciPy each have their own BLAS, whose idle threads slow the other's.
+    """
+    return one_thread() if rows < thresholds.THIN_ROWS else nullcontext()
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """The limit is the whole process's. Fits on other threads leave it to the first."""
