@@ -4,7 +4,6 @@ The options come from the table of combinations, so a new one inherits these tes
 """
 
 import inspect
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -26,7 +25,6 @@ from combos import (
     formula_for,
     model_arguments,
     unrelated,
-    with_a_new_option,
 )
 from numpy.testing import assert_allclose
 from spellings import PERIODS
@@ -116,13 +114,12 @@ def rescaled(rng):
 
 
 def cases():
-    """Each row's first request, and two at random if they are new to its estimator."""
-    met = defaultdict(set)
+    """Each row's first request, which has the most options, and two at random."""
     for seed, row in enumerate(DISTINCT):
         first, *others = covering(row)
         order = np.random.default_rng(seed).permutation(len(others))
         drawn = [first, *(others[i] for i in np.roll(order, -1)[:2])]
-        for wanted in with_a_new_option(drawn, met[row.model, row.method]):
+        for wanted in dict.fromkeys(drawn):
             name = f"{row.model} {row.method} {sorted(wanted)}"
             yield pytest.param(row, wanted, [seed, drawn.index(wanted)], id=name)
 
