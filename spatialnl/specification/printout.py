@@ -40,6 +40,11 @@ _CHANGES = {
     "high-low": "The slope at the 90th percentile of Wy less that at the 10th",
 }
 _ONE_DRAW = "This rests on one draw of the censored values: see that other seeds agree."
+_SHOCKS = (
+    "Take care: period means may not capture all of a common factor, and what they "
+    "leave of a few periods' shocks passes for a curve. See that it stays without the "
+    "most extreme periods."
+)
 #: A remedy's call is printed if it takes no more lines than this.
 _CALL_LINES = 3
 
@@ -99,6 +104,8 @@ def verdict_lines(verdict: Verdict, evidence: CurveEvidence) -> list[str]:
             ]
     if "piling" in evidence.flaws.named and evidence.pvalue(FIRST) <= LEVEL:
         reasons.append(_ONE_DRAW)
+    if "factors" in evidence.flaws.named and verdict.name == "nonlinear":
+        reasons.append(_SHOCKS)
     lines = paragraph(" ".join([f"Verdict: {name}.", *reasons]))
     models = [FIRST]
     if evidence.flaws.joint is not evidence.flaws.base:
