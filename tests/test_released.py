@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose
 
 import spatialnl as snl
 
-COMMITS = "d955b24", "aab72f9", "f0bbc7c", "b5d9c13", "4c9906c", "5339daf", "e24d728"
+COMMITS = [
+    "d955b24",
+    "aab72f9",
+    "f0bbc7c",
+    "b5d9c13",
+    "4c9906c",
+    "5339daf",
+    "e24d728",
+    "de642e6",
+]
 FIRST = COMMITS[0]
 RELEASES = {commit: reference(f"released_{commit}") for commit in COMMITS}
 fits = cache(released.fits)
