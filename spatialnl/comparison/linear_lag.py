@@ -29,6 +29,7 @@ from spatialnl.base.protocols import (
 from spatialnl.base.settings import Settings
 from spatialnl.estimation.dependence import Clusters, Dependence
 from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.pairs import row_pairs
 from spatialnl.estimation.positive import positive_part
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import columns, invert_information, orthonormal
@@ -60,7 +61,7 @@ def linear_lag_statistic(
 
     own, share = feedback.own, np.broadcast_to(gls.residual_share, len(e))
     centres = _centres(own, gls, estimate.is_robust_equation)
-    square = feedback.pairs(share) + own.T @ own
+    square = row_pairs(feedback, share) + own.T @ own
     curvature = positive_part(square - 2 * centres.T @ (share[:, None] * centres))
     information = regressors.T @ regressors
     information[k:, k:] += curvature

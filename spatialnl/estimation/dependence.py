@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialnl.design.effects.sweep import indicators
 from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.pairs import cluster_pairs, row_pairs
 from spatialnl.estimation.positive import make_positive
 from spatialnl.exceptions import AccuracyWarning, InputError, SpatialWarning
 from spatialnl.parts.gls import GLSTransform
@@ -64,7 +65,7 @@ class Dependence:
         `e` are the residuals over s, and `psi` the errors' scores if they are not e. It
         is None where `meat` already holds those pairs.
         """
-        return feedback.pairs(e * (e if psi is None else psi))
+        return row_pairs(feedback, e * (e if psi is None else psi))
 
     def _report(self, problem: SpatialWarning) -> None:
         """Add a warning, unless it is there already."""
@@ -152,7 +153,7 @@ class Clusters(Dependence):
     def pairs(
         self, feedback: Feedback, e: Array, psi: Array | None = None
     ) -> Array | None:
-        return feedback.cluster_pairs(e, self.codes[0], psi)
+        return cluster_pairs(feedback, e, self.codes[0], psi)
 
     def hold_neighbours(self, w: Sparse) -> bool:
         """Whether a shock common to each could move a lag's score by its own spread.

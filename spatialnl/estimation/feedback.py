@@ -22,13 +22,10 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialnl import thresholds
-from spatialnl.design.effects.sweep import indicators
-from spatialnl.estimation.positive import positive_part
-from spatialnl.parts.derivative import Derivative, OneTermDerivative, SumDerivative
+from spatialnl.parts.derivative import Derivative, OneTermDerivative
 from spatialnl.parts.gls import GLSTransform
 from spatialnl.parts.whitening import Whitening
-from spatialnl.utils.linalg import probes, unit_vectors
+from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array
 
 
@@ -58,14 +55,15 @@ class Feedback:
         #: That of the errors' parameter alone, if there is a lag as well.
         self.of_errors: Feedback | None = None
         if lag and lag.multiplier:
-            self.derivative, self._whitening = lag.coarse(), gls.whitening
+            #: `whitening` is the part of F that does not commute with G.
+            self.derivative, self.whitening = lag.coarse(), gls.whitening
             self.of_errors = Feedback(None, gls) if errors else None
         else:
             assert errors is not None
             sign = np.full((1, 1), errors.sign)
             self.derivative = OneTermDerivative(errors.operator, sign).coarse()
             # The errors' own H commutes with their part of F.
-            self._whitening = Whitening(None, gls.root)
+            self.whitening = Whitening(None, gls.root)
 
     def _by_coefficient(self, per_term: list[Array]) -> list[Array]:
         """Each term's columns, times the slopes b' of each of its basis functions."""
@@ -74,15 +72,15 @@ class Feedback:
 
     def forward(self, z: Array) -> Array:
         """H z for each parameter, of shape (parameters, n, columns of z)."""
-        lagged = self.derivative.lagged(self._whitening.inverse(z))
-        found = [self._whitening(x) for x in self._by_coefficient(lagged)]
+        lagged = self.derivative.lagged(self.whitening.inverse(z))
+        found = [self.whitening(x) for x in self._by_coefficient(lagged)]
         if self.of_errors:
             found += list(self.of_errors.forward(z))
         return np.array(found)
 
     def back(self, z: Array) -> Array:
         """H'z for each parameter, in the same shape."""
-        f, derivative = self._whitening, self.derivative
+        f, derivative = self.whitening, self.derivative
         pulled = derivative.gradient(f(z, transpose=True), transpose=True)
         found = [f.inverse(derivative.solve(x, True), transpose=True) for x in pulled]
         if self.of_errors:
@@ -91,7 +89,7 @@ class Feedback:
 
     def quadratic_forms(self, left: Array, right: Array) -> Array:
         """The sum of left'H right over their columns, for each parameter."""
-        f, derivative = self._whitening, self.derivative
+        f, derivative = self.whitening, self.derivative
         pulled, found = f(left, transpose=True), []
         lagged = derivative.lagged(f.inverse(right))
         for slopes, x in zip(derivative.basis_slopes, lagged, strict=True):
@@ -158,7 +156,7 @@ class Feedback:
         constant_slope = len(derivative.basis_slopes[0]) == 1
         return constant_slope and derivative.operators[0] is errors.w
 
-    def _annihilate(self, z: Array) -> Array:
+    def annihilate(self, z: Array) -> Array:
         """M z if the fit corrects for the effects, and else z."""
         return self.gls.annihilator(z) if self.gls.corrected else z
 
@@ -197,11 +195,11 @@ class Feedback:
         """
 
         def split(images: Array) -> tuple[Array, Array]:
-            within = np.array([self._annihilate(x) for x in images])
+            within = np.array([self.annihilate(x) for x in images])
             parts = sd * within, sd * (images - within)
             return parts[0].reshape(len(images), -1), parts[1].reshape(len(images), -1)
 
-        z = self._annihilate(z)
+        z = self.annihilate(z)
         return split(self.forward(z)), split(self.back(z))
 
     def diagonal_gradient(self, variances: Array | None = None) -> Array:
@@ -231,74 +229,3 @@ class Feedback:
         weights = np.ones(self.gls.n) if variances is None else variances
         terms = zip(gradient, self.derivative.basis_slopes, strict=True)
         return np.hstack([part.T @ (weights[:, None] * b) for part, b in terms])
-
-    def pairs(self, variances: Array) -> Array:
-        """The sum over i != k of H_ik H_ki d_i d_k, for each two parameters.
-
-        With d as e^2 / s^2, it is the covariance of different units' scores, which an
-        outer product misses. Negative eigenvalues are dropped, which can only widen the
-        standard errors.
-        """
-        variances = variances / self.gls.hc2_divisor
-        own = variances[:, None] * self.own
-        return positive_part(self._weighted_squares(variances) - own.T @ own)
-
-    def _weighted_squares(self, variances: Array) -> Array:
-        """tr(N H_j N H_k) for each two parameters, with N = M diag(variances) M."""
-        derivative, is_small = self.derivative, self.gls.n <= thresholds.EXACT_ROWS
-        is_plain = not (self.of_errors or self.gls.corrects)
-        is_sum = isinstance(derivative, SumDerivative)
-        if is_plain and (
-            isinstance(derivative, OneTermDerivative) or (is_sum and is_small)
-        ):
-            return self.curvature(self.diagonal_gradient(variances), variances)
-        if is_small:
-            return self._dense_weighted_squares(variances)
-        return self.products(variances).square
-
-    def _dense_weighted_squares(self, variances: Array) -> Array:
-        """The same from one dense matrix for each term, whatever its coefficients.
-
-        A coefficient of term t has H = F diag(b) G_t F^-1, and lambda is one more such
-        term. With P_t = G_t F^-1 N F, the trace for the slopes b of term t and c of
-        term s is b'(P_t * P_s')c, where * multiplies entry by entry.
-        """
-        n, f = self.gls.n, self._whitening
-        derivatives = [part.derivative for part in (self, self.of_errors) if part]
-        slopes = [b * np.ones((n, 1)) for d in derivatives for b in d.basis_slopes]
-        p, first = np.empty((len(slopes), n, n)), 0
-        for z in unit_vectors(n):
-            x = self._annihilate(variances[:, None] * self._annihilate(f(z)))
-            x = f.inverse(x)
-            images = [image for d in derivatives for image in d.lagged(x)]
-            p[:, :, first : first + z.shape[1]] = images
-            first += z.shape[1]
-        terms = list(zip(p, slopes, strict=True))
-        return np.block(
-            [[b.T @ (p_t * p_s.T) @ c for p_s, c in terms] for p_t, b in terms]
-        )
-
-    def cluster_pairs(
-        self, e: Array, groups: Array, scores: Array | None = None
-    ) -> Array:
-        """`pairs`, over different `groups` in the place of different rows.
-
-        `e` are the residuals over s, and are the default for the errors' `scores`.
-        """
-        scores = e if scores is None else scores
-        right, left = indicators(groups, e), indicators(groups, scores)
-        count, whole, own = right.shape[1], np.zeros(()), np.zeros(())
-        for z in probes(count, columns=max(1, 16 * count // len(e))):
-            h_z = self.forward(self._annihilate(right @ z))
-            ht_z = self.back(self._annihilate(left @ z))
-            forward = np.array([left.T @ self._annihilate(x) for x in h_z])
-            back = np.array([right.T @ self._annihilate(x) for x in ht_z])
-            whole = whole + np.einsum("jgz,kgz->jk", forward, back)
-            own = own + np.sum(forward * z, axis=2)
-        if count > thresholds.EXACT_ROWS:
-            # Probes give no diagonal, so each cluster's own term is that of its rows.
-            # That leaves out e_i H_ik e_k for two rows of one cluster, which is small:
-            # a likelihood refuses clusters that hold neighbours.
-            variances = e * scores / self.gls.hc2_divisor
-            own = (indicators(groups, variances).T @ self.own).T
-        return positive_part(whole - own @ own.T)

@@ -14,6 +14,7 @@ from spatialnl.base.estimate import Estimate
 from spatialnl.base.model import SpatialModel
 from spatialnl.design.regressors import Regressors
 from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.pairs import row_pairs
 from spatialnl.estimation.positive import positive_part
 from spatialnl.parts.lags import FittedLag, LinearLag
 from spatialnl.parts.terms import Term
@@ -157,7 +158,7 @@ def test_the_traces_of_the_estimating_equation(absorb):
     middle = m @ ((d / s.gls.hc2_divisor)[:, None] * m)
     whole = [[np.trace(middle @ a @ middle @ b) for a in h] for b in h]
     own = (d / s.gls.hc2_divisor)[:, None] * feedback.own
-    assert_allclose(feedback.pairs(d), positive_part(whole - own.T @ own), 1e-4)
+    assert_allclose(row_pairs(feedback, d), positive_part(whole - own.T @ own), 1e-4)
 
 
 def test_what_needs_one_term_refuses_several(res):

@@ -11,6 +11,7 @@ from spatialnl.estimation.equations.static.covariance import Sandwich
 from spatialnl.estimation.equations.static.equation import StaticEquation
 from spatialnl.estimation.feedback import Feedback
 from spatialnl.estimation.lag_data import LagData
+from spatialnl.estimation.pairs import row_pairs
 from spatialnl.jacobian import get_jacobian
 from spatialnl.parts.derivative import OneTermDerivative
 from spatialnl.parts.errors import SpatialErrors
@@ -49,7 +50,7 @@ def test_feedback_equals_dense_quadratic_forms(lagged, form):
         [[np.sum(a * b.T * off) for a in forms] for b in forms]
     )
     assert_allclose(
-        feedback.pairs(d), (vectors * values.clip(0)) @ vectors.T, rtol=1e-4
+        row_pairs(feedback, d), (vectors * values.clip(0)) @ vectors.T, rtol=1e-4
     )
 
 

@@ -20,6 +20,7 @@ from spatialnl.estimation.covariance import leave_one_out
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.equations.dynamic.point import DynamicPoint
 from spatialnl.estimation.feedback import Feedback
+from spatialnl.estimation.pairs import cluster_pairs
 from spatialnl.estimation.positive import positive_part
 from spatialnl.estimation.smoothness import mean_over_penalties
 from spatialnl.utils.linalg import decorrelating_axes, probe_generator, signs
@@ -28,8 +29,8 @@ from spatialnl.utils.types import Array
 #: Without a root the derivative is singular. It is kept from falling below this share
 #: of that of least squares, so that errors are huge but finite.
 _FLATTEST = 1e-3
-#: The noise in `_cluster_pairs` falls with the clusters times the draws, so it aims at
-#: this product. A covariance needs a few draws, and each takes two passes in time.
+#: The noise in `_between_clusters` falls with the clusters times the draws, so it aims
+#: at this product. A covariance needs a few draws, and each takes two passes in time.
 _CLUSTER_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 50_000, 4, 64
 
 
@@ -89,7 +90,7 @@ class DynamicCovariance:
         at, sides = self.at, self.sides
         feedback = Feedback(sides.lag(at.theta).derivative(sides.data.y), sides.gls)
         assert dependence.groups is not None
-        pairs = _cluster_pairs(feedback, at.innovations, dependence.groups)
+        pairs = _between_clusters(feedback, at.innovations, dependence.groups)
         return dependence.meat(self._scores) + self._of_theta @ pairs @ self._of_theta.T
 
     @property
@@ -139,7 +140,7 @@ class DynamicCovariance:
         return at_penalty(at.penalty)[0] if mean is None else mean
 
 
-def _cluster_pairs(feedback: Feedback, e: Array, groups: Array) -> Array:
+def _between_clusters(feedback: Feedback, e: Array, groups: Array) -> Array:
     """The covariance between different clusters' scores, of shape (p, p).
 
     It is the sum of h_gk h_kg over clusters g != k, where h_gk = e_g'MHM e_k, and e_g
@@ -151,7 +152,7 @@ def _cluster_pairs(feedback: Feedback, e: Array, groups: Array) -> Array:
     members, gls = indicators(groups, e), feedback.gls
     count = members.shape[1]
     if count * len(e) <= thresholds.EXACT_DYNAMIC_CELLS:
-        return feedback.cluster_pairs(e, groups)
+        return cluster_pairs(feedback, e, groups)
     draws = int(np.clip(_CLUSTER_DRAWS // count, _FEWEST_DRAWS, _MOST_DRAWS))
     z = signs(probe_generator(), (count, draws))
     spread = gls.annihilator(members @ z)
