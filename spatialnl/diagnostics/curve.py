@@ -21,7 +21,7 @@ from spatialnl.estimation.equations.static.covariance import Sandwich
 from spatialnl.estimation.equations.static.equation import StaticSolution
 from spatialnl.postestimation.approximation import Approximation
 from spatialnl.postestimation.slopes import Slopes
-from spatialnl.utils.blas import thin_products
+from spatialnl.utils.blas import short_products, thin_products
 from spatialnl.utils.linalg import columns, independent_columns, r_factor
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
@@ -39,13 +39,14 @@ def fit_curve(problem: Problem) -> Slopes:
     Clusters that hold neighbours add spatial errors to the problem, which makes any
     time lags exogenous. A fit that fails to converge raises nothing, but has a `fault`.
     """
-    dependence = _dependence(problem)
     w = problem.jacobian
-    if isinstance(dependence, Clusters) and dependence.hold_neighbours(w.matrix):
-        # The likelihood would read the errors that neighbours share as a lag.
-        problem = problem.with_errors(problem.spatial_errors)
-    found = solve_curve(_with_hinges(problem))
-    cov, is_regular = _covariance(found, dependence)
+    with short_products(problem.gls.n):
+        if _clusters_hold_neighbours(problem):
+            # The likelihood would read the errors that neighbours share as a lag.
+            problem = problem.with_errors(problem.spatial_errors)
+        found = solve_curve(_with_hinges(problem))
+        dependence = _dependence(problem, found.data.k + found.data.size)
+        cov, is_regular = _covariance(found, dependence)
     data = found.data
     at = data.k + np.arange(data.form.f_size)
     shaping = ~is_island(w.matrix) & problem.gls.has_residual
@@ -64,7 +65,7 @@ def _with_hinges(problem: Problem) -> Problem:
     """With any rho that varies free to bend, as in the score test."""
     if problem.modifiers is None:
         return problem
-    hinges = hinges_in_rho(problem.null.lag_terms.terms[0].slope(problem.y))
+    hinges = hinges_in_rho(problem)
     own = problem.modifiers.shape[1]
     is_new = independent_columns(r_factor(problem.modifiers, hinges))[own:]
     hinges = hinges[:, is_new]
@@ -84,15 +85,20 @@ def solve_curve(problem: Problem) -> StaticSolution | DynamicSolution:
         return equation.solve(_MAXITER)
 
 
-def _dependence(problem: Problem) -> Dependence | None:
-    """What a sandwich allows for, if the problem is robust."""
+def _clusters_hold_neighbours(problem: Problem) -> bool:
+    """Whether the problem is robust, with clusters in which many of W's links lie."""
+    dependence, w = _dependence(problem, size=0), problem.jacobian.matrix
+    return isinstance(dependence, Clusters) and dependence.hold_neighbours(w)
+
+
+def _dependence(problem: Problem, size: int) -> Dependence | None:
+    """What a sandwich for `size` coefficients allows for, if the problem is robust."""
     if not problem.robust:
         return None
     codes = problem.groups if problem.clusters is None else problem.clusters
     if codes is None:
         return Dependence(problem.gls)
     codes = codes.reshape(len(codes), -1)
-    size = problem.null.size + bends.COUNT
     return Clusters(problem.gls, codes, ["group"] * codes.shape[1], size)
 
 

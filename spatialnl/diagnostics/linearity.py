@@ -22,6 +22,7 @@ from spatialnl.diagnostics.null_draws import (
 )
 from spatialnl.diagnostics.omitted import net_scores, traces_with_slopes
 from spatialnl.diagnostics.problem import Problem
+from spatialnl.utils.blas import short_products
 from spatialnl.utils.linalg import columns, rows_first
 from spatialnl.utils.types import Array
 from spatialnl.weights.matched import is_island
@@ -42,7 +43,8 @@ _SINGULAR = 1e-12
 
 def score_test(problem: Problem, how: Draws) -> HypothesisTest:
     """The test of a problem's lag; see ``results.linearity_test``."""
-    value, pvalue = bootstrap_test(problem, score_statistic(problem), how)
+    with short_products(problem.gls.n):
+        value, pvalue = bootstrap_test(problem, score_statistic(problem), how)
     source = describe_draws(problem, how)
     return HypothesisTest(
         "The likelihood score test", NULL, "LM", value, pvalue, source, advice=ADVICE
@@ -54,20 +56,21 @@ def score_statistic(problem: Problem) -> Statistic:
     null = problem.null
     if isinstance(null, OneRhoNull):
         return _BesideOneRho(null, null.feedback(), problem.robust)
-    hinges = np.empty((len(null.y), 0))
-    if problem.modifiers is not None:
-        hinges = hinges_in_rho(null.lag_terms.terms[0].slope(null.y))
+    hinges = hinges_in_rho(problem)
     traces = traces_with_slopes(null, columns(bends_of(null, null.y)[1], hinges))
     return _BesideSeveralTerms(null, hinges, traces, problem.robust)
 
 
-def hinges_in_rho(rho: Array | float) -> Array:
-    """max(rho_i - q, 0) for four quantiles q of a fitted rho, over its spread.
+def hinges_in_rho(problem: Problem) -> Array:
+    """max(rho_i - q, 0) for four quantiles q of the null's rho, over its spread.
 
     The terms of ``rho_by`` seldom have the very shape of rho, as a smooth surface lacks
     a sharp border, and what they miss passes for a curve in Wy. With these columns, rho
-    may be any piecewise linear function of the fitted one.
+    may be any piecewise linear function of the fitted one. A constant rho has none.
     """
+    if problem.modifiers is None:
+        return np.empty((len(problem.y), 0))
+    rho = problem.null.lag_terms.terms[0].slope(problem.y)
     above = np.reshape(rho, (-1, 1)) - np.quantile(rho, _HINGES)
     return np.maximum(above, 0) / (np.std(rho) or 1)
 

@@ -35,7 +35,6 @@ from spatialnl.diagnostics.null_draws import Draws
 from spatialnl.diagnostics.problem import Problem
 from spatialnl.postestimation.slopes import Slopes
 from spatialnl.specification.flaws import NAMED, Flaws
-from spatialnl.utils.blas import short_products
 
 #: The level of the tests of linearity, and one less the coverage of the intervals.
 LEVEL = 0.05
@@ -80,8 +79,7 @@ class CurveEvidence:
             how = replace(
                 self._how, sequential=large and problem is not self.flaws.base
             )
-            with short_products(problem.gls.n):
-                self._pvalues[problem] = score_test(problem, how).pvalue
+            self._pvalues[problem] = score_test(problem, how).pvalue
         return self._pvalues[problem]
 
     def aggregation(self, model: str) -> HypothesisTest:
@@ -93,8 +91,7 @@ class CurveEvidence:
     def slopes(self, model: str) -> Slopes:
         """Those of the curve."""
         if (problem := self._problem(model)) not in self._curves:
-            with short_products(problem.gls.n):
-                self._curves[problem] = fit_curve(problem)
+            self._curves[problem] = fit_curve(problem)
         return self._curves[problem]
 
     def contrasts(self, model: str) -> pd.DataFrame:
