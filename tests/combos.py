@@ -165,16 +165,12 @@ def covering(row):
 
 
 def with_a_new_option(some, met):
-    """The first of `some` requests, and each later one that adds to the options `met`.
-
-    All their options join `met`.
-    """
-    kept = []
-    for wanted in some:
-        if not kept or wanted - met:
-            kept.append(wanted)
-        met |= wanted
-    return kept
+    """The first of `some` requests, and each that adds to `met` and those before it."""
+    return [
+        wanted
+        for i, wanted in enumerate(some)
+        if not i or wanted - met.union(*some[:i])
+    ]
 
 
 @cache

@@ -42,7 +42,7 @@ def other_terms(s: Structure, islands: bool = True) -> Array:
     )
 
 
-def null_errors(s: Structure, cov_type: str) -> SpatialErrors | None:
+def _null_errors(s: Structure, cov_type: str) -> SpatialErrors | None:
     """The form of the null's errors: spatial, if the fit or its covariance is so."""
     process = s.process
     if combinations.is_spatial_hac(cov_type) and not process.errors:
@@ -116,7 +116,7 @@ class Problem:
     @classmethod
     def under(cls, s: Structure, cov_type: str) -> Problem:
         """The problem of a fit, with the errors that its `cov_type` allows for."""
-        return cls.of(s, null_errors(s, cov_type), combinations.is_sandwich(cov_type))
+        return cls.of(s, _null_errors(s, cov_type), combinations.is_sandwich(cov_type))
 
     def with_fields(self, **fields: Any) -> Problem:
         """With other values of some fields, and so without any `known_null`."""

@@ -6,7 +6,7 @@ from spatialnl.base.protocols import Results
 from spatialnl.diagnostics import aggregation, linearity
 from spatialnl.diagnostics.hypothesis import HypothesisTest
 from spatialnl.diagnostics.null_draws import Draws
-from spatialnl.diagnostics.problem import Problem, null_errors
+from spatialnl.diagnostics.problem import Problem
 from spatialnl.diagnostics.v_test import v_test as differencing_test
 from spatialnl.results.lag_curve import require_lag
 from spatialnl.specification.diagnosis import Diagnosis
@@ -119,7 +119,7 @@ def diagnose(
     (12, 3)
     """
     s, how = require_lag(self, "diagnose()"), Draws(reps, seed, "wild", n_jobs)
-    return Diagnosis(self, s, null_errors(s, self.cov_type), how)
+    return Diagnosis(self, s, None, how)
 
 
 def sensitivity(

@@ -82,7 +82,7 @@ class Diagnosis:
     def __init__(
         self, results: Results, s: Structure, errors: SpatialErrors | None, how: Draws
     ) -> None:
-        """`s` and `errors` follow from `results`, and stay for older callers."""
+        """`s` and `errors` are not read, and stay for older callers."""
         self._results, self._how = results, how
         # A generator's state is kept, so that a pickle draws any censored y the same.
         self._seed = deepcopy(how.seed)
