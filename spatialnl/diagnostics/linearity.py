@@ -20,7 +20,7 @@ from spatialnl.diagnostics.null_draws import (
     describe_draws,
     map_rows,
 )
-from spatialnl.diagnostics.omitted import net_scores, traces_with_slopes
+from spatialnl.diagnostics.omitted import Scores, net_scores, traces_with_slopes
 from spatialnl.diagnostics.problem import Problem
 from spatialnl.utils.blas import short_products
 from spatialnl.utils.linalg import columns, rows_first
@@ -56,9 +56,12 @@ def score_statistic(problem: Problem) -> Statistic:
     null = problem.null
     if isinstance(null, OneRhoNull):
         return _BesideOneRho(null, null.feedback(), problem.robust)
-    hinges = hinges_in_rho(problem)
-    traces = traces_with_slopes(null, columns(bends_of(null, null.y)[1], hinges))
-    return _BesideSeveralTerms(null, hinges, traces, problem.robust)
+    return _BesideSeveralTerms.of(problem)
+
+
+def robust_scores(problem: Problem) -> Scores:
+    """The bends' scores for the observed response, with each row's part in them."""
+    return _BesideSeveralTerms.of(problem.with_unequal_variances()).scores(problem.y)
 
 
 def hinges_in_rho(problem: Problem) -> Array:
@@ -100,10 +103,17 @@ class _BesideSeveralTerms:
     #: Whether each unit's own e^2 stands in for s^2.
     robust: bool
 
-    def __call__(self, responses: Array) -> Array:
-        return np.array([self._of_one(y) for y in responses.T])
+    @classmethod
+    def of(cls, problem: Problem) -> _BesideSeveralTerms:
+        null, hinges = problem.null, hinges_in_rho(problem)
+        traces = traces_with_slopes(null, columns(bends_of(null, null.y)[1], hinges))
+        return cls(null, hinges, traces, problem.robust)
 
-    def _of_one(self, y: Array) -> float:
+    def __call__(self, responses: Array) -> Array:
+        return np.array([self.scores(y).statistic() for y in responses.T])
+
+    def scores(self, y: Array) -> Scores:
+        """Those of the bends, for one response."""
         null, own = self.null, self.traces.own.copy()
         values, slopes = bends_of(null, y)
         first = len(null.lag_terms.index)
@@ -113,7 +123,7 @@ class _BesideSeveralTerms:
         added = columns(values, self.hinges * wy[:, None], self.hinges)
         traces = ScoreTraces(own, self.traces.curvature)
         is_bend = np.arange(added.shape[1]) < bends.COUNT
-        return net_scores(null, y, added, traces, self.robust, is_bend).statistic()
+        return net_scores(null, y, added, traces, self.robust, is_bend)
 
 
 @dataclass(frozen=True, eq=False)

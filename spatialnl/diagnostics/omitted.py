@@ -49,6 +49,8 @@ class Scores:
     cov: Array
     #: A mask of the tested regressors that add anything, and so have a score.
     kept: Array
+    #: In the robust form, each row's part of the scores; or with clusters, each one's.
+    rows: Array | None = None
 
     def statistic(self) -> float:
         """The score statistic for all the added regressors."""
@@ -126,7 +128,7 @@ def net_scores(
         rows = indicators(groups).T @ rows
     pairs = scale**2 * positive_part(traces.curvature - own.T @ own)
     cov = rows.T @ rows + of_lags.T @ pairs @ of_lags
-    return Scores(scores @ net, cov, kept[is_new])
+    return Scores(scores @ net, cov, kept[is_new], rows)
 
 
 def column_scores(problem: Problem, added: Array) -> Scores:

@@ -70,7 +70,8 @@ class Diagnosis:
         Of the test of linearity with all the misspecifications allowed for at once.
     survives : bool
         Whether both of those are 0.05 or less, so that there is a curve in Wy, and
-        :attr:`verdict` is "nonlinear".
+        :attr:`verdict` is "nonlinear". In a panel, the second test must also reject
+        without the :attr:`influential_periods`.
 
     Examples
     --------
@@ -123,15 +124,16 @@ class Diagnosis:
         """The judgement of the lag, from its tests and :attr:`contrasts`.
 
         "nonlinear"
-            Linearity is rejected, with all the misspecifications allowed for too. Or
-            so is :attr:`aggregation`, at the 1% level.
+            The curve `survives`. Or :attr:`aggregation` is rejected at the 1% level,
+            with all the misspecifications allowed for too.
         "explained"
             Beside a misspecification the clearest contrast is near zero: its interval
             holds zero, and excludes the first estimate.
         "undecided"
             The interval holds both; or linearity is rejected only beside them all; or
-            the response has two values; or there is no curve, but :attr:`aggregation`
-            is rejected at 5%, as fitted or beside them all.
+            the curve rests on the :attr:`influential_periods`; or the response has two
+            values; or there is no curve, but :attr:`aggregation` is rejected at 5%, as
+            fitted or beside them all.
         "linear"
             It is not rejected, and the intervals say how large a change is ruled out.
         """
@@ -250,6 +252,14 @@ class Diagnosis:
         They are the geometry's coordinates, or else the smoothest patterns that W has.
         """
         return self._remedies.surface.copy()
+
+    @property
+    def influential_periods(self) -> pd.Index:
+        """The sixth of a panel's periods that have most influence on the curve.
+
+        A shock in those could pass for a curve. A cross-section has none.
+        """
+        return self._found.influential_periods
 
     @property
     def degree(self) -> pd.Series:

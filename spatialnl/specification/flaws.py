@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from spatialnl import thresholds
 from spatialnl.base.protocols import Results
@@ -19,6 +20,10 @@ from spatialnl.diagnostics.problem import Problem
 from spatialnl.diagnostics.variance import breusch_pagan_test
 from spatialnl.parts.structure import Structure
 from spatialnl.specification import rivals, rivals_in_space, rivals_in_time, rivals_in_y
+from spatialnl.specification.influential_periods import (
+    influential_periods,
+    without_rows,
+)
 from spatialnl.specification.rivals import Rival
 from spatialnl.utils.blas import short_products
 from spatialnl.utils.parallel import progress
@@ -108,6 +113,21 @@ class Flaws:
             if self.variance_along_x is None
             else problem.with_unequal_variances()
         )
+
+    @cached_property
+    def influential_periods(self) -> pd.Index:
+        """The labels of a panel's periods that have most influence on its curve."""
+        if not (cells := self.s.sample.cells):
+            return pd.Index([])
+        return cells.periods[influential_periods(self.base, cells.period)]
+
+    @cached_property
+    def joint_in_other_periods(self) -> Problem:
+        """`joint`, without the rows of any `influential_periods`."""
+        if self.influential_periods.empty or not (cells := self.s.sample.cells):
+            return self.joint
+        rows = cells.periods.isin(self.influential_periods)[cells.period]
+        return without_rows(self.s.sample, self.joint, rows)
 
     def beside(self, name: str) -> Problem:
         """The problem with that rival alone allowed for."""

@@ -13,6 +13,7 @@ from spatialnl.specification.shifts import NEGLIGIBLE
 from spatialnl.specification.verdict import (
     FIRST,
     LEVEL,
+    OTHER_PERIODS,
     TOGETHER,
     CurveEvidence,
     Verdict,
@@ -40,11 +41,8 @@ _CHANGES = {
     "high-low": "The slope at the 90th percentile of Wy less that at the 10th",
 }
 _ONE_DRAW = "This rests on one draw of the censored values: see that other seeds agree."
-_SHOCKS = (
-    "Take care: period means may not capture all of a common factor, and what they "
-    "leave of a few periods' shocks passes for a curve. See that it stays without the "
-    "most extreme periods."
-)
+#: So many of a panel's influential periods are named, at most.
+_LISTED_PERIODS = 10
 #: A remedy's call is printed if it takes no more lines than this.
 _CALL_LINES = 3
 
@@ -94,6 +92,8 @@ OTHER_AGGREGATE = paragraph(
 def verdict_lines(verdict: Verdict, evidence: CurveEvidence) -> list[str]:
     """The verdict with its reason, and the table of contrasts that it rests on."""
     name, reasons = evidence.overall(verdict), [_reason(verdict, evidence)]
+    if evidence.outlasts_the_flaws and len(evidence.flaws.influential_periods):
+        reasons[0] += f" {_on_influential_periods(evidence)}"
     if unequal := _on_aggregation(evidence):
         if name == verdict.name:
             reasons.append(unequal)
@@ -104,8 +104,6 @@ def verdict_lines(verdict: Verdict, evidence: CurveEvidence) -> list[str]:
             ]
     if "piling" in evidence.flaws.named and evidence.pvalue(FIRST) <= LEVEL:
         reasons.append(_ONE_DRAW)
-    if "factors" in evidence.flaws.named and verdict.name == "nonlinear":
-        reasons.append(_SHOCKS)
     lines = paragraph(" ".join([f"Verdict: {name}.", *reasons]))
     models = [FIRST]
     if evidence.flaws.joint is not evidence.flaws.base:
@@ -115,6 +113,23 @@ def verdict_lines(verdict: Verdict, evidence: CurveEvidence) -> list[str]:
     cells = {model: _column(evidence, model) for model in models}
     table = Table.of_frame(pd.DataFrame(cells), "Contrast")
     return [*lines, "", *table.lines()]
+
+
+def _on_influential_periods(evidence: CurveEvidence) -> str:
+    """The sentences on a panel's curve without its periods of most influence."""
+    periods, pvalue = evidence.flaws.influential_periods, evidence.pvalue(OTHER_PERIODS)
+    which = f"{len(periods)} periods" if len(periods) > 1 else "period"
+    without = f"without the {which} of most influence"
+    if pvalue <= LEVEL:
+        return f"The test also rejects {without} (p = {pvalue:.3g})."
+    listed = ", ".join(periods.astype(str)[:_LISTED_PERIODS])
+    listed += ", and others" if len(periods) > _LISTED_PERIODS else ""
+    return (
+        f"But the test does not reject {without} (p = {pvalue:.3g}): {listed}. These "
+        "data cannot tell the curve from shocks that hit regions unequally then. If "
+        "you know of such a shock, leave its period out with subset=, and diagnose "
+        "again."
+    )
 
 
 def _on_aggregation(evidence: CurveEvidence) -> str:
@@ -175,7 +190,7 @@ def _reason(verdict: Verdict, evidence: CurveEvidence) -> str:
         )
     change = _CHANGES[verdict.contrast]
     row = evidence.contrasts(verdict.under).loc[verdict.contrast]
-    if verdict.name == "nonlinear":
+    if evidence.outlasts_the_flaws:
         beside = "and no flaw is named" if is_alone else "with all flaws allowed for"
         tested = f"Linearity is rejected (p = {joint:.3g}), {beside}."
         if pd.isna(row.estimate):

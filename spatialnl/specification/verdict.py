@@ -4,12 +4,14 @@
 two apart. The interval of a slope contrast separates them.
 
 nonlinear
-    Linearity is rejected as fitted, and again with all the named flaws allowed for.
+    Linearity is rejected as fitted, and again with all the named flaws allowed for. In
+    a panel it is rejected once more, without the periods of `influential_periods.py`.
 explained
     It is rejected only as fitted. Beside a rival, the clearest contrast has an interval
     that holds zero and excludes its first estimate.
 undecided
-    It is rejected in one of the two, and no rival explains that; or y has two values.
+    It is rejected in one of the two, and no rival explains that; or in both, but not
+    without those periods; or y has two values.
 linear
     It is rejected in neither.
 
@@ -21,7 +23,6 @@ which that test cannot see. `overall` adds the test of aggregation.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,8 @@ from spatialnl.specification.flaws import NAMED, Flaws
 LEVEL = 0.05
 #: The labels of the model as it was fitted, and of that with all flaws allowed for.
 FIRST, TOGETHER = "as fitted", "all"
+#: The label of that model without a panel's influential periods.
+OTHER_PERIODS = "all, in the other periods"
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,8 @@ class Verdict:
 class CurveEvidence:
     """The tests of the lag and its curve, in each model that a diagnosis looks at.
 
-    A model is named by `FIRST`, `TOGETHER` or the row of one rival. Each is tested and
-    fitted once, when it is first asked for, unless its p-value is `known`.
+    A model is named by one of the labels above, or by the row of one rival. Each is
+    tested and fitted once, when it is first asked for, unless its p-value is `known`.
     """
 
     def __init__(self, flaws: Flaws, how: Draws, known: dict[str, float]) -> None:
@@ -70,6 +73,8 @@ class CurveEvidence:
     def _problem(self, model: str) -> Problem:
         if model == FIRST:
             return self.flaws.base
+        if model == OTHER_PERIODS:
+            return self.flaws.joint_in_other_periods
         return self.flaws.joint if model == TOGETHER else self.flaws.beside(model)
 
     def pvalue(self, model: str) -> float:
@@ -104,11 +109,16 @@ class CurveEvidence:
         """Whether y has two values, whose mean no linear model can follow."""
         return len(np.unique(self.flaws.base.y)) < 3
 
-    @cached_property
-    def is_nonlinear(self) -> bool:
-        """Whether the verdict is "nonlinear", which needs the tests alone."""
+    @property
+    def outlasts_the_flaws(self) -> bool:
+        """Whether linearity is rejected as fitted, and with all flaws allowed for."""
         rejected = all(self.pvalue(model) <= LEVEL for model in (FIRST, TOGETHER))
         return rejected and not self.is_binary
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the verdict is "nonlinear", which needs the tests alone."""
+        return self.outlasts_the_flaws and self.pvalue(OTHER_PERIODS) <= LEVEL
 
     def _ratios(self, model: str) -> pd.Series:
         """How far each contrast is from zero, in standard errors."""
@@ -138,7 +148,7 @@ class CurveEvidence:
         """That on the curve, by the rules above."""
         if self.is_nonlinear:
             return Verdict("nonlinear", self.clearest(TOGETHER), TOGETHER)
-        if self.is_binary:
+        if self.is_binary or self.outlasts_the_flaws:
             return Verdict("undecided", self.clearest(TOGETHER), TOGETHER)
         if self.pvalue(FIRST) > LEVEL:
             name = "linear" if self.pvalue(TOGETHER) > LEVEL else "undecided"

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import dense_inverse, from_nearest, lattice, sample, standardize, tanh_lag
 from numpy.testing import assert_allclose
-from rival_frames import PANEL, UNITS, W, fitted, in_a_panel, on_a_map
+from rival_frames import W, fitted, on_a_map
 from scipy import sparse, spatial
 
 import spatialnl as snl
@@ -198,20 +198,9 @@ def test_a_verdict_owns_up_to_a_contrast_against_it(
         aggregation=lambda model: SimpleNamespace(pvalue=0.5),
         flaws=found._found,
         is_binary=False,
+        outlasts_the_flaws=name == "nonlinear",
         pvalue=lambda _: pvalue,
         contrasts=contrasts,
     )
     lines = verdict_lines(Verdict(name, "high-low", "all"), evidence)
     assert words_of in " ".join(lines)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("flaw", ["factors", None])
-def test_a_curve_beside_common_factors_comes_with_a_caution(flaw):
-    data, w = in_a_panel(flaw), sparse.block_diag([UNITS] * 14, "csr")
-    shift = data.y - 0.4 * (w @ data.y)
-    data["y"] = snl.simulate(lambda u: 0.7 * np.abs(u), w, errors=shift.to_numpy())
-    found = snl.SAR.from_formula("y ~ x1 + x2", data, UNITS, **PANEL).fit().diagnose(39)
-    assert found.verdict == "nonlinear"
-    assert ("factors" in found.flaws) == (flaw == "factors")
-    assert ("most extreme periods" in words(found)) == (flaw == "factors")
