@@ -21,7 +21,7 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, stats
 
 import spatialnl as snl
 from benchmarks.common.designs import standardize
@@ -32,8 +32,9 @@ CURVES = ["kink down", "kink up", "S"]
 LINES = ["line", "smooth rho", "regimes", "hot spot", "sum of neighbours"]
 #: The other rivals of the calibration, each beside a line: on a map, and in the panel.
 RIVALS = ["spatial errors", "variance", "scale", "curvature", "durbin", "piling"]
-RIVALS += ["trend", "omitted links", "interaction", "outliers"]
-PANEL_RIVALS = ["rho falls", "shock years", "unit trends", "time lag"]
+RIVALS += ["trend", "omitted links", "interaction", "outliers", "binary", "count"]
+PANEL_RIVALS = ["rho falls", "shock years", "two shocks", "unit trends"]
+PANEL_RIVALS += ["convergence", "time lag", "time lag alone"]
 
 
 @dataclass(frozen=True)
@@ -147,6 +148,7 @@ def _lag(where, truth, spread):
         "regimes": np.where(east < 0.5, 0.25, 0.7),
         "sum of neighbours": 0.45 * neighbours / neighbours.mean(),
         "rho falls": 0.65 - 0.4 * where.time,
+        "time lag alone": 0.0,
     }.get(truth, 0.45)
     return lambda u: rho * u, np.zeros_like
 
@@ -168,14 +170,26 @@ def _omitted(where, truth):
         # In a panel it grows over time, since the effects would absorb a lasting one.
         distances = np.sum((where.xy - 0.5) ** 2, axis=1)
         return 3 * where.time * np.exp(-distances / (2 * 0.12**2))
-    if truth == "shock years":
-        return -(5 + 8 * east) * where.data.year.isin(where.data.year.unique()[[9, 20]])
+    if truth in PANEL_RIVALS:
+        return _omitted_in_time(where, truth)
     return {
         "curvature": 0.3 * first**2,
         "durbin": where.real.model.w @ first,
         "trend": np.sin(2 * np.pi * east) + np.cos(2 * np.pi * north),
         "interaction": 0.5 * first * second,
+    }.get(truth, 0)
+
+
+def _omitted_in_time(where, truth):
+    """The same in the panel: series over time, on which the states' loadings differ."""
+    (east, north), data = where.xy.T, where.data
+    first, second = (data.year == year for year in data.year.unique()[[9, 20]])
+    level = data.y.groupby(data.unit).transform("mean")
+    return {
+        "shock years": -(5 + 8 * east) * (first | second),
+        "two shocks": -(5 + 8 * east) * first - (5 + 8 * north) * second,
         "unit trends": 10 * east * where.time,
+        "convergence": 3 * stats.zscore(level) * np.exp(-1.5 * where.time),
     }.get(truth, 0)
 
 
@@ -193,6 +207,10 @@ def _as_recorded(y, truth, rng):
         return np.exp(0.4 * (y - y.mean()) / y.std())
     if truth == "piling":
         return y.clip(max=np.quantile(y, 0.97))
+    if truth == "binary":
+        return 1.0 * (y > np.quantile(y, 0.7))
+    if truth == "count":
+        return 1.0 * rng.poisson(np.exp(0.5 * stats.zscore(y)))
     if truth == "outliers":
         y[rng.choice(len(y), len(y) // 100, replace=False)] += 5 * y.std()
     return y
@@ -212,8 +230,9 @@ def draw(name, truth, run):
     shift += e.std() * np.asarray(_omitted(where, truth))
     lag, slope = _lag(where, truth, (w @ y).std())
     true_w = _operator(where, truth)
+    tau = {"time lag": 0.4, "time lag alone": 0.8}.get(truth)
     for _ in range(150):
-        past = 0.4 * where.last_period(y - middle) if truth == "time lag" else 0
+        past = tau * where.last_period(y - middle) if tau else 0
         y = shift + lag(true_w @ y - middle) + past
     slopes = slope(np.quantile(w @ y, [0.1, 0.5, 0.9]) - middle)
     return _as_recorded(y, truth, rng), slopes
