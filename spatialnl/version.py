@@ -1,3 +1,3 @@
 """The version of the package. Raise it with any change to a result."""
 
-VERSION = "0.6.0"
+VERSION = "0.7.0"
