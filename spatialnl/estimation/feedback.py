@@ -16,7 +16,7 @@ average u = (I - lambda W) v. For the variance of such scores see Lee, "Asymptot
 distributions of quasi-maximum likelihood estimators for spatial autoregressive models".
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,23 +98,13 @@ class Feedback:
             found += list(self.of_errors.quadratic_forms(left, right))
         return np.array(found)
 
-    def _less_effects(self, diagonal: Array, apply: Callable[[Array], Array]) -> Array:
-        """A matrix's diagonal, less what any corrected effects take of its trace."""
-        return (
-            self.gls.traces.diagonal(diagonal, apply) if self.gls.corrects else diagonal
-        )
-
     @cached_property
     def lag_diagonals(self) -> Array:
         """A column for each coefficient of `derivative`, whose sum is tr(MH)."""
-        found = []
-        for j, diagonal in enumerate(self.derivative.feedback()):
-
-            def lagged(z: Array, j: int = j) -> Array:
-                return self.derivative.lagged(z)[j]
-
-            found.append(self._less_effects(diagonal, lagged)[:, None])
-        return np.hstack(self._by_coefficient(found))
+        by_term = np.array(self.derivative.feedback())
+        if self.gls.corrects:
+            by_term = self.gls.traces.diagonals(by_term, self.derivative.lagged)
+        return np.hstack(self._by_coefficient(list(by_term[:, :, None])))
 
     @cached_property
     def diagonals(self) -> Array:
@@ -213,16 +203,18 @@ class Feedback:
         if not self.gls.corrects:
             return found
         weights = np.ones(self.gls.n) if variances is None else variances
-        slopes = [(t, b) for t, s in enumerate(derivative.basis_slopes) for b in s.T]
-        for j, k in np.ndindex(len(found), len(slopes)):
 
-            def product(z: Array, j: int = j, k: int = k) -> Array:
-                term, b = slopes[k]
-                pushed = (weights * b)[:, None] * derivative.lagged(z)[term]
-                return derivative.lagged(pushed)[j]
+        def products(z: Array) -> Iterator[Array]:
+            """G_j diag(b_k') G_k z, for each coefficient k, and in it each term j."""
+            by_term = zip(derivative.basis_slopes, derivative.lagged(z), strict=True)
+            for slopes, lagged in by_term:
+                for b in slopes.T:
+                    yield from derivative.lagged((weights * b)[:, None] * lagged)
 
-            found[j, :, k] = self._less_effects(found[j, :, k], product)
-        return found
+        by_coefficient = found.transpose(2, 0, 1)
+        diagonals = by_coefficient.reshape(-1, self.gls.n)
+        left = self.gls.traces.diagonals(diagonals, products)
+        return left.reshape(by_coefficient.shape).transpose(1, 2, 0)
 
     def curvature(self, gradient: Array, variances: Array | None = None) -> Array:
         """tr(V M H_j H_k), from a `diagonal_gradient`. V holds any `variances`."""

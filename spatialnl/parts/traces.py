@@ -15,7 +15,7 @@ term is probed. P1 projects on the unwhitened dummies of the "first category", w
 the units in a panel.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -109,10 +109,18 @@ class Traces:
 
         `own` is diag(A), and `apply` gives A z.
         """
+        return self.diagonals(own[None], lambda z: [apply(z)])[0]
+
+    def diagonals(self, own: Array, apply: Callable[[Array], Iterable[Array]]) -> Array:
+        """`diagonal` for several A, whose products may then share their work.
+
+        `own` and the result have a row for each A, and `apply` gives each A z in turn.
+        """
         f, left = self.annihilator.whitening, (1 - self.unit_leverage) * own
         for sign, q in self._columns():
-            image = apply(f.inverse(q))
-            left -= sign * np.einsum("ij,ij->i", f(q, transpose=True), image)
+            pulled = f(q, transpose=True)
+            for row, image in zip(left, apply(f.inverse(q)), strict=True):
+                row -= sign * np.einsum("ij,ij->i", pulled, image)
         return left
 
     def trace(self, a: Sparse) -> float:
