@@ -24,8 +24,8 @@ def is_thin(shape: tuple[int, ...]) -> bool:
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def thin_products(shape: tuple[int, ...]) -> AbstractContextManager[None]:
@@ -50,8 +50,8 @@ def one_thread() -> Iterator[None]:
         return
     _holders += 1
     try:
-        if _holders == 1:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        if _holders == 1 and any(b.num_threads != 1 for b in _blas().lib_controllers):
+            _limit.enter_context(_blas().limit(limits=1))
         yield
     finally:
         _holders -= 1
