@@ -96,28 +96,33 @@ def check_identified(r: Array, response: str, lag: bool) -> None:
         )
 
 
+def _within(x: Any, low: Any, high: Any) -> Any:
+    """`np.clip`, whose checks would take a quarter of a climb."""
+    return np.minimum(np.maximum(x, low), high)
+
+
 def climb(derivatives: Callable[[Any], Any], start: Any, curve: Curve) -> Any:
     """Newton's method to a local maximum in the curve's range, elementwise.
 
     `derivatives` gives the first and second. A step goes at most half way to a
     bound, and stays inside the bracket that earlier slopes have set.
     """
-    x = np.clip(start, curve.lower(start), curve.upper)
-    low, high = np.full_like(x, -np.inf), np.full_like(x, np.inf)
+    x = _within(start, curve.lower(start), curve.upper)
+    low: Any = -np.inf
+    high: Any = np.inf
     for _ in range(_MOST_STEPS):
         slope, curvature = derivatives(x)
         low, high = np.where(slope > 0, x, low), np.where(slope > 0, high, x)
         step = slope / np.maximum(
             -curvature, 1e-300 + _LEAST_CURVATURE * np.abs(slope) / curve.unit
         )
-        trial = np.clip(x + step, *curve.reach(x))
-        stray = (trial < low) | (trial > high)
+        trial = _within(x + step, *curve.reach(x))
+        inside = _within(trial, low, high)
         # A step can only stray past the far end of a bracket that has both its ends.
-        trial = np.where(stray, (x + np.clip(trial, low, high)) / 2, trial)
-        if np.abs(trial - x).max() < _TOLERANCE * curve.unit:
+        before, x = x, np.where(inside == trial, trial, (x + inside) / 2)[()]
+        if abs(x - before).max() < _TOLERANCE * curve.unit:
             break
-        x = trial
-    return trial[()]
+    return x
 
 
 def fit_rho(parabola: Parabola, n: float, curve: Curve) -> tuple[float, Curve]:

@@ -43,7 +43,7 @@ class Curve(ABC):
 
     def lower(self, rho: Any) -> float:
         """The least rho that a search now at `rho` may step to."""
-        if np.min(rho) > -INNER * self.upper:
+        if np.asarray(rho).min() > -INNER * self.upper:
             return -self.upper
         return (1 - EDGE) * self.jacobian.spectrum.lower_bound
 

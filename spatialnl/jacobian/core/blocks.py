@@ -1,7 +1,8 @@
 """A W of unlinked blocks, each on a back end of its own. Copies share their work."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -88,10 +89,10 @@ class BlockCurve(Curve):
 
     def __call__(self, rho: Any) -> Array:
         pairs = zip(self._copies, self._curves, strict=True)
-        return np.sum([copies * curve(rho) for copies, curve in pairs], axis=0)
+        return reduce(add, (copies * curve(rho) for copies, curve in pairs))
 
     def lower(self, rho: Any) -> float:
-        if np.min(rho) >= 0:
+        if np.asarray(rho).min() >= 0:
             return -self.upper
         return max(curve.lower(rho) for curve in self._curves)
 
