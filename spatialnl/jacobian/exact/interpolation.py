@@ -46,15 +46,15 @@ class InterpolatedCurve(Curve):
         self._values: dict[float, dict[int, float]] = {}
 
     def __call__(self, rho: Any) -> Array:
-        flat = np.atleast_1d(np.asarray(rho, dtype=float)).ravel()
-        spectrum, out = self.jacobian.spectrum, np.empty((3, len(flat)))
+        rho, spectrum = np.asarray(rho, dtype=float), self.jacobian.spectrum
         high = 1 / spectrum.radius
-        far = flat < -INNER * high
-        if far.any():
-            out[:, far] = self._between(flat[far], spectrum.lower_bound, high)
-        if not far.all():
-            out[:, ~far] = self._between(flat[~far], -high, high)
-        return out.reshape(3, *np.shape(rho))
+        far = rho < -INNER * high
+        if not far.any():
+            return self._between(rho, -high, high)
+        out = np.empty((3, *rho.shape))
+        out[:, far] = self._between(rho[far], spectrum.lower_bound, high)
+        out[:, ~far] = self._between(rho[~far], -high, high)
+        return out
 
     def nearest(self, rho: float) -> tuple[float, float]:
         high = 1 / self.jacobian.spectrum.radius
@@ -65,26 +65,27 @@ class InterpolatedCurve(Curve):
     def _between(self, rho: Array, low: float, high: float) -> Array:
         """L, L' and L'', with the range running from `low` to `high`."""
         points, half_width = self._points, self._step * (self._points - 1) / 2
-        t = 0.5 * np.log((rho - low) / (high - rho))
-        first = np.round((t - half_width) / self._step).astype(int)
-        values = self._at(first[:, None] + np.arange(points), low, high)
+        left, right = rho - low, high - rho
+        t, counting = 0.5 * np.log(left / right), np.arange(points)
+        first = np.rint((t - half_width) / self._step).astype(int)
+        values = self._at(np.add.outer(first, counting), low, high)
         x = (t - first * self._step) / half_width - 1
-        basis = np.cos(np.outer(np.arccos(x), np.arange(points)))
-        value, slope, curvature = np.sum((basis @ _series(points)) * values, axis=2)
+        basis = np.cos(np.multiply.outer(np.arccos(x), counting))
+        weights = np.dot(basis, _series(points))
+        value, slope, curvature = np.einsum("...dp,...p->d...", weights, values)
         # The chain rule, from x to rho.
-        left, right = 1 / (rho - low), 1 / (high - rho)
+        left, right = 1 / left, 1 / right
         dx, ddx = (left + right) / 2 / half_width, (right**2 - left**2) / 2 / half_width
         return np.array([value, slope * dx, curvature * dx**2 + slope * ddx])
 
     def _at(self, places: Array, low: float, high: float) -> Array:
         """The exact values at these places on the grid."""
-        known, wanted = self._values.setdefault(low, {}), np.unique(places)
-        if missing := [place for place in wanted.tolist() if place not in known]:
+        known, wanted = self._values.setdefault(low, {}), places.ravel().tolist()
+        if missing := sorted(set(wanted).difference(known)):
             share = np.tanh(self._step * np.array(missing))
             rho = (high + low) / 2 + (high - low) / 2 * share
             known.update(zip(missing, self._exact(rho.tolist()), strict=True))
-        values = np.array([known[place] for place in wanted.tolist()])
-        return values[np.searchsorted(wanted, places)]
+        return np.array([known[place] for place in wanted]).reshape(places.shape)
 
 
 class SurveyCurve(InterpolatedCurve):
