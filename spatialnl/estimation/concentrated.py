@@ -34,8 +34,9 @@ class Parabola:
 
     @classmethod
     def from_r_factor(cls, r: Array) -> Parabola:
-        """From an R whose last two columns belong to Wy and y."""
-        return cls(r[-1, -1] ** 2, r[-2, -2] ** 2, r[-2, -1] / r[-2, -2])
+        """From an R whose last two columns belong to Wy and y, or a stack of them."""
+        of_wy, cross, of_y = r[..., -2, -2], r[..., -2, -1], r[..., -1, -1]
+        return cls(of_y**2, of_wy**2, cross / of_wy)
 
     @classmethod
     def from_residuals(cls, wy: Array, y: Array) -> Parabola:

@@ -135,6 +135,12 @@ class _Peak:
         return replace(self, at=replace(at, error=error))
 
 
+def _with_error(near: Optimum, error: float, rows: Rows) -> Optimum:
+    """`near`, with the error parameter that whitened these `rows`. rho is left."""
+    r = penalize(r_factor(rows.whitened), near.ridge.penalty)
+    return replace(near, r=r, error=float(error))
+
+
 def _lower_modes(peaks: list[_Peak], heights: list[float]) -> tuple[Mode, ...]:
     """All the peaks but the highest, from the top down. One on a bound is no mode."""
     top, *rest = np.argsort(np.negative(heights), kind="stable")
@@ -143,6 +149,33 @@ def _lower_modes(peaks: list[_Peak], heights: list[float]) -> tuple[Mode, ...]:
         for j in rest
         if (at := peaks[j].at).error_curve and not at.error_curve.at_bound(at.error)
     )
+
+
+def at_best_rho(points: list[Optimum]) -> list[Optimum]:
+    """Points that differ in R, each with its best rho. One climb finds them all."""
+    near = points[0]
+    if near.lag_curve is None:
+        return points
+    parabolas = Parabola.from_r_factor(np.array([at.r[-2:, -2:] for at in points]))
+    rhos = parabolas.best(near.ridge.df, near.lag_curve, near.rho).tolist()
+    return [replace(at, rho=rho) for at, rho in zip(points, rhos, strict=True)]
+
+
+def heights_of(points: list[Optimum], error_sign: int = 1) -> Array:
+    """The profile less constants, at points that share their curves and their ridge.
+
+    With a penalty it is the restricted one. A moving average's `error_sign` is -1.
+    """
+    first, k = points[0], len(points[0].ridge.penalty)
+    rho, error, sse = np.array([(at.rho, at.error, at.sse) for at in points]).T
+    values = -first.ridge.df / 2 * np.log(sse)
+    if first.lag_curve:
+        values += first.lag_curve(rho)[0]
+    if first.error_curve:
+        values += error_sign * first.error_curve(error)[0]
+    if first.ridge.penalty.any():
+        values -= np.log(np.abs([at.r.diagonal()[:k] for at in points])).sum(axis=1)
+    return values
 
 
 def choose_ridge(r: Array, at: Optimum, groups: list[Array]) -> Ridge:
@@ -324,32 +357,12 @@ class GaussianLikelihood:
     def _moving_average(self) -> MovingAverage:
         return MovingAverage(self.gls, columns(*self.parts))
 
-    def _moved(
-        self, near: Optimum, error: float, rows: Rows | None = None
-    ) -> tuple[Optimum, Rows]:
-        """The best point with this error parameter, and the whitened rows there."""
-        rows, rho = rows or self._transformed(error), 0.0
-        r = penalize(r_factor(rows.whitened), near.ridge.penalty)
-        if near.lag_curve:
-            parabola = Parabola.from_r_factor(r)
-            rho = float(parabola.best(near.ridge.df, near.lag_curve, near.rho))
-        return replace(near, r=r, rho=rho, error=float(error)), rows
-
-    def _log_jacobian(self, at: Optimum) -> float:
-        value = at.lag_curve(at.rho)[0] if at.lag_curve else 0.0
-        if self.errors and at.error_curve:
-            value += self.errors.sign * at.error_curve(at.error)[0]
-        return value
-
-    def _height(self, at: Optimum) -> float:
-        """The profile, less constants. With a penalty it is the restricted one."""
-        value = self._log_jacobian(at) - at.ridge.df / 2 * np.log(at.sse)
-        if at.ridge.penalty.any():
-            value -= np.log(np.abs(np.diag(at.r)[: self.k])).sum()
-        return float(value)
+    def _moved(self, near: Optimum, error: float) -> Optimum:
+        """The best point with this error parameter."""
+        return at_best_rho([_with_error(near, error, self._transformed(error))])[0]
 
     def _slope(self, at: Optimum, rows: Rows) -> float:
-        """The derivative of `_height` in the error parameter."""
+        """The derivative of the profile in the error parameter."""
         assert self.errors and at.error_curve
         c, whitened, regressor = at.combination, rows.whitened, rows.regressor
         slope = self.errors.sign * at.error_curve(at.error)[1]
@@ -372,49 +385,53 @@ class GaussianLikelihood:
     def _peaks_on_a_grid(self, at: Optimum) -> list[Optimum]:
         """Where the profile peaks, over the whole range of the error parameter."""
         curve = at.error_curve
-        assert curve is not None
+        assert self.errors and curve
         large, costly = self.n >= thresholds.COARSE_GRID_ROWS, self._costly
         count = _FINE_GRID if at.lag_curve is not None and not large else _COARSE_GRID
         end, count = (_COSTLY_GRID_END, _COSTLY_GRID) if costly else (_GRID_END, count)
         shares = np.tanh(np.linspace(-end, end, count))
         low = np.nan_to_num(curve.lower(-curve.unit), neginf=-curve.unit)
-        points = []
-        grid = shares * np.where(shares < 0, -low, curve.unit)
-        for error in progress(grid, len(grid), "grid"):
-            points.append(at := self._moved(at, error, self._on_the_grid(error))[0])
-        heights = np.array([-np.inf, *map(self._height, points), -np.inf])
+        errors = shares * np.where(shares < 0, -low, curve.unit)
+        grid = progress(errors, len(errors), "grid")
+        points = at_best_rho([_with_error(at, e, self._on_the_grid(e)) for e in grid])
+        heights = np.array([-np.inf, *heights_of(points, self.errors.sign), -np.inf])
         tops = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
         if large:
             tops &= heights[1:-1] > heights.max() - _HOPELESS * self.n
         return [points[i] for i in np.flatnonzero(tops)]
 
-    def _differences(self, near: Optimum, error: float) -> tuple[float, float, float]:
-        """The profile's two derivatives in the error parameter, and that of rho."""
+    def _differences(
+        self, near: Optimum, error: float
+    ) -> tuple[Optimum, float, float, float]:
+        """The best point at `error`, the profile's two derivatives there, and rho's."""
         assert near.error_curve is not None
         step = -float(np.copysign(_STEP * near.error_curve.unit, error))
-        here, rows = self._moved(near, error)
-        stepped, other_rows = self._moved(here, error + step)
+        rows, other_rows = self._transformed(error), self._transformed(error + step)
+        pair = [_with_error(near, error, rows)]
+        pair.append(_with_error(near, error + step, other_rows))
+        here, stepped = at_best_rho(pair)
         slope, other = self._slope(here, rows), self._slope(stepped, other_rows)
-        return slope, (other - slope) / step, (stepped.rho - here.rho) / step
+        return here, slope, (other - slope) / step, (stepped.rho - here.rho) / step
 
     def _climb(self, start: Optimum) -> _Peak:
         """Newton's method in the error parameter, to the nearest peak."""
         curve = start.error_curve
         assert curve is not None
-        path, differences = [], counted(self._differences, "Newton steps")
+        differences = counted(self._differences, "Newton steps")
+        at, curvature, rho_drift = start, np.nan, np.nan
 
         def derivatives(error: Array) -> tuple[float, float]:
-            path.append(differences(start, float(error)))
-            slope, curvature, _ = path[-1]
+            # Each climb in rho starts where the last ended, which is near.
+            nonlocal at, curvature, rho_drift
+            at, slope, curvature, rho_drift = differences(at, float(error))
             # The last steps to a bound change nothing, and their solves are slow.
             arrived = (
                 self._costly and slope * error > 0 and curve.at_bound(float(error))
             )
             return 0.0 if arrived else slope, curvature
 
-        at = self._moved(start, climb(derivatives, start.error, curve))[0]
-        _, curvature, rho_drift = path[-1]
-        std_err = abs(curvature) ** -0.5
+        error = climb(derivatives, start.error, curve)
+        at, std_err = self._moved(at, error), abs(curvature) ** -0.5
         if at.lag_curve is None:
             return _Peak(at, 0.0, std_err)
         alone = Parabola.from_r_factor(at.r).std_err(at.rho, self.n, at.lag_curve)
@@ -424,8 +441,8 @@ class GaussianLikelihood:
         """The height, taken short of a bound where a moving average's is infinite."""
         assert self.errors and at.error_curve
         if self.errors.moving_average and at.error_curve.at_bound(at.error):
-            at = self._moved(at, SHORT_OF_BOUND * at.error)[0]
-        return self._height(at)
+            at = self._moved(at, SHORT_OF_BOUND * at.error)
+        return float(heights_of([at], self.errors.sign)[0])
 
     def _choose_ridge(self, at: Optimum, groups: list[Array]) -> Ridge:
         """The penalties by REML, with the error parameter held where it is."""
