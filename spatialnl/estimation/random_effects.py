@@ -6,7 +6,7 @@ correlation". They are dummies under a ridge of 1 / phi. Given phi and any lambd
 rho come from least squares and a parabola, so only those two are searched for.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -18,7 +18,13 @@ from spatialnl.estimation import covariance
 from spatialnl.estimation.concentrated import Parabola, fit_rho, gaussian_loglike
 from spatialnl.estimation.dependence import Dependence
 from spatialnl.estimation.feedback import Feedback
-from spatialnl.estimation.gaussian import GaussianLikelihood, Optimum, choose_ridge
+from spatialnl.estimation.gaussian import (
+    GaussianLikelihood,
+    Optimum,
+    at_best_rho,
+    choose_ridge,
+    heights_of,
+)
 from spatialnl.estimation.shrinkage import predicted_effects
 from spatialnl.estimation.smoothness import penalize
 from spatialnl.jacobian import Jacobian
@@ -46,13 +52,9 @@ _MOST_ROUNDS, _SETTLED = 100, 1e-4
 _NO_LOSS = 1e-6
 
 
-def _either_side(
-    function: Callable[[Array], Array | float], theta: Array, steps: Array
-) -> tuple[Array, Array]:
-    """Its values one step up each axis from theta, a row each; and one step down."""
-    up = np.array([function(theta + move) for move in np.diag(steps)])
-    down = np.array([function(theta - move) for move in np.diag(steps)])
-    return up, down
+def _either_side(theta: Array, moves: Array) -> list[Array]:
+    """theta plus each row of `moves`, and then minus each."""
+    return [*(theta + moves), *(theta - moves)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,23 +111,23 @@ class RandomEffectsLikelihood:
         left = gls.whitening(self.data - effects[self.sweep.codes[0]])
         return r_factor(np.vstack([left, effects / np.sqrt(ratio)])), logdet
 
-    def _profile(self, theta: Array, near: Optimum) -> tuple[Optimum, float]:
-        """The best point for `theta`, and its log Jacobian."""
-        r, logdet = self._r_factor(theta)
-        at, value = replace(near, r=penalize(r, near.ridge.penalty)), -logdet / 2
-        if curve := at.lag_curve:
-            rho = Parabola.from_r_factor(at.r).best(at.ridge.df, curve, near.rho)
-            at, value = replace(at, rho=float(rho)), value + curve(rho)[0]
-        if curve := at.error_curve:
-            at, value = replace(at, error=float(theta[1])), value + curve(theta[1])[0]
-        return at, float(value)
+    def _best_points(self, thetas: Sequence[Array], near: Optimum) -> list[Optimum]:
+        """The best b and rho for each of `thetas`."""
+        points = []
+        for theta in thetas:
+            r = penalize(self._r_factor(theta)[0], near.ridge.penalty)
+            lam = float(theta[1]) if near.error_curve else 0.0
+            points.append(replace(near, r=r, error=lam))
+        return at_best_rho(points)
+
+    def _depths(self, thetas: Sequence[Array], near: Optimum) -> Array:
+        """Minus the profile at each. With a penalty it is the restricted one."""
+        logdets = np.array([self._r_factor(theta)[1] for theta in thetas])
+        return logdets / 2 - heights_of(self._best_points(thetas, near))
 
     def _depth(self, theta: Array, near: Optimum) -> float:
-        """Minus the profile. With a penalty it is the restricted one."""
-        at, value = self._profile(theta, near)
-        if at.ridge.penalty.any():
-            value -= np.log(np.abs(np.diag(at.r)[: self.k])).sum()
-        return float(at.ridge.df / 2 * np.log(at.sse) - value)
+        """The same at one theta."""
+        return float(self._depths([theta], near)[0])
 
     def _steps(self, theta: Array, at: Optimum) -> Array:
         """The step of a difference in each of theta."""
@@ -139,15 +141,16 @@ class RandomEffectsLikelihood:
     def _derivatives(self, theta: Array, at: Optimum) -> tuple[Array, Array]:
         """The gradient and Hessian of `_depth` in theta, by differences."""
         steps = self._steps(theta, at)
-        centre = self._depth(theta, at)
-        up, down = _either_side(lambda t: self._depth(t, at), theta, steps)
+        # Along each axis, and then along all at once.
+        moves = np.vstack([np.diag(steps), steps])
+        centre, *around = self._depths([theta, *_either_side(theta, moves)], at)
+        up, down = np.reshape(around, (2, -1))
         rises = up + down - 2 * centre
-        hessian = np.diag(rises / steps**2)
+        hessian = np.diag(rises[:-1] / steps**2)
         if len(theta) == 2:
-            corners = self._depth(theta + steps, at) + self._depth(theta - steps, at)
-            mixed = (corners - 2 * centre - rises.sum()) / (2 * steps.prod())
+            mixed = (rises[-1] - rises[:-1].sum()) / (2 * steps.prod())
             hessian[0, 1] = hessian[1, 0] = mixed
-        return (up - down) / (2 * steps), hessian
+        return (up - down)[:-1] / (2 * steps), hessian
 
     def _descend(self, theta: Array, at: Optimum) -> newton.Minimum:
         """Newton's method on `_depth` from theta, with the penalty and curves held."""
@@ -180,17 +183,16 @@ class RandomEffectsLikelihood:
         axes += (
             [np.array(_FIRST_SHARES) * at.error_curve.unit] if at.error_curve else []
         )
-        theta = np.array(
-            min(product(*axes), key=lambda t: self._depth(np.array(t), at))
-        )
+        grid = [np.array(theta) for theta in product(*axes)]
+        theta = grid[np.argmin(self._depths(grid, at))]
         for _ in range(_MOST_ROUNDS):
-            before, at = theta, self._refined(self._profile(theta, at)[0])
+            before, at = theta, self._refined(self._best_points([theta], at)[0])
             if groups:
                 at = replace(
                     at, ridge=choose_ridge(self._r_factor(theta)[0], at, groups)
                 )
             end = self._descend(theta, at)
-            theta, at = end.x, self._profile(end.x, at)[0]
+            theta, at = end.x, self._best_points([end.x], at)[0]
             settled = not groups or np.abs(theta - before).max() < _SETTLED
             if settled := settled and self._refined(at) is at:
                 break
@@ -217,9 +219,12 @@ class RandomEffectsLikelihood:
 
     def loglike(self, fit: RandomFit) -> float:
         """The log-likelihood of a fit, unpenalised, with the best variance."""
-        at, value = self._profile(fit.theta, fit.at)
+        (at,) = self._best_points([fit.theta], fit.at)
+        value = -self._r_factor(fit.theta)[1] / 2
+        value += at.lag_curve(at.rho)[0] if at.lag_curve else 0.0
+        value += at.error_curve(at.error)[0] if at.error_curve else 0.0
         sse = at.sse - at.ridge.penalty @ at.params[: self.k] ** 2
-        return value + gaussian_loglike(sse, self.plain)
+        return float(value) + gaussian_loglike(sse, self.plain)
 
     def loglike_given_error(self, best: RandomFit, lam: float) -> float:
         """The greatest `loglike` at one lambda. `best` is the free optimum."""
@@ -242,7 +247,8 @@ class RandomEffectsLikelihood:
         given = np.pad(given, (0, len(theta) - 1))
         free = slice(int(fit.vanishes), None)
         steps = self._steps(theta, at)
-        up, down = _either_side(lambda t: self._profile(t, at)[0].params, theta, steps)
+        around = self._best_points(_either_side(theta, np.diag(steps)), at)
+        up, down = np.split(np.array([point.params for point in around]), 2)
         drift = ((up - down).T / (2 * steps))[:, free]
         outer = invert_information(self._derivatives(theta, at)[1][free, free])[0]
         bread = given + drift @ outer @ drift.T
