@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues, probed_eigenvalues
-from spatialnl.jacobian.core.lu import PivotedFactors
+from spatialnl.jacobian.core.lu import Assembly, PivotedFactors
 from spatialnl.jacobian.core.spectrum import Spectrum, extreme_eigenvalue, scale_rows
 from spatialnl.utils.dense import times
 from spatialnl.utils.types import Array, Sparse
@@ -130,6 +130,11 @@ class Jacobian(ABC):
         """For sums over all of them."""
         return probed_eigenvalues(self.spectrum)
 
+    @cached_property
+    def assembly(self) -> Assembly:
+        """For SuperLU's factors, at any slope."""
+        return Assembly(self.matrix)
+
     def rough_curve(self) -> Curve:
         """The curve on which a search for rho begins."""
         return RoughCurve(self)
@@ -188,9 +193,14 @@ class Operator(ABC):
         self.jacobian = jacobian
         self.slope = slope
 
+    @property
+    def _of_links(self) -> Array:
+        """The values of diag(slope) W."""
+        return scale_rows(self.jacobian.matrix, self.slope).data
+
     @cached_property
     def _factors(self) -> Any:
-        return PivotedFactors(scale_rows(self.jacobian.matrix, self.slope))
+        return PivotedFactors(self.jacobian.assembly, self._of_links)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """V b, or V' b, for a vector or a matrix of columns."""

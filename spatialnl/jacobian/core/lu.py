@@ -1,5 +1,6 @@
 """SuperLU's factors of J = I - D. They exchange rows at need, and so suit any slope."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -7,23 +8,44 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spatialnl.exceptions import EquilibriumError
+from spatialnl.jacobian.core.spectrum import with_values
 from spatialnl.utils.types import Array, Sparse
 
 
+class Assembly:
+    """How to lay out J for SuperLU, for any D on the `links`, which have no diagonal.
+
+    Without an `order` of elimination, SuperLU finds its own.
+    """
+
+    def __init__(self, links: Sparse, order: Array | None = None) -> None:
+        self.order = order
+        # Number the entries, and see where each ends. The diagonal is 1.
+        j = with_values(links, np.arange(links.nnz, dtype=float) + 2)
+        j = j + sparse.eye_array(links.shape[0], format="csr")
+        self._j = (j if order is None else j[order][:, order]).tocsc()
+        self._j.data = self._j.data.astype(np.intp) - 1
+
+    def __call__(self, of_links: Array) -> Sparse:
+        """J by columns and in that order, for the D that has these values."""
+        j = copy(self._j)
+        j.data = np.append(1.0, -of_links)[j.data]
+        return j
+
+
 class PivotedFactors:
-    """Without an `order` of elimination, SuperLU finds its own.
+    """For the D that has the values `of_links`.
 
     Rows are exchanged where a pivot is under `threshold` times the largest below it.
     """
 
     def __init__(
-        self, d: Sparse, order: Array | None = None, threshold: float = 0.01
+        self, assembly: Assembly, of_links: Array, threshold: float = 0.01
     ) -> None:
-        j = sparse.eye_array(d.shape[0], format="csr") - d
-        self._order = order
+        self._order = order = assembly.order
         try:
             self._lu = splu(
-                (j if order is None else j[order][:, order]).tocsc(),
+                assembly(of_links),
                 permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
                 diag_pivot_thresh=threshold,
                 options={"SymmetricMode": True},

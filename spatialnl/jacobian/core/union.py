@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialnl.jacobian.core.base import Operator
+from spatialnl.jacobian.core.lu import Assembly
 from spatialnl.jacobian.core.spectrum import Spectrum, with_values
 from spatialnl.utils.types import Array, Sparse
 
@@ -64,6 +65,11 @@ class Union(ABC):
         self.pattern = pattern
         #: In a panel: one for each run of like periods, with a line of rows for each.
         self.by_period: list[tuple[Union, Array]] = []
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        """For SuperLU's factors, at any values."""
+        return Assembly(self.pattern.matrix)
 
     @abstractmethod
     def at(self, values: Array) -> SumOperator:

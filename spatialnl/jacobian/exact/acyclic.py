@@ -11,8 +11,7 @@ import numpy as np
 
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues
-from spatialnl.jacobian.core.lu import PivotedFactors
-from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.jacobian.core.lu import Assembly, PivotedFactors
 from spatialnl.utils.linalg import probes
 from spatialnl.utils.types import Array
 
@@ -51,6 +50,10 @@ class AcyclicJacobian(Jacobian):
     def curve_near(self, rho: float, std_err: float) -> Curve:
         return FlatCurve(self)
 
+    @cached_property
+    def assembly(self) -> Assembly:
+        return Assembly(self.matrix, self.order)
+
     def at(self, slope: Array | float) -> Operator:
         return TriangularOperator(self, slope)
 
@@ -70,8 +73,7 @@ class TriangularOperator(Operator):
 
     @cached_property
     def _factors(self) -> PivotedFactors:
-        d = scale_rows(self.jacobian.matrix, self.slope)
-        return PivotedFactors(d, self.jacobian.order, threshold=0)
+        return PivotedFactors(self.jacobian.assembly, self._of_links, threshold=0)
 
     def logdet(self) -> float:
         return 0.0

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spatialnl import thresholds
 from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
-from spatialnl.jacobian.core.lu import PivotedFactors
+from spatialnl.jacobian.core.lu import Assembly, PivotedFactors
 from spatialnl.jacobian.core.spectrum import scale_rows, with_values
 from spatialnl.jacobian.exact.interpolation import InterpolatedCurve, SurveyCurve
 from spatialnl.jacobian.exact.symbolic import Symbolic
@@ -118,7 +118,7 @@ class SparseJacobian(Jacobian):
         doubled = sparse.block_array(blocks, format="csr")
         in_pairs = np.column_stack([order, order + self.n]).ravel()
         if self.symbolic.prefers_superlu or not self.is_stable(np.array([rho, other])):
-            logdet = PivotedFactors(doubled, in_pairs).logdet
+            logdet = PivotedFactors(Assembly(doubled, in_pairs), doubled.data).logdet
         else:
             logdet = Supernodal(doubled, in_pairs).factorise(doubled.data).logdet
         plain = self.at(rho).logdet()
@@ -134,10 +134,6 @@ class SparseOperator(Operator):
     """Diagonals by selected inversion."""
 
     jacobian: SparseJacobian
-
-    @cached_property
-    def _of_links(self) -> Array:
-        return scale_rows(self.jacobian.matrix, self.slope).data
 
     @cached_property
     def _factors(self) -> Factors | PivotedFactors:

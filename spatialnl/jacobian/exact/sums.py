@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spatialnl.jacobian.core.lu import Assembly
 from spatialnl.jacobian.core.spectrum import with_values
 from spatialnl.jacobian.core.union import BoundedSpectrum, Pattern, SumOperator, Union
 from spatialnl.jacobian.exact.factors import SparseJacobian, SparseOperator
@@ -41,6 +42,10 @@ class _FactorisedSum(SparseJacobian):
         self.union, self.spectrum = union, BoundedSpectrum(self.matrix)
         if isinstance(union, SparseUnion):
             self.symbolic = union.symbolic
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return self.union.assembly
 
     def at(self, slope: Array | float) -> SumOperator:
         kind = _Selected if isinstance(self.union, SparseUnion) else _DenseInverse

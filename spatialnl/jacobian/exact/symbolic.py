@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from spatialnl import thresholds
 from spatialnl.jacobian.core import compiled
-from spatialnl.jacobian.core.lu import PivotedFactors
+from spatialnl.jacobian.core.lu import Assembly, PivotedFactors
 from spatialnl.jacobian.core.spectrum import Spectrum, with_values
 from spatialnl.jacobian.exact.symmetric import SymmetricFactors
 from spatialnl.jacobian.supernodal.engine import Factors, Supernodal, both_ways
@@ -122,8 +122,12 @@ class Symbolic:
         """Whether it is so small that SuperLU's time would not pay for compiling."""
         return self.n < thresholds.COMPILED_FACTOR_ROWS and self.is_small
 
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self.matrix, self.order)
+
     def factorise(self, of_links: Array, stable: bool) -> Factors | PivotedFactors:
         """Of I - D. Only if D is `stable` is it safe to exchange no rows."""
         if stable and not self.prefers_superlu:
             return self.engine.factorise(of_links)
-        return PivotedFactors(with_values(self.matrix, of_links), self.order)
+        return PivotedFactors(self._assembly, of_links)
