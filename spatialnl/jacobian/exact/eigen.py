@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from spatialnl import thresholds
-from spatialnl.jacobian.core.base import Curve, Jacobian, Operator
+from spatialnl.jacobian.core.base import EDGE, Curve, Jacobian, Operator
 from spatialnl.jacobian.core.eigenvalues import Eigenvalues
 from spatialnl.jacobian.core.spectrum import scale_rows
+from spatialnl.jacobian.exact.band import Band, BandFactors
 from spatialnl.utils.dense import is_full
 from spatialnl.utils.types import Array
 
@@ -18,6 +19,8 @@ from spatialnl.utils.types import Array
 _WIDEST_BALANCE = 1e3
 #: A balance that varies by less than this share is rounding in a symmetric W.
 _SYMMETRIC = 1e-13
+#: From this many columns, a band's factors repay their cost beside SuperLU's.
+_BAND_COLUMNS = 32
 
 
 class EigenCurve(Curve):
@@ -68,6 +71,11 @@ class EigenJacobian(Jacobian):
         return Eigenvalues(np.linalg.eigvalsh(dense), np.ones(self.n))
 
     @cached_property
+    def band(self) -> Band | None:
+        """W as a chain of small blocks, if it is one."""
+        return Band.if_narrow(self.matrix)
+
+    @cached_property
     def _curve(self) -> Curve:
         return EigenCurve(self, self.eigenvalues.nodes)
 
@@ -91,6 +99,17 @@ class EigenJacobian(Jacobian):
 class DenseOperator(Operator):
     """Diagonals read off the whole inverse."""
 
+    #: W's back end or that of a sum, with its `band`.
+    jacobian: Any
+
+    @cached_property
+    def _band_factors(self) -> BandFactors | None:
+        """Those of a narrow band, if the slope is sure to need no pivoting."""
+        if (band := self.jacobian.band) is None:
+            return None
+        gain = np.abs(self.slope).max() * self.jacobian.spectrum.radius
+        return BandFactors(band, self._of_links) if gain < 1 - EDGE else None
+
     def _dense(self) -> Array:
         j = scale_rows(self.jacobian.matrix, -self.slope).toarray()
         np.fill_diagonal(j, 1)
@@ -98,6 +117,8 @@ class DenseOperator(Operator):
 
     def inverse(self) -> Array:
         """V."""
+        if self._band_factors:
+            return self._band_factors.solve(np.eye(self.jacobian.n))
         return np.linalg.inv(self._dense())
 
     def lagged_inverse(self) -> Array:
@@ -114,6 +135,8 @@ class DenseOperator(Operator):
         return self.inverse()
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
+        if b.size >= _BAND_COLUMNS * len(b) and self._band_factors:
+            return self._band_factors.solve(b, transpose)
         if b.size * thresholds.INVERSE_STEPS_A_NUMBER >= self.jacobian.n**3:
             # If J is singular, the factors below say so.
             with suppress(np.linalg.LinAlgError):
@@ -131,10 +154,10 @@ class DenseOperator(Operator):
 
     @cached_property
     def _diagonals(self) -> tuple[Array, Array]:
-        w = self.jacobian.matrix.tocoo()
-        products = w.data * self.inverse()[w.col, w.row]
-        n = self.jacobian.n
-        return np.bincount(w.row, products, n), np.bincount(w.col, products, n)
+        w, n = self.jacobian.matrix, self.jacobian.n
+        rows = np.repeat(np.arange(n), np.diff(w.indptr))
+        products = w.data * self.inverse()[w.indices, rows]
+        return np.bincount(rows, products, n), np.bincount(w.indices, products, n)
 
     def feedback(self) -> Array:
         return self._diagonals[0]

@@ -7,6 +7,8 @@ import numpy as np
 from spatialnl.jacobian.core.lu import Assembly
 from spatialnl.jacobian.core.spectrum import with_values
 from spatialnl.jacobian.core.union import BoundedSpectrum, Pattern, SumOperator, Union
+from spatialnl.jacobian.exact.band import Band
+from spatialnl.jacobian.exact.eigen import DenseOperator
 from spatialnl.jacobian.exact.factors import SparseJacobian, SparseOperator
 from spatialnl.jacobian.exact.symbolic import Symbolic
 from spatialnl.utils.types import Array
@@ -16,6 +18,11 @@ class DenseUnion(Union):
     """For few rows."""
 
     name = "eigen"
+
+    @cached_property
+    def band(self) -> Band | None:
+        """The pattern as a chain of small blocks, if it is one."""
+        return Band.if_narrow(self.pattern.matrix)
 
     def at(self, values: Array) -> SumOperator:
         return _FactorisedSum(self, values).at(1.0)
@@ -42,6 +49,7 @@ class _FactorisedSum(SparseJacobian):
         self.union, self.spectrum = union, BoundedSpectrum(self.matrix)
         if isinstance(union, SparseUnion):
             self.symbolic = union.symbolic
+        self.band = union.band if isinstance(union, DenseUnion) else None
 
     @cached_property
     def assembly(self) -> Assembly:
@@ -54,20 +62,15 @@ class _FactorisedSum(SparseJacobian):
         return operator
 
 
-class _DenseInverse(SumOperator):
-    @cached_property
-    def _inverse(self) -> Array:
-        j = -self.slope * self.jacobian.matrix.toarray()
-        np.fill_diagonal(j, 1)
-        return np.linalg.inv(j)
-
+class _DenseInverse(SumOperator, DenseOperator):
     def _entries(self) -> Array:
         pattern = self.union.pattern
-        return self._inverse[pattern.matrix.indices, pattern.rows]
+        return self._kept_inverse[pattern.matrix.indices, pattern.rows]
 
     def entries_gradient(self, change: Array) -> Array:
-        pattern, k = self.union.pattern, self._inverse
-        whole = k @ (with_values(pattern.matrix, change) @ k)
+        pattern, k = self.union.pattern, self._kept_inverse
+        pushed = with_values(pattern.matrix, change) @ k
+        whole = self._band_factors.solve(pushed) if self._band_factors else k @ pushed
         return whole[pattern.matrix.indices, pattern.rows]
 
 
