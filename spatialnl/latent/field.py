@@ -11,6 +11,7 @@ from spatialnl import thresholds
 from spatialnl.exceptions import SizeError
 from spatialnl.jacobian import Curve, Jacobian, Operator, cost, get_jacobian
 from spatialnl.jacobian.exact.definite import DefiniteSums
+from spatialnl.utils.sharing import transposed
 from spatialnl.utils.types import Array, Sparse
 
 #: The spatial term: a lag, where D = X; errors, where D = AX; or none, where A = I.
@@ -85,7 +86,7 @@ class Field:
 
     def filtered(self, rho: float, z: Array, *, transpose: bool = False) -> Array:
         """Return A z, or A'z. Here z may have several columns."""
-        return z - rho * ((self.w.T if transpose else self.w) @ z)
+        return z - rho * ((transposed(self.w) if transpose else self.w) @ z)
 
     def design(self, rho: float, x: Array) -> Array:
         """Return D, of shape (n, k): AX for spatial errors, and otherwise X."""
@@ -99,7 +100,7 @@ class Field:
         self, rho: float, z: Array, *, transpose: bool = False
     ) -> Array:
         """Return G z or G'z, for G = W A^-1. Here z may have several columns."""
-        w = self.w.T if transpose else self.w
+        w = transposed(self.w) if transpose else self.w
         return w @ self.operator(rho).solve(z, transpose)
 
     def innovations(self, rho: float, z: Array, trend: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from spatialnl.jacobian import Operator
 from spatialnl.jacobian.core.base import COARSE
 from spatialnl.parts.derivative import Derivative
+from spatialnl.utils.sharing import transposed
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -68,7 +69,7 @@ class ForwardPass(Operator):
             return x
         for rows, w in reversed(periods):
             later = carried[rows]
-            shock = b[rows] + tau * later + eta * (w.T @ later)
+            shock = b[rows] + tau * later + eta * (transposed(w) @ later)
             x[rows] = solved = self._solve_period(rows, shock, transpose=True)
             carried[previous[rows]] = solved
         return x

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialnl import thresholds
+from spatialnl.utils.sharing import transposed
 from spatialnl.utils.stack import blocks_of
 from spatialnl.utils.types import Array, Sparse
 
@@ -35,7 +36,7 @@ def times(w: Sparse, x: Array, transpose: bool = False) -> Array:
             )
         return out
     matrix = w.toarray() if x.size >= _WIDE * len(x) and is_full(w) else w
-    return (matrix.T if transpose else matrix) @ x
+    return (transposed(matrix) if transpose else matrix) @ x
 
 
 def gram(matrix: Sparse) -> Sparse:

@@ -1,6 +1,5 @@
 """SuperLU's factors of J = I - D. They exchange rows at need, and so suit any slope."""
 
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from spatialnl.exceptions import EquilibriumError
 from spatialnl.jacobian.core.spectrum import with_values
+from spatialnl.utils.sharing import reread
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -28,7 +28,7 @@ class Assembly:
 
     def __call__(self, of_links: Array) -> Sparse:
         """J by columns and in that order, for the D that has these values."""
-        j = copy(self._j)
+        j = reread(self._j, sparse.csc_array)
         j.data = np.append(1.0, -of_links)[j.data]
         return j
 

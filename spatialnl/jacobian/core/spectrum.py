@@ -1,7 +1,6 @@
 """What bounds rho: the ends of W's spectrum, and its symmetric twin if any."""
 
 from contextlib import suppress
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse import csgraph, linalg
 from spatialnl import thresholds
 from spatialnl.jacobian.core.compiled import row_spans
 from spatialnl.utils.linalg import row_sums
+from spatialnl.utils.sharing import reread
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -23,10 +23,9 @@ def scale_rows(matrix: Sparse, factors: Array | float) -> Sparse:
 
 def with_values(matrix: Sparse, values: Array) -> Sparse:
     """The pattern of `matrix`, holding `values`, as a plain CSR array."""
-    if type(matrix) is not sparse.csr_array:
+    if not isinstance(matrix, sparse.csr_array):
         return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    # On small data the constructor's checks take longer than a factorisation.
-    other = copy(matrix)
+    other = reread(matrix, sparse.csr_array)
     other.data = values
     return other
 

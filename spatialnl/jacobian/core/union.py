@@ -18,6 +18,7 @@ from scipy import sparse
 from spatialnl.jacobian.core.base import Operator
 from spatialnl.jacobian.core.lu import Assembly
 from spatialnl.jacobian.core.spectrum import Spectrum, with_values
+from spatialnl.utils.sharing import transposed
 from spatialnl.utils.types import Array, Sparse
 
 
@@ -51,7 +52,7 @@ class Pattern:
 
     def column_sums(self, values: Array) -> Array:
         """For the same, this is diag(K A)."""
-        return np.ones(self.n) @ with_values(self.matrix, values)
+        return transposed(with_values(self.matrix, values)) @ np.ones(self.n)
 
 
 class Union(ABC):

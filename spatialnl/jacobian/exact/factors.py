@@ -17,6 +17,7 @@ from spatialnl.jacobian.exact.symmetric import SymmetricFactors
 from spatialnl.jacobian.supernodal.engine import Factors, Supernodal
 from spatialnl.utils.blas import one_thread
 from spatialnl.utils.parallel import thread_map
+from spatialnl.utils.sharing import transposed
 from spatialnl.utils.types import Array
 
 
@@ -167,7 +168,7 @@ class SparseOperator(Operator):
     def _diagonals(self) -> tuple[Array, Array]:
         w, ones = self.jacobian.matrix, np.ones(self.jacobian.n)
         products = with_values(w, w.data * self._supernodal.selected_inverse())
-        return products @ ones, ones @ products
+        return products @ ones, transposed(products) @ ones
 
     def feedback(self) -> Array:
         return self._diagonals[0]
