@@ -1,5 +1,6 @@
 """The dummies of the effects under autoregressive errors, which change their span."""
 
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from spatialnl.jacobian import cost
 from spatialnl.jacobian.core.spectrum import scale_rows
 from spatialnl.jacobian.exact.definite import DefiniteFactors, DefiniteSums
 from spatialnl.utils import dense
+from spatialnl.utils.blas import one_thread
 from spatialnl.utils.conjugate import conjugate_gradients
 from spatialnl.utils.types import Array, Sparse
 
@@ -55,8 +57,8 @@ class WhitenedDummies:
 
     @cached_property
     def _full_grams(self) -> Array | None:
-        """`_grams` as one array, if their sum is nearly full."""
-        if not dense.is_full(self._grams[-1]):
+        """`_grams` as one array, if their sum is small or nearly full."""
+        if not (self._is_small or dense.is_full(self._grams[-1])):
             return None
         return np.array([gram.toarray() for gram in self._grams])
 
@@ -74,8 +76,9 @@ class WhitenedDummies:
         whole = np.tensordot(ratio * lam ** np.arange(3), self._full_grams, 1)
         whole[np.diag_indices(len(right))] += 1
         # Its transpose is the same, and is in the order that LAPACK needs.
-        root = lapack.dpotrf(whole.T, lower=True, clean=False, overwrite_a=True)[0]
-        found = lapack.dpotrs(root, right, lower=True)[0]
+        with one_thread() if self._is_small else nullcontext():
+            root = lapack.dpotrf(whole.T, lower=True, clean=False, overwrite_a=True)[0]
+            found = lapack.dpotrs(root, right, lower=True)[0]
         return found, 2 * float(np.log(np.diag(root)).sum())
 
     def products(self, lam: float, z: Array) -> Array:
