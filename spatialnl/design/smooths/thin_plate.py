@@ -58,6 +58,9 @@ def _read_by(by: Any, rows: int) -> dict[str, Any]:
 class ThinPlate(Basis):
     """A smooth of one variable, or a surface over two that share a unit."""
 
+    #: The last `_natural_spline`, after its weights. A saved state may replace those.
+    _spline: tuple[Array, Any] | None = None
+
     def learn(
         self, *variables: Any, k: int | None = None, by: Any = None
     ) -> dict[str, Any]:
@@ -77,14 +80,15 @@ class ThinPlate(Basis):
                 "lower k, or enter the variable linearly or with C()"
             )
         knots /= scale
-        values, vectors = np.linalg.eigh(_radial(knots, knots))
+        radial = _radial(knots, knots)
+        values, vectors = np.linalg.eigh(radial)
         top = np.argsort(-np.abs(values))[:size]
         values, vectors = values[top], vectors[:, top]
         plane = np.column_stack([np.ones(len(knots)), knots])
         free = linalg.null_space(plane.T @ vectors)
         penalty, rotation = np.linalg.eigh(free.T @ (values[:, None] * free))
         weights = vectors @ free @ rotation / np.sqrt(np.abs(penalty))
-        shapes = _radial(knots, knots) @ weights
+        shapes = radial @ weights
         weights *= np.sign(np.linspace(1, 2, len(knots)) ** 9 @ shapes)
         self.state = {
             "centre": centre,
@@ -143,20 +147,26 @@ class ThinPlate(Basis):
         copies = range(len(state["levels"]) - state["skipped"])
         return np.concatenate([np.where(one < 0, -1, copy) for copy in copies])
 
-    def _plain(self, *variables: Any) -> Array:
+    def _natural_spline(self) -> Any:
+        """The wiggly columns in one dimension, in a form far quicker to evaluate."""
         from scipy.interpolate import CubicSpline
 
+        knots, weights = self.state["knots"], self.state["weights"]
+        if self._spline is None or self._spline[0] is not weights:
+            at = knots[:, 0]
+            at = at[np.append(True, np.diff(at) > 1e-7)]
+            values = _radial(at[:, None], knots) @ weights
+            self._spline = weights, CubicSpline(at, values, bc_type="natural")
+        return self._spline[1]
+
+    def _plain(self, *variables: Any) -> Array:
         state = self.state
         knots, weights = state["knots"], state["weights"]
         points = np.column_stack([np.asarray(v, float) for v in variables])
         points = (points - state["centre"]) / state["scale"]
         if knots.shape[1] == 1:
-            # In one dimension it is a natural cubic spline, far quicker to evaluate.
-            at = knots[:, 0]
-            at = at[np.append(True, np.diff(at) > 1e-7)]
-            values = _radial(at[:, None], knots) @ weights
-            spline = CubicSpline(at, values, bc_type="natural")
-            wiggly = with_tangents(spline, points[:, 0], at[0], at[-1])
+            spline = self._natural_spline()
+            wiggly = with_tangents(spline, points[:, 0], spline.x[0], spline.x[-1])
         else:
             blocks = np.array_split(points, len(points) // 256 + 1)
             wiggly = np.vstack([_radial(block, knots) @ weights for block in blocks])
