@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from spatialnl.postestimation.horizons import Estimated
 from spatialnl.postestimation.multiplier import ImpactValues
@@ -32,7 +32,7 @@ def read_kinds(kind: Any) -> list[str]:
 
 def _lean(pole: Array, cov: Array, alpha: float) -> float:
     """The half-width of D's own interval as a share of D, over its cap of 0.71."""
-    return float(stats.norm.isf(alpha / 2) * np.sqrt(2 * max(pole @ cov @ pole, 0)))
+    return float(-special.ndtri(alpha / 2) * np.sqrt(2 * max(pole @ cov @ pole, 0)))
 
 
 def ratio_statistics(
@@ -49,7 +49,7 @@ def ratio_statistics(
     the exact interval has no end. That is reported if `unbounded`, as for a long run;
     and otherwise the lean is capped, since a fit keeps rho within its bound.
     """
-    z, variance = stats.norm.isf(alpha / 2), row_variances(gradient, cov)
+    z, variance = -special.ndtri(alpha / 2), row_variances(gradient, cov)
     if not unbounded:
         pole = pole / max(1, _lean(pole, cov, alpha))
     own, cross = pole @ cov @ pole, gradient @ (cov @ pole)
@@ -65,7 +65,7 @@ def ratio_statistics(
         upper = np.where((discriminant >= 0) & (value <= upper), upper, np.inf)
     at_zero = variance - 2 * value * cross + value**2 * own
     ratio = np.abs(value) / np.sqrt(np.where(at_zero > 0, at_zero, np.inf))
-    return [np.sqrt(variance), 2 * stats.norm.sf(ratio), lower, upper]
+    return [np.sqrt(variance), 2 * special.ndtr(-ratio), lower, upper]
 
 
 def by_kind(values: ImpactValues) -> list[tuple[Array, Array]]:
