@@ -17,14 +17,13 @@ from spatialnl.utils.types import Array
 _ROWS = 1000
 
 
-def _is_lag_of(column: Array, values: Array, rows: Array, earlier: Array) -> bool:
-    """Whether it ranks `rows` as the `earlier` values do, and as their own do not.
+def _is_lag(column: Array, earlier: Array, own: Array) -> bool:
+    """Whether a column's ranks are those of the `earlier` y or Wy, and not their `own`.
 
     Ranks allow for any rising transformation, and the slack for rounding.
     """
-    ranks = stats.rankdata([column[rows], values[earlier], values[rows]], axis=1)
-    lagged, current = np.mean((ranks[1:] - ranks[0]) ** 2, axis=1)
-    return bool(lagged < 1e-4 * ranks[1].var() and lagged < 0.01 * current)
+    lagged, current = (np.mean((r - column) ** 2, axis=1) for r in (earlier, own))
+    return bool(np.any((lagged < 1e-4 * earlier.var(1)) & (lagged < 0.01 * current)))
 
 
 def _by_values(names: list[Hashable], sample: Sample, y: Array) -> list[Hashable]:
@@ -34,15 +33,17 @@ def _by_values(names: list[Hashable], sample: Sample, y: Array) -> list[Hashable
     rows = rows[:: len(rows) // _ROWS + 1]
     if len(rows) < 10:
         return []
-    candidates = y, sample.w @ y
-    return [
-        name
+    numbers = {
+        name: column.to_numpy()[rows]
         for name in names
         if is_number(column := sample.frame[name])
-        and any(
-            _is_lag_of(column.to_numpy(), v, rows, earlier[rows]) for v in candidates
-        )
-    ]
+    }
+    wy = sample.w @ y
+    responses = [v[at] for at in (earlier[rows], rows) for v in (y, wy)]
+    ranks = stats.rankdata([*responses, *numbers.values()], axis=1)
+    before, own, of_columns = np.split(ranks, [2, 4])
+    pairs = zip(numbers, of_columns, strict=True)
+    return [name for name, column in pairs if _is_lag(column, before, own)]
 
 
 def typed_time_lags(
