@@ -103,31 +103,34 @@ class SplineLag(FittedLag):
     index: Array
     degree: int = field(default=3, kw_only=True)
 
-    def _spline(self, weights: Array) -> Callable[[Array, int], Array]:
+    def _spline(self, weights: Array) -> Any:
         from scipy.interpolate import BSpline
 
-        spline = BSpline(self.knots, weights, self.degree)
+        return BSpline(self.knots, weights, self.degree)
 
-        def evaluate(u: Array, derivative: int) -> Array:
-            inside = np.clip(u, self.knots[0], self.knots[-1])
-            values = spline(inside, derivative)
-            if not derivative and (beyond := u != inside).any():
-                values[beyond] += (spline(inside[beyond], 1).T * (u - inside)[beyond]).T
-            return values
+    @cached_property
+    def _fitted(self) -> Any:
+        """f. It is kept, as a search for an equilibrium asks for it at every step."""
+        return self._spline(self.basis @ self.coefficients)
 
-        return evaluate
+    def _evaluate(self, spline: Any, u: Array, derivative: int) -> Array:
+        inside = np.clip(u, self.knots[0], self.knots[-1])
+        values = spline(inside, derivative)
+        if not derivative and (beyond := u != inside).any():
+            values[beyond] += (spline(inside[beyond], 1).T * (u - inside)[beyond]).T
+        return values
 
     def value(self, u: Array) -> Array:
-        return self._spline(self.basis @ self.coefficients)(u, 0)
+        return self._evaluate(self._fitted, u, 0)
 
     def slope(self, u: Array) -> Array:
-        return self._spline(self.basis @ self.coefficients)(u, 1)
+        return self._evaluate(self._fitted, u, 1)
 
     def value_gradient(self, u: Array) -> Array:
-        return self._spline(self.basis)(u, 0)
+        return self._evaluate(self._spline(self.basis), u, 0)
 
     def slope_gradient(self, u: Array) -> Array:
-        return self._spline(self.basis)(u, 1)
+        return self._evaluate(self._spline(self.basis), u, 1)
 
 
 @dataclass(frozen=True, eq=False)
