@@ -55,8 +55,7 @@ def second_mode_of_start(answer: Answer) -> list[SpatialWarning]:
         return []
     x = s.trend.regressors.matrix
     linear = GaussianLikelihood(s.y, x, answer.response, s.process.jacobian, s.gls)
-    at = linear.fit([])
-    if not at.other_modes:
+    if not linear.has_rival_peaks() or not (at := linear.fit([])).other_modes:
         return []
     cov = GaussianCovariance(linear, at).information()
     return second_mode(at, cov, "lambda", "With one rho, the likelihood")

@@ -290,10 +290,9 @@ class GaussianLikelihood:
             return Optimum(
                 r, ridge, *fit_rho(Parabola.from_r_factor(r), ridge.df, rough)
             )
-        lag_curve = None if self.lag is None else self._first_curve(self.lag, False)
-        curve = self._first_curve(self.errors.jacobian, True)
-        rho, error = start or (0.0, 0.0)
-        first = Optimum(self.r, ridge, rho, lag_curve, error, curve)
+        first = self._first_point(ridge, *(start or (0.0, 0.0)))
+        lag_curve, curve = first.lag_curve, first.error_curve
+        assert curve is not None
         starts = [first] if start else self._peaks_on_a_grid(first)
         others: tuple[Mode, ...] = ()
         while True:
@@ -315,6 +314,18 @@ class GaussianLikelihood:
             starts = [
                 replace(p.at, lag_curve=lag_curve, error_curve=curve) for p in peaks
             ]
+
+    def has_rival_peaks(self) -> bool:
+        """Whether an unpenalised fit with spatial errors could have `other_modes`."""
+        first = self._first_point(self.ridge([]), 0.0, 0.0)
+        return len(self._peaks_on_a_grid(first)) > 1
+
+    def _first_point(self, ridge: Ridge, rho: float, error: float) -> Optimum:
+        """Where a search with spatial errors begins, and on which curves."""
+        assert self.errors is not None
+        lag_curve = None if self.lag is None else self._first_curve(self.lag, False)
+        curve = self._first_curve(self.errors.jacobian, True)
+        return Optimum(self.r, ridge, rho, lag_curve, error, curve)
 
     def _first_curve(self, jacobian: Jacobian, own: bool) -> Curve:
         """The exact curve where a grid on it is cheap or needed, else the rough one."""
