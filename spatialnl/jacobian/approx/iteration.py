@@ -136,6 +136,15 @@ class IterativeOperator(Operator):
         start, column, weight = self.jacobian.single
         return start, column, weight * np.float32(self.slope)
 
+    @cached_property
+    def _convergence(self) -> tuple[float, bool]:
+        """A bound on the plain iteration's rate, and whether it can be accelerated."""
+        rate = float(np.abs(self.slope).max()) * self.graph.spectrum.radius
+        # Acceleration needs real eigenvalues, which slopes of both signs can spoil.
+        real = self.graph.spectrum.balance is not None and rate < 1
+        one_sign = np.min(self.slope) * np.max(self.slope) >= -0.01 * rate**2
+        return rate, bool(real and one_sign)
+
     def iterate(self, b: Array, tolerance: float, transpose: bool = False) -> Array:
         """Solve for a vector or for lanes, in the graph's order."""
         kind = b.dtype.type
@@ -146,10 +155,7 @@ class IterativeOperator(Operator):
             np.zeros_like(b) if b.ndim == 1 else lanes(len(b), kind) for _ in range(2)
         )
         x[:] = b
-        rate = float(np.abs(self.slope).max()) * self.graph.spectrum.radius
-        # Acceleration needs real eigenvalues, which slopes of both signs can spoil.
-        real = self.graph.spectrum.balance is not None and rate < 1
-        real = real and bool(np.min(self.slope) * np.max(self.slope) >= -0.01 * rate**2)
+        rate, real = self._convergence
         # Not by BLAS, whose threads would spin on beside the kernel's.
         size = float(np.einsum("i,i", b.ravel(), b.ravel()))
         goal = size * (tolerance * max(1 - rate, 0.02)) ** 2
