@@ -53,6 +53,7 @@ def test_against_the_dense_density(kind, missing, weights):
 
     def loglike(p):
         a, u, cov = parts(p)
+        cov = stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
         return stats.multivariate_normal.logpdf(u, cov=cov) + np.linalg.slogdet(a)[1]
 
     p = np.array([*res.params, res.effects_variance, res.scale])

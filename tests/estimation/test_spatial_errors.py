@@ -28,7 +28,9 @@ def draw(lag=0.4, trend=lambda d: d.x1 + 3 * np.tanh(2 * d.x2)):
 
 
 def filter_of(value, moving_average=False):
-    return np.linalg.matrix_power(dense_inverse(M, value), 1 if moving_average else -1)
+    if moving_average:
+        return dense_inverse(M, value)
+    return np.eye(N) - value * M.toarray()
 
 
 @pytest.mark.parametrize("lagged", [True, False])
@@ -99,7 +101,8 @@ def dense_llf(res, params, scale=None):
         res.model.endog, type(res.estimate)(params, None, 1, "", {})
     )
     f = filter_of(params[-1])
-    jacobian = f @ np.linalg.inv(dense_inverse(W, moved.lag.slope(moved.wy)))
+    slope = np.reshape(moved.lag.slope(moved.wy), (-1, 1))
+    jacobian = f @ (np.eye(N) - slope * W.toarray())
     heights = stats.norm.logpdf(f @ moved.disturbances, 0, (scale or res.scale) ** 0.5)
     return heights.sum() + np.linalg.slogdet(jacobian)[1]
 

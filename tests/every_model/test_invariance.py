@@ -155,13 +155,14 @@ def in_plain_units(res, spelling):
 def attributes(res):
     """Every public attribute that holds numbers, but for random draws."""
     found = {}
-    for name, value in inspect.getmembers(res):
-        if name in ("draws", "ess"):
+    for name in dir(res):
+        if name[0] == "_" or name in ("draws", "ess"):
             continue
-        if isinstance(value, pd.Series | pd.DataFrame) and name[0] != "_":
+        value = getattr(res, name, None)
+        if isinstance(value, pd.Series | pd.DataFrame):
             by_level = name.endswith("_effects")
             found[name] = np.sort(value) if by_level else value.sort_index()
-        elif isinstance(value, Real) and name[0] != "_":
+        elif isinstance(value, Real):
             found[name] = value
     return found
 
@@ -192,6 +193,8 @@ def test_labels_order_precision_units_and_origins(row, wanted, seed, monkeypatch
     res = relabelled(rng).fit(row, wanted)
     assert_agree(attributes(res), attributes(plain), tolerance(row))
     assert res.warnings == plain.warnings
+    # Nor may a private attribute fail. One of them fits the curve of slope_contrasts().
+    inspect.getmembers(res)
 
     spelling = rescaled(rng)
     found = in_plain_units(spelling.fit(row, wanted), spelling)
