@@ -85,12 +85,13 @@ class Expression:
         if not self.is_column:
             source, data = self._source, self._data(self._frame)
             passes = source.memorize_passes_needed(self._state, self._environment)
+            for key, basis in self.bases():
+                if key in bases:
+                    basis.state = bases[key]
             for number in range(passes):
                 source.memorize_chunk(self._state, number, data)
                 source.memorize_finish(self._state, number)
-                for key, basis in self.bases():
-                    if hasattr(basis, "state"):
-                        basis.state = bases.setdefault(key, basis.state)
+            bases.update((key, basis.state) for key, basis in self.bases())
         return self._evaluate(self._frame)
 
     def _attempt(self, integer_type: type | None) -> Any:

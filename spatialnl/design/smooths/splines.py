@@ -17,8 +17,12 @@ class Basis(ABC):
     state: dict[str, Any]
 
     def memorize_chunk(self, *args: Any, **kwargs: Any) -> None:
-        """Part of patsy's protocol. The data always come as one chunk."""
-        self.state = self.learn(*args, **kwargs)
+        """Part of patsy's protocol. The data always come as one chunk.
+
+        One that was given the state of an earlier fit has nothing to learn.
+        """
+        if not hasattr(self, "state"):
+            self.state = self.learn(*args, **kwargs)
 
     def memorize_finish(self) -> None:  # noqa: B027
         """Part of patsy's protocol."""
