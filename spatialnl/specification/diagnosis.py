@@ -29,7 +29,13 @@ from spatialnl.specification import printout, shifts
 from spatialnl.specification.flaws import Flaws, flaws_of
 from spatialnl.specification.refitting import add_warning, refit, sign_warning
 from spatialnl.specification.remedies import NoRemedy, Remedies
-from spatialnl.specification.verdict import FIRST, TOGETHER, CurveEvidence, Verdict
+from spatialnl.specification.verdict import (
+    FIRST,
+    OTHER_PERIODS,
+    TOGETHER,
+    CurveEvidence,
+    Verdict,
+)
 from spatialnl.utils.arguments import check_choice
 from spatialnl.utils.parallel import progress
 from spatialnl.utils.types import Array, Axes, Figure
@@ -255,11 +261,17 @@ class Diagnosis:
 
     @property
     def influential_periods(self) -> pd.Index:
-        """The sixth of a panel's periods that have most influence on the curve.
+        """The sixth of a panel's periods that count most in the test of linearity.
 
-        A shock in those could pass for a curve. A cross-section has none.
+        The most influential is first. A panel has them whatever its verdict, so they
+        are no finding by themselves. A cross-section has none.
         """
         return self._found.influential_periods
+
+    @property
+    def other_periods_pvalue(self) -> float:
+        """`joint_pvalue`, once any :attr:`influential_periods` are left out."""
+        return self._evidence.pvalue(OTHER_PERIODS)
 
     @property
     def degree(self) -> pd.Series:

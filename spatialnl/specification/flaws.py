@@ -127,7 +127,7 @@ class Flaws:
         if self.influential_periods.empty or not (cells := self.s.sample.cells):
             return self.joint
         rows = cells.periods.isin(self.influential_periods)[cells.period]
-        return without_rows(self.s.sample, self.joint, rows)
+        return without_rows(self.joint, rows)
 
     def beside(self, name: str) -> Problem:
         """The problem with that rival alone allowed for."""

@@ -11,24 +11,28 @@ its most influential periods.
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from spatialnl.design.effects.absorbed import Effects
+from spatialnl.design.effects.layout import Layout
 from spatialnl.design.effects.sweep import indicators
-from spatialnl.design.sample import Sample
 from spatialnl.diagnostics.linearity import robust_scores
 from spatialnl.diagnostics.problem import Problem
+from spatialnl.parts.errors import SpatialErrors
+from spatialnl.parts.gls import GLSTransform
 from spatialnl.utils.linalg import invert_information, row_variances
 from spatialnl.utils.types import Array
 
-#: The share of the periods that is left out, to the nearest whole number. It covers
-#: four shock years in thirty, and leaves a curve most of its evidence.
-_SHARE = 1 / 6
+#: One period in so many is left out, to the nearest whole number, and a half counts as
+#: one. That covers four shock years in thirty, and leaves a curve most of its evidence.
+_ONE_IN = 6
 
 
 def influential_periods(problem: Problem, period: Array) -> Array:
-    """Those with the most influence on the curve, given each row's `period`.
+    """Those of most influence on the curve, the greatest first. `period` is by row.
 
-    That is the sum of two shares. With g_t the period's part of the bends' scores, and
-    V their covariance, the first is of g_t'V^-1 g_t, as in Cook's distance. A huge
+    Influence is a sum of two shares. With g_t the period's part of the bends' scores
+    and V their covariance, the first is of g_t'V^-1 g_t, as in Cook's distance. A huge
     shock draws the fit to itself, and escapes that. So the second is of the sum of
     squares of Wy, net of X and the effects, which is the period's leverage on rho.
     """
@@ -37,21 +41,23 @@ def influential_periods(problem: Problem, period: Array) -> Array:
     distances = row_variances(by_period, invert_information(scores.cov)[0])
     leverages = np.bincount(period, problem.null.net_of_x(wy) ** 2)
     influence = distances / (distances.sum() or 1) + leverages / leverages.sum()
-    count = round(_SHARE * len(np.unique(period[problem.gls.has_residual])))
-    return np.sort(np.argsort(-influence)[:count])
+    fitted = len(np.unique(period[problem.gls.has_residual]))
+    return np.argsort(-influence)[: int(fitted / _ONE_IN + 0.5)]
 
 
-def without_rows(sample: Sample, problem: Problem, rows: Array) -> Problem:
-    """With the rows of a mask swept out, as effects of their own would.
-
-    A pooled panel has no effects to do that, so it gets one for each period. Effects do
-    not combine with moving-average errors, so those become autoregressive.
-    """
+def without_rows(problem: Problem, rows: Array) -> Problem:
+    """With the rows of a mask swept out, as an effect for each of them would."""
     static = problem.with_exogenous_past()
     gls = static.gls
     if gls.errors and gls.errors.moving_average:
-        gls = gls.with_errors(replace(gls.errors.at(0.0), moving_average=False))
-    timed = replace(sample, layout=replace(sample.layout, effects="time"))
-    effects = gls.effects or timed.effects
-    assert effects is not None
+        # Effects do not combine with a moving average, so an autoregression stands in.
+        autoregressive = SpatialErrors(gls.errors.w, gls.errors.backend, 0.0, False)
+        gls = gls.with_errors(autoregressive)
+    effects = gls.effects or _one_level(gls)
     return static.with_fields(gls=replace(gls, effects=effects.sweeping_out(rows)))
+
+
+def _one_level(gls: GLSTransform) -> Effects:
+    """The constant of a pooled panel, as an effect that all rows share."""
+    frame = pd.DataFrame({"constant": np.ones(gls.n, int)})
+    return Effects(frame, Layout(absorb=(("constant",),)), gls.root)

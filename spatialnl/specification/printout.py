@@ -116,19 +116,19 @@ def verdict_lines(verdict: Verdict, evidence: CurveEvidence) -> list[str]:
 
 
 def _on_influential_periods(evidence: CurveEvidence) -> str:
-    """The sentences on a panel's curve without its periods of most influence."""
+    """The sentences on a panel's curve without its most influential periods."""
     periods, pvalue = evidence.flaws.influential_periods, evidence.pvalue(OTHER_PERIODS)
-    which = f"{len(periods)} periods" if len(periods) > 1 else "period"
-    without = f"without the {which} of most influence"
-    if pvalue <= LEVEL:
-        return f"The test also rejects {without} (p = {pvalue:.3g})."
     listed = ", ".join(periods.astype(str)[:_LISTED_PERIODS])
     listed += ", and others" if len(periods) > _LISTED_PERIODS else ""
+    which = f"{len(periods)} most influential periods"
+    which = which if len(periods) > 1 else "most influential period"
+    without = f"Without the {which} ({listed}), linearity is"
+    if pvalue <= LEVEL:
+        return f"{without} still rejected (p = {pvalue:.3g})."
     return (
-        f"But the test does not reject {without} (p = {pvalue:.3g}): {listed}. These "
-        "data cannot tell the curve from shocks that hit regions unequally then. If "
-        "you know of such a shock, leave its period out with subset=, and diagnose "
-        "again."
+        f"{without} not rejected (p = {pvalue:.3g}). So these data cannot tell the "
+        "curve from a shock that hit regions unequally. If you know of such a shock, "
+        "leave its period out with subset=, and diagnose again."
     )
 
 
@@ -193,6 +193,8 @@ def _reason(verdict: Verdict, evidence: CurveEvidence) -> str:
     if evidence.outlasts_the_flaws:
         beside = "and no flaw is named" if is_alone else "with all flaws allowed for"
         tested = f"Linearity is rejected (p = {joint:.3g}), {beside}."
+        if verdict.name != "nonlinear" and not row.pvalue <= LEVEL:
+            return tested
         if pd.isna(row.estimate):
             return f"{tested} The curve could not be fitted there: fit NonlinearSAR."
         if row.pvalue > LEVEL:

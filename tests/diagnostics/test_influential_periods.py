@@ -58,15 +58,18 @@ def test_shocks_are_found_at_either_end_of_wy_or_within_a_trend(shock, trend):
         res = fit(data.assign(y=data.y + trend * data.year))
         period = res.model.sample.cells.period
         found = influential_periods(Problem.of(res.structure, None), period)
-        assert (2000 + found).tolist() == SHOCKED
+        assert sorted(2000 + found) == SHOCKED
 
 
 @pytest.mark.parametrize("effects", ["both", "unit", "time", None])
 def test_to_sweep_out_periods_is_to_fit_the_others(effects):
     data = draw(shock=5)
     res, rows = fit(data, effects=effects), data.year.isin(SHOCKED)
-    problem = without_rows(res.model.sample, Problem.of(res.structure, None), rows)
-    others = fit(data, effects=effects or "time", subset=~rows)
+    problem = without_rows(Problem.of(res.structure, None), rows)
+    others = fit(data, effects=effects, subset=~rows)
+    if effects is None:
+        # The constant is then an effect, whose correction moves rho a little.
+        others = fit(data.assign(one=1), effects=None, absorb="one", subset=~rows)
     assert_allclose(problem.null.rho, others.params["rho"], 1e-4)
     assert_allclose(problem.null.innovations[~rows], others.resid, atol=1e-3)
 
@@ -75,9 +78,9 @@ def test_two_uneven_shocks_leave_the_verdict_undecided():
     found = fit(draw(shock=5)).diagnose(39)
     assert max(found.linearity_pvalue, found.joint_pvalue) <= 0.05
     assert found.verdict == "undecided" and not found.survives
-    assert found.influential_periods.tolist() == SHOCKED
-    assert "without the 2 periods of most influence" in words(found)
-    assert "2003, 2008. These data cannot tell the curve from shocks" in words(found)
+    first, second = found.influential_periods
+    assert sorted([first, second]) == SHOCKED and found.other_periods_pvalue > 0.05
+    assert f"periods ({first}, {second}), linearity is not rejected" in words(found)
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
@@ -94,11 +97,16 @@ def test_two_uneven_shocks_leave_the_verdict_undecided():
 def test_a_true_curve_stays_without_them(kind, options):
     found = fit(draw(kink), kind, **options).diagnose(19)
     assert found.verdict == "nonlinear" and len(found.influential_periods) == 2
-    assert "The test also rejects without the 2 periods" in words(found)
+    assert "linearity is still rejected" in words(found)
 
 
-def test_a_map_or_three_periods_have_none(columbus):
-    on_a_map = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit()
-    for res in on_a_map, fit(draw(kink).query("year < 2003")):
-        found = res.diagnose(19)
-        assert found.influential_periods.empty and "influence" not in words(found)
+@pytest.mark.parametrize("periods, count", [(2, 0), (3, 1), (8, 1), (9, 2)])
+def test_a_sixth_of_the_periods_is_rounded(periods, count):
+    res = fit(draw(kink).query(f"year < {2000 + periods}"))
+    assert len(res.diagnose(19).influential_periods) == count
+
+
+def test_a_map_has_none(columbus):
+    found = snl.SAR.from_formula("CRIME ~ INC", *columbus).fit().diagnose(19)
+    assert found.influential_periods.empty and "influential" not in words(found)
+    assert found.other_periods_pvalue == found.joint_pvalue
