@@ -40,3 +40,12 @@ def test_inverse_and_wide_solves(name, low, high):
 @pytest.mark.parametrize("make", [star, lambda n: network(n, 6)], ids=["hub", "random"])
 def test_a_wide_graph_has_no_chain(make):
     assert back_end(make(250)).band is None
+
+
+def test_zeros_stored_on_the_diagonal_change_no_solve():
+    """An operator of a user's own term may have them, as after ``setdiag(0)``."""
+    w = sparse.csr_array(lattice(16) + sparse.eye_array(256))
+    w.data[w.data == 1] = 0
+    operator, inverse = EigenJacobian(w).at(0.6), dense_inverse(w, 0.6)
+    assert_allclose(operator.inverse(), inverse, atol=1e-12)
+    assert_allclose(operator.solve(np.arange(256.0)), inverse @ np.arange(256))

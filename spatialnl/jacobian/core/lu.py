@@ -13,15 +13,17 @@ from spatialnl.utils.types import Array, Sparse
 
 
 class Assembly:
-    """How to lay out J for SuperLU, for any D on the `links`, which have no diagonal.
+    """How to lay out J for SuperLU, for any D on the `links`, whose diagonal is zero.
 
     Without an `order` of elimination, SuperLU finds its own.
     """
 
     def __init__(self, links: Sparse, order: Array | None = None) -> None:
         self.order = order
-        # Number the entries, and see where each ends. The diagonal is 1.
-        j = with_values(links, np.arange(links.nnz, dtype=float) + 2)
+        # Number the links from 2, and see where each ends. The diagonal is 1, even
+        # where a zero is stored on it.
+        rows = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
+        j = with_values(links, (rows != links.indices) * (np.arange(links.nnz) + 2.0))
         j = j + sparse.eye_array(links.shape[0], format="csr")
         self._j = (j if order is None else j[order][:, order]).tocsc()
         self._j.data = self._j.data.astype(np.intp) - 1

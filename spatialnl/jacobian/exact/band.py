@@ -65,7 +65,7 @@ class BandFactors:
 
     def __init__(self, band: Band, of_links: Array) -> None:
         self._band, j = band, np.eye(band.n)
-        j[band.ends] = -of_links
+        j[band.ends] -= of_links
         self._inverses = [np.linalg.inv(j[band.blocks[0], band.blocks[0]])]
         self._lower, self._upper = list[Array](), list[Array]()
         for last, block in pairwise(band.blocks):
